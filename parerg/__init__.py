@@ -1,0 +1,1 @@
+"""Density matrices of metals by the Energy Renormalization Group."""

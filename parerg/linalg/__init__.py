@@ -1,0 +1,1 @@
+"""Distributed matrices, their products and partitions, SLEPc and MPI."""

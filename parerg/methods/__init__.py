@@ -1,0 +1,1 @@
+"""The solvers. Mathematics only: no files and no printing."""

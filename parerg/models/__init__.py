@@ -1,0 +1,1 @@
+"""Lattices and supercells, built row by row on each rank."""

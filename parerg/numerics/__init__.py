@@ -1,0 +1,1 @@
+"""Chebyshev series, spectral bounds, matrix iterations and occupations."""
