@@ -1,9 +1,20 @@
-"""Starts MPI, PETSc and SLEPc. Every other module takes them from here."""
+"""Starts MPI, PETSc and SLEPc. Every other module takes them from here.
+
+Whichever of them the caller's program has already started is left as it is.
+"""
+
+import os
+
+from parerg.linalg.launch import petsc_arguments
+
+# Debian's h5py picks its parallel build only under launchers that it knows, and srun is not one.
+os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
 
 import slepc4py
 from mpi4py import MPI
 
-slepc4py.init(["parerg", "-no_signal_handler"])
+# PETSc's signal handlers would abort on the signals that ask for a checkpoint.
+slepc4py.init(["parerg", "-no_signal_handler", *petsc_arguments])
 
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402

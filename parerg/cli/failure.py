@@ -1,0 +1,110 @@
+"""How a failure ends the command: one message, one exit status, and never a hang."""
+
+from __future__ import annotations
+
+import sys
+import time
+import traceback
+from typing import TYPE_CHECKING
+
+from parerg.errors import InputError, ParergError
+from parerg.linalg.launch import Launcher, launcher
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+_PATIENCE = 20.0  # seconds that a rank with an error waits for the others to raise it too
+_PETSC_OUT_OF_MEMORY = 55
+_INTERRUPTED = 130
+
+
+def launcher_fault(launched: Launcher, ranks: int) -> str | None:
+    """Why MPI's world of `ranks` processes is not the one that was launched, if it is not."""
+    if ranks > 1 or launched.size == 1:
+        return None
+    return (
+        f"{launched.name} started {launched.size} processes, but MPI sees each one alone, so they "
+        "would all do the same job: use the mpirun of the MPI that mpi4py and PETSc were built "
+        "with, or srun --mpi=pmix (parerg doctor names that MPI)"
+    )
+
+
+class Failures:
+    """Turns an exception on this rank into the end of the whole job."""
+
+    def __init__(self) -> None:
+        self.launched = launcher()
+        self.comm: MPI.Comm | None = None
+
+    def join(self) -> None:
+        """Start MPI, if a launcher started several of us, and check that we found each other."""
+        if self.launched.size == 1 and "mpi4py.MPI" not in sys.modules:
+            return
+        from parerg.linalg.runtime import MPI
+
+        if fault := launcher_fault(self.launched, MPI.COMM_WORLD.size):
+            raise InputError(fault)
+        # Our own communicator cannot match a collective call that the others are still inside.
+        self.comm = MPI.COMM_WORLD.Dup()
+
+    def close(self) -> None:
+        """Free the communicator."""
+        if self.comm is not None:
+            self.comm.Free()
+
+    def status(self, error: BaseException) -> int:
+        """Report `error` and give the exit status. If other ranks go on without us, abort."""
+        message, status = _describe(error)
+        comm = self.comm or _world()
+        if comm is None or comm.size == 1:
+            if self.launched.rank == 0 or not isinstance(error, ParergError):
+                _say(message)
+                return status
+            # There is no MPI to wait with, and a status from here would make the launcher kill
+            # the first process before it has spoken. That one carries the job's status.
+            return 0
+        if isinstance(error, ParergError) and self.comm is not None and _all_arrive(comm):
+            if comm.rank == 0:
+                _say(message)
+            comm.Barrier()
+            return status
+        _say(f"rank {comm.rank} of {comm.size} ends the job: {message}")
+        comm.Abort(status)
+
+
+def _world() -> MPI.Comm | None:
+    mpi = sys.modules.get("mpi4py.MPI")
+    return mpi.COMM_WORLD if mpi and mpi.Is_initialized() else None
+
+
+def _all_arrive(comm: MPI.Comm) -> bool:
+    request = comm.Ibarrier()
+    deadline = time.monotonic() + _PATIENCE
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.001)
+    return True
+
+
+def _describe(error: BaseException) -> tuple[str, int]:
+    """The message and the exit status. Only a fault of the program gets a traceback."""
+    text = " ".join(str(error).splitlines())
+    if isinstance(error, ParergError):
+        return text, error.status
+    if isinstance(error, KeyboardInterrupt):
+        return "interrupted", _INTERRUPTED
+    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_OUT_OF_MEMORY:
+        detail = f" ({text})" if text and isinstance(error, MemoryError) else ""
+        return f"out of memory{detail}: use more nodes; solve --dry-run predicts the need", 1
+    if isinstance(error, ModuleNotFoundError) and not (error.name or "").startswith("parerg"):
+        return f"{text}: run parerg doctor", 1
+    if isinstance(error, OSError):
+        return text, 1
+    trace = "".join(traceback.format_exception(error)).rstrip()
+    return f"internal error: {type(error).__name__}: {text}\n{trace}", 1
+
+
+def _say(message: str) -> None:
+    sys.stderr.write(f"parerg: {message}\n")
+    sys.stderr.flush()

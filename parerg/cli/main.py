@@ -1,0 +1,92 @@
+"""The `parerg` command.
+
+A subcommand is a module beside this one with `HELP`, `add_arguments(parser)` and
+`run(args) -> int`. Importing it must load neither NumPy nor MPI. Beside its own options, `args`
+holds `started`, the `time.monotonic()` at which the command began, and `stop_requested()`.
+"""
+
+import argparse
+import os
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
+from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
+
+from parerg.cli.arguments import Parser
+from parerg.cli.failure import Failures
+from parerg.linalg import launch
+
+COMMANDS = ("solve", "resume", "info", "plot", "convert", "paper", "doctor")
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line, and give its exit status."""
+    started = time.monotonic()
+    failures = Failures()
+    try:
+        with redirect_stdout(None) if failures.launched.rank else nullcontext():
+            args, petsc = _parse(sys.argv[1:] if argv is None else argv)
+        args.started = started
+        if "parerg.linalg.runtime" not in sys.modules:
+            _prepare_process(args, petsc)
+        if args.command != "doctor":  # which reports these faults itself
+            failures.join()
+        status = _module(args.command).run(args)
+        sys.stdout.flush()
+    except (Exception, KeyboardInterrupt) as error:
+        status = failures.status(error)
+    failures.close()
+    return status
+
+
+def _module(command: str) -> ModuleType:
+    return import_module(f"parerg.cli.{command}")
+
+
+def _parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
+    if not words or words[0] not in COMMANDS:
+        overview = _overview()
+        overview.parse_args(words[:1])
+        overview.error(f"give a command: {', '.join(COMMANDS)}")
+    module = _module(words[0])
+    parser = Parser(prog=f"parerg {words[0]}", description=module.HELP)
+    parser.set_defaults(command=words[0], stop_requested=lambda: False)
+    module.add_arguments(parser)
+    return parser.parse_with_petsc(words[1:])
+
+
+def _overview() -> Parser:
+    from parerg import __version__
+
+    parser = Parser(
+        prog="parerg",
+        description="The density matrix, band energy and Fermi level of a sparse Hamiltonian.",
+        epilog="Try: mpirun -n 2 parerg solve --model chain:4096. Each command has its own --help.",
+    )
+    parser.add_argument("--version", action="version", version=f"parerg {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name in COMMANDS:
+        if find_spec(f"parerg.cli.{name}"):
+            commands.add_parser(name, help=_module(name).HELP)
+    return parser
+
+
+def _prepare_process(args: argparse.Namespace, petsc: list[str]) -> None:
+    """Settle what MPI, PETSc and BLAS read as they load."""
+    if args.command == "resume" or getattr(args, "checkpoint", None):
+        from parerg.cli import signals
+
+        args.stop_requested = signals.install()
+    launch.petsc_arguments[:] = petsc
+    if not launch.threads_chosen():
+        os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
+    # A lone process of Open MPI would otherwise start a daemon that it never uses.
+    os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
+    if getattr(args, "json", False):
+        # Keep standard output for Python. What C libraries print there, such as -log_view's
+        # table, goes to standard error.
+        sys.stdout = os.fdopen(os.dup(1), "w")
+        os.dup2(2, 1)

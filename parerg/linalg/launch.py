@@ -1,0 +1,47 @@
+"""What can be known, and must be settled, before MPI and NumPy are loaded."""
+
+import os
+from typing import NamedTuple
+
+THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+)
+
+# An mpirun comes first, since on a cluster it starts its own daemons with srun.
+_LAUNCHERS = (
+    ("Open MPI's mpirun", "OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
+    ("a PMI launcher (MPICH, Intel MPI or srun --mpi=pmi2)", "PMI_RANK", "PMI_SIZE"),
+    ("srun", "SLURM_PROCID", "SLURM_STEP_NUM_TASKS"),
+)
+
+# The command line that `runtime` hands to PETSc.
+petsc_arguments: list[str] = []
+
+
+class Launcher(NamedTuple):
+    """The program that started this process, as number `rank` of `size`."""
+
+    name: str
+    rank: int
+    size: int
+
+
+def launcher() -> Launcher:
+    """Read the launcher from the environment, or give rank 0 of 1."""
+    if os.environ.get("PARERG_IGNORE_LAUNCHER", "0") in ("", "0"):
+        for name, *variables in _LAUNCHERS:
+            rank, size = (os.environ.get(variable, "") for variable in variables)
+            # The shell of `srun --pty` is one task of its step; what is typed there runs alone.
+            interactive = name == "srun" and "SLURM_PTY_PORT" in os.environ
+            if rank.isdecimal() and size.isdecimal() and not interactive:
+                return Launcher(name, int(rank), int(size))
+    return Launcher("", 0, 1)
+
+
+def threads_chosen() -> bool:
+    """Whether the user has said how many threads BLAS may use."""
+    return any(os.environ.get(name) for name in THREAD_VARIABLES)
