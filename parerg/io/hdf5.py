@@ -1,0 +1,268 @@
+"""A `State` as an HDF5 file: written by all ranks, checksummed, and replaced in one step.
+
+The root has the attributes `format` ("parerg"), `kind`, `version`, `meta` (JSON) and
+`meta_crc32`. Each array is a contiguous dataset with the attribute `crc32`. The file is in the
+format of HDF5 1.8, whose own structures carry checksums.
+"""
+
+from __future__ import annotations
+
+import ctypes
+import errno
+import json
+import math
+import os
+import secrets
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from parerg.errors import ParergError
+from parerg.io import checksum
+from parerg.io.stored import FORMAT, StoredFile, blocks, verify
+from parerg.linalg.comm import on_root, summed, together
+from parerg.linalg.runtime import MPI
+from parerg.methods.contract import State
+
+TEMPORARY = ".*.h5.*.tmp"
+"""The pattern of the unfinished files that a killed writer leaves."""
+
+
+def write_state(path: str | Path, state: State, comm: MPI.Comm, kind: str, version: int) -> None:
+    """Write `state` to `path`. If that fails, an earlier file of that name stays whole."""
+    draft = write_draft(path, state, comm, kind, version)
+    draft.sync()
+    draft.publish()
+
+
+@contextmanager
+def open_state(path: str | Path, comm: MPI.Comm, kind: str) -> Iterator[StoredFile]:
+    """Open a file of this `kind` on all ranks, which share the work of verifying it."""
+    with ExitStack() as stack:
+        with together(comm):
+            stored = stack.enter_context(StoredFile(path, kind))
+            shares = stored.checksum_shares(comm.rank, comm.size)
+        comm.Allreduce(MPI.IN_PLACE, shares, op=MPI.BXOR)
+        verify(stored, shares)
+        yield stored
+
+
+@dataclass
+class Draft:
+    """A complete file under a temporary name, which may not have reached the disk yet."""
+
+    path: Path
+    temporary: Path
+    comm: MPI.Comm
+    descriptor: int | None = None
+    failure: OSError | None = None
+
+    def sync(self) -> None:
+        """Wait for the disk. This calls neither MPI nor HDF5, so another thread may do it."""
+        descriptor, self.descriptor = self.descriptor, None
+        if descriptor is not None:
+            try:
+                with open(descriptor, "wb", buffering=0):
+                    os.fsync(descriptor)
+            except OSError as error:
+                self.failure = error
+
+    def publish(self) -> None:
+        """Give the file its name. Collective, after `sync` on every rank."""
+        with self.step():
+            if self.failure is not None:
+                raise self.failure
+        with self.step():
+            if self.comm.rank == 0:
+                target = self.path.resolve()
+                with suppress(OSError):
+                    os.chmod(self.temporary, target.stat().st_mode & 0o777)
+                os.replace(self.temporary, target)
+                _sync_folder(target.parent)
+
+    def discard(self) -> None:
+        """Remove the temporary file."""
+        descriptor, self.descriptor = self.descriptor, None
+        with suppress(OSError):
+            if descriptor is not None:
+                os.close(descriptor)
+        with suppress(OSError):
+            self.temporary.unlink()
+
+    @contextmanager
+    def step(self) -> Iterator[None]:
+        """Rank-local work. A failure on any rank discards the draft and is raised on all."""
+        try:
+            with together(self.comm):
+                try:
+                    yield
+                except (OSError, RuntimeError) as error:
+                    code = getattr(error, "errno", None)
+                    cause = os.strerror(code) if code else " ".join(str(error).split())
+                    raise ParergError(f"cannot write {self.path}: {cause}") from error
+        except ParergError:
+            self.discard()
+            self.comm.barrier()
+            raise
+
+
+def write_draft(path: str | Path, state: State, comm: MPI.Comm, kind: str, version: int) -> Draft:
+    """Write all of `state` beside `path`. Its arrays are not needed afterwards.
+
+    Rank 0 lays out the file and reserves its space, so that a full disk is met by one rank and
+    outside any collective call. The ranks then fill in their pieces.
+    """
+    pieces = _pieces(state, comm)
+    # A fresh name also keeps Open MPI from waiting on the semaphore of a killed writer.
+    target, token = on_root(comm, lambda: (Path(path).resolve(), secrets.token_hex(4)))
+    draft = Draft(Path(path), target.with_name(f".{target.stem[:40]}.h5.{token}.tmp"), comm)
+    reserved = False
+    with draft.step():
+        if comm.rank == 0:
+            if target.exists() and not target.is_file():
+                raise OSError("it is not an ordinary file")
+            _lay_out(draft.temporary, state.meta, pieces, kind, version)
+            reserved = _reserve(draft.temporary)
+    with draft.step():
+        try:
+            draft.descriptor = os.open(draft.temporary, os.O_WRONLY)
+        except FileNotFoundError:
+            raise OSError(f"rank {comm.rank} does not see its folder") from None
+    if _parallel(draft.temporary, comm):
+        _fill_at_once(draft, pieces)
+    else:
+        _fill_in_turns(draft, pieces)
+    if not comm.bcast(reserved):
+        _read_back(draft, kind)
+    return draft
+
+
+@dataclass(frozen=True)
+class _Piece:
+    """This rank's rows, from `start` on, of an array of `shape` with the checksum `crc`."""
+
+    name: str
+    data: np.ndarray
+    start: int
+    shape: tuple[int, ...]
+    crc: int
+
+
+def _pieces(state: State, comm: MPI.Comm) -> list[_Piece]:
+    """Agree on each array's type, shape and checksum. An empty piece has no say in them."""
+    local = {name: np.atleast_1d(array) for name, array in sorted(state.arrays.items())}
+    forms = comm.allgather({name: (a.shape, a.dtype.str) for name, a in local.items()})
+    if any(form.keys() != local.keys() for form in forms):
+        raise ValueError("the ranks name different arrays")
+    found, shares = [], []
+    for name, array in local.items():
+        lengths = [form[name][0][0] for form in forms]
+        filled = [form[name] for form in forms if form[name][0][0]] or [forms[0][name]]
+        row = filled[0][0][1:]
+        if any(shape[1:] != row for shape, _ in filled):
+            raise ValueError(f"the pieces of {name} do not join")
+        dtype = np.result_type(*{np.dtype(code) for _, code in filled})
+        data = array.astype(dtype, copy=False) if len(array) else np.empty((0, *row), dtype)
+        after = sum(lengths[comm.rank + 1 :]) * math.prod(row) * dtype.itemsize
+        shares.append(checksum.share((data[a:b] for a, b in blocks(data, 0, len(data))), after))
+        found.append((name, data, sum(lengths[: comm.rank]), (sum(lengths), *row)))
+    crcs = np.array(shares, dtype=np.uint32)
+    comm.Allreduce(MPI.IN_PLACE, crcs, op=MPI.BXOR)
+    return [_Piece(*piece, int(crc)) for piece, crc in zip(found, crcs, strict=True)]
+
+
+def _lay_out(
+    path: Path, meta: dict[str, Any], pieces: list[_Piece], kind: str, version: int
+) -> None:
+    """Create the file with everything but the contents of its datasets."""
+    text = json.dumps(meta, default=lambda value: value.tolist()).encode()
+    # HDF5 cannot close a file whose structure does not fit, so try the room for that first.
+    path.write_bytes(bytes(2**15 + len(text) + 2**13 * len(pieces)))
+    with h5py.File(path, "w", libver=("v108", "v108"), locking=False) as file:
+        # Strings have a fixed length, since the heap for the others has no checksum.
+        file.attrs["format"] = np.bytes_(FORMAT)
+        file.attrs["kind"] = np.bytes_(kind)
+        file.attrs["version"] = version
+        file.attrs["meta"] = np.bytes_(text)
+        file.attrs["meta_crc32"] = np.uint32(zlib.crc32(text))
+        for piece in pieces:
+            plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+            plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+            plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+            dataset = file.create_dataset(piece.name, piece.shape, piece.data.dtype, dcpl=plan)
+            dataset.attrs["crc32"] = np.uint32(piece.crc)
+
+
+def _reserve(path: Path) -> bool:
+    """Allocate the file's blocks, if the file system can.
+
+    `os.posix_fallocate` is no use: elsewhere it writes to every block, which takes very long.
+    """
+    fallocate = getattr(ctypes.CDLL(None, use_errno=True), "fallocate64", None)
+    if fallocate is None:
+        return False
+    with open(path, "r+b") as file:
+        size = ctypes.c_int64(os.fstat(file.fileno()).st_size)
+        if fallocate(file.fileno(), 0, ctypes.c_int64(0), size) == 0:
+            return True
+    code = ctypes.get_errno()
+    if code in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        raise OSError(code, os.strerror(code))
+    return False
+
+
+def _parallel(path: Path, comm: MPI.Comm) -> bool:
+    """Whether MPI-IO can be used.
+
+    ROMIO reads what precedes a colon as a file system's name, and Open MPI copies the path into
+    a buffer of 256 bytes.
+    """
+    name = os.fsencode(path)
+    able = h5py.get_config().mpi and b":" not in name and len(name) < 230
+    return comm.size > 1 and summed(comm, np.array(int(able))) == comm.size
+
+
+def _fill_at_once(draft: Draft, pieces: list[_Piece]) -> None:
+    # Opening and closing are collective and writing is not, so a rank that fails still closes.
+    with draft.step(), h5py.File(draft.temporary, "r+", driver="mpio", comm=draft.comm) as file:
+        _fill(file, pieces)
+
+
+def _fill_in_turns(draft: Draft, pieces: list[_Piece]) -> None:
+    for turn in range(draft.comm.size):
+        with draft.step():
+            if turn == draft.comm.rank:
+                with h5py.File(draft.temporary, "r+", locking=False) as file:
+                    _fill(file, pieces)
+
+
+def _fill(file: h5py.File, pieces: list[_Piece]) -> None:
+    datasets = [file[piece.name] for piece in pieces]
+    for dataset, piece in zip(datasets, pieces, strict=True):
+        for a, b in blocks(piece.data, 0, len(piece.data)):
+            dataset[piece.start + a : piece.start + b] = piece.data[a:b]
+
+
+def _read_back(draft: Draft, kind: str) -> None:
+    """Verify a file whose space was not reserved: MPI-IO may keep quiet about a full disk."""
+    try:
+        with open_state(draft.temporary, draft.comm, kind):
+            pass
+    except ParergError:
+        with draft.step():
+            raise OSError("it does not read back as written; is the disk full?") from None
+
+
+def _sync_folder(folder: Path) -> None:
+    with suppress(OSError):  # Not every file system can.
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
