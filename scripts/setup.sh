@@ -1,0 +1,45 @@
+#!/bin/bash
+# Install what is missing of Debian's PETSc, SLEPc, Open MPI and parallel h5py, and make a venv
+# in which this checkout is installed. Running it again does only what is needed.
+#
+#   setup.sh [real | complex | int64 | pypi]      makes .venv, .venv-complex, ...
+set -euo pipefail
+cd "$(dirname "$0")/.."
+. scripts/debian.sh
+
+stack=${1:-real}
+venv=.venv-$stack
+case $stack in
+    real) venv=.venv build=real folder='[0-9].*/*-real' ;;
+    complex) build=complex folder='[0-9].*/*-complex' ;;
+    int64) build=64-real folder='64-*/*-real' ;;
+    pypi) ;;
+    *) echo "usage: setup.sh [real | complex | int64 | pypi]" >&2 && exit 2 ;;
+esac
+
+if [[ $stack == pypi ]]; then
+    [[ -e $venv/built ]] || { scripts/build-petsc.sh "$venv" && touch "$venv/built"; }
+else
+    need_packages gcc libc6-dev python3-dev python3-venv openmpi-bin libopenblas0-pthread \
+        python3-{petsc4py,slepc4py}-"$build" python3-{mpi4py,h5py-mpi,scipy,matplotlib}
+    if [[ ! -x $venv/bin/pip || ! -x $venv/bin/python ]]; then
+        # Debian's packages serve Debian's Python, which need not be the first on PATH.
+        echo "Making $venv from /usr/bin/python3"
+        /usr/bin/python3 -m venv --system-site-packages "$venv"
+    fi
+    # These folders are on no search path unless the large -dev packages are installed.
+    site=$("$venv/bin/python" -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+    ls -d /usr/lib/{petscdir/petsc,slepcdir/slepc}$folder/lib/python3/dist-packages \
+        >"$site/debian-petsc.pth"
+fi
+
+inputs=$({ pwd -P && cat pyproject.toml scripts/requirements.py parerg/linalg/c/*; } | sha256sum)
+if [[ $inputs != "$(cat "$venv/installed" 2>/dev/null)" ]] ||
+    ! compgen -G 'parerg/linalg/_kernels*.so' >/dev/null; then
+    echo "Installing parerg and its Python packages into $venv, and compiling its kernels"
+    "$venv/bin/python" scripts/requirements.py >"$venv/requirements.txt"
+    "$venv/bin/python" -m pip install --quiet --requirement "$venv/requirements.txt"
+    "$venv/bin/python" -m pip install --quiet --no-deps --editable .
+    echo "$inputs" >"$venv/installed"
+    echo "Ready: $venv/bin/parerg"
+fi
