@@ -1,13 +1,18 @@
 """Fixtures for all tests. Those marked `collective` run on each rank of an mpirun."""
 
+import io
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import pytest
 
+from parerg.linalg.launch import launcher
+
 ROOT = Path(__file__).resolve().parent.parent
+PATIENCE = 60  # seconds that a rank whose test has failed waits for the others to finish it
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # A child that inherits the variables which MPI sets at start-up cannot run mpirun.
@@ -18,6 +23,42 @@ LAUNCH_ENV = {
     "OMPI_MCA_rmaps_base_oversubscribe": "1",
     "OMPI_MCA_mpi_yield_when_idle": "1",
 }
+
+
+class Ranks:
+    """Keeps the ranks of an mpirun in step. A test that fails on one fails on all, or ends all."""
+
+    def __init__(self):
+        from parerg.linalg.runtime import MPI
+
+        self.comm = MPI.COMM_WORLD.Dup()
+
+    @pytest.hookimpl(wrapper=True)
+    def pytest_runtest_makereport(self, item):
+        report = yield
+        mine = f"rank {self.comm.rank}: {report.longreprtext}" if report.failed else ""
+        arrived = self.comm.Ibarrier()
+        deadline = time.monotonic() + PATIENCE
+        while report.failed and not arrived.Test():
+            if time.monotonic() > deadline:  # the others wait for us in a collective call
+                item.config.pluginmanager.get_plugin("capturemanager").suspend(in_=False)
+                print(f"\nFAILED {item.nodeid} on {mine}", file=sys.stderr, flush=True)
+                self.comm.Abort(1)
+            time.sleep(0.01)
+        arrived.Wait()
+        failures = [text for text in self.comm.allgather(mine) if text]
+        if failures and not report.failed:
+            report.outcome, report.longrepr = "failed", failures[0]
+        return report
+
+
+@pytest.hookimpl(trylast=True)
+def pytest_configure(config):
+    if launcher().size > 1:
+        config.pluginmanager.register(Ranks())
+    if launcher().rank > 0 and config.getoption("capture") != "no":
+        reporter = config.pluginmanager.get_plugin("terminalreporter")
+        reporter._tw._file = io.StringIO()  # rank 0 reports for all
 
 
 @pytest.fixture

@@ -1,6 +1,9 @@
 """What can be known, and must be settled, before MPI and NumPy are loaded."""
 
 import os
+import sys
+from glob import glob
+from importlib.util import find_spec
 from typing import NamedTuple
 
 THREAD_VARIABLES = (
@@ -45,3 +48,15 @@ def launcher() -> Launcher:
 def threads_chosen() -> bool:
     """Whether the user has said how many threads BLAS may use."""
     return any(os.environ.get(name) for name in THREAD_VARIABLES)
+
+
+def find_debian_petsc() -> None:
+    """Make Debian's petsc4py and slepc4py importable, unless the user has others.
+
+    Without the -dev packages they lie on no search path until PETSC_DIR and SLEPC_DIR are set.
+    """
+    if sys.base_prefix != "/usr" or find_spec("petsc4py"):
+        return
+    for name in ("petsc", "slepc"):
+        pattern = f"/usr/lib/{name}dir/{name}[0-9].*/*-real/lib/python3/dist-packages"
+        sys.path.extend(sorted(glob(pattern))[-1:])

@@ -5,13 +5,14 @@ Whichever of them the caller's program has already started is left as it is.
 
 import os
 
-from parerg.linalg.launch import petsc_arguments
+from parerg.linalg.launch import find_debian_petsc, petsc_arguments
 
 # Debian's h5py picks its parallel build only under launchers that it knows, and srun is not one.
 os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+find_debian_petsc()
 
-import slepc4py
-from mpi4py import MPI
+import slepc4py  # noqa: E402
+from mpi4py import MPI  # noqa: E402
 
 # PETSc's signal handlers would abort on the signals that ask for a checkpoint.
 slepc4py.init(["parerg", "-no_signal_handler", *petsc_arguments])

@@ -1,0 +1,196 @@
+"""`parerg doctor`: describe the installation, and explain the usual faults."""
+
+import argparse
+import json
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from importlib import import_module
+from importlib.util import find_spec
+
+from parerg.cli.failure import launcher_fault
+from parerg.linalg.launch import launcher
+
+HELP = "check the installation; run it alone, or under the launcher that you use"
+
+# One core gives 2 to 4 Gflop/s with the reference BLAS, and 15 or more with a tuned one.
+_SLOW_BLAS = 6.0
+
+
+@dataclass(frozen=True)
+class Finding:
+    """What was found. `state` is "ok", "warning" (parerg runs, but worse) or "fault"."""
+
+    text: str
+    state: str = "ok"
+    advice: str = ""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    findings = {name: _examine(check, advice) for name, check, advice in _CHECKS}
+    if launcher().rank != 0:
+        return 0  # MPI may be what is broken, so the first process speaks for the job
+    if args.json:
+        print(json.dumps({name: asdict(finding) for name, finding in findings.items()}, indent=2))
+    else:
+        for name, finding in findings.items():
+            print(f"{finding.state:8}{name:10}{finding.text}")
+            if finding.advice:
+                print(f"{'':18}{finding.advice}")
+    return int(any(finding.state == "fault" for finding in findings.values()))
+
+
+def _examine(check: Callable[[], Finding], advice: str) -> Finding:
+    try:
+        return check()
+    except Exception as error:  # a broken installation can raise anything
+        return Finding(f"{type(error).__name__}: {error}", "fault", advice)
+
+
+def _python() -> Finding:
+    names = ("parerg", "numpy", "scipy", "tqdm", "threadpoolctl")
+    versions = ", ".join(f"{name} {import_module(name).__version__}" for name in names)
+    return Finding(f"{sys.version.split()[0]} at {sys.executable}; {versions}")
+
+
+def _mpi_library() -> str:
+    from mpi4py import MPI
+
+    return " ".join(re.split("[,\n\0]", MPI.Get_library_version())[0].split())
+
+
+def _mpi() -> Finding:
+    import mpi4py
+    from mpi4py import MPI
+
+    ranks = MPI.COMM_WORLD.size
+    text = f"{_mpi_library()}, mpi4py {mpi4py.__version__}, {ranks} rank{'s' * (ranks > 1)}"
+    fault = launcher_fault(launcher(), ranks)
+    return Finding(text, "fault", fault) if fault else Finding(text)
+
+
+def _mpirun() -> Finding:
+    if launcher().name:
+        return Finding(f"started by {launcher().name}")
+    path = shutil.which("mpirun") or shutil.which("mpiexec")
+    if path is None:
+        return Finding("no mpirun on PATH", "warning", "Several ranks need mpirun or srun.")
+    # The copy of the environment leaves out what MPI has put into ours.
+    answer = subprocess.run(
+        [path, "--version"], capture_output=True, text=True, timeout=30, env=dict(os.environ)
+    )
+    banner = (answer.stdout + answer.stderr).strip()
+    text = f"{path}: {banner.splitlines()[0] if banner else 'no version given'}"
+    # Open MPI's relatives start each other's programs, and so do MPICH's; the two do not mix.
+    ours, theirs = (
+        bool(re.search("Open ?(MPI|RTE)|Spectrum", name)) for name in (_mpi_library(), banner)
+    )
+    if ours == theirs:
+        return Finding(text)
+    advice = (
+        f"It belongs to another MPI, and would start N separate copies. Use {_mpi_library()}'s."
+    )
+    return Finding(text, "warning", advice)
+
+
+def _petsc() -> Finding:
+    import numpy as np
+
+    from parerg.linalg.runtime import MPI, PETSc, SLEPc
+
+    petsc, slepc = (".".join(map(str, lib.Sys.getVersion())) for lib in (PETSc, SLEPc))
+    text = (
+        f"PETSc {petsc}, SLEPc {slepc}, {np.dtype(PETSc.ScalarType)} scalars, "
+        f"{np.iinfo(PETSc.IntType).bits}-bit indices"
+    )
+    if PETSc.COMM_WORLD.size != MPI.COMM_WORLD.size:
+        return Finding(text, "fault", "PETSc and mpi4py were built with different MPIs.")
+    if np.dtype(PETSc.RealType) != np.float64:
+        return Finding(text, "fault", "parerg needs a PETSc of double precision.")
+    if not PETSc.Sys.hasExternalPackage("scalapack"):
+        advice = "Without ScaLAPACK, --method dense diagonalises on one rank."
+        return Finding(text, "warning", advice)
+    return Finding(f"{text}, with ScaLAPACK")
+
+
+def _kernels() -> Finding:
+    import_module("parerg.linalg.kernels")
+    return Finding("compiled")
+
+
+def _hdf5() -> Finding:
+    import h5py
+
+    text = f"h5py {h5py.__version__}, HDF5 {h5py.version.hdf5_version}"
+    if h5py.get_config().mpi:
+        return Finding(f"{text}, parallel")
+    advice = "Ranks will take turns to write, which is slow on many. Build h5py with HDF5_MPI=ON."
+    return Finding(f"{text}, serial", "warning", advice)
+
+
+def dgemm_rate(n: int = 600) -> float:
+    """Gflop/s of one thread. Processor time is used, so that a busy machine does not count."""
+    import numpy as np
+    from scipy.linalg.blas import dgemm
+    from threadpoolctl import threadpool_limits
+
+    a = np.ones((n, n), order="F")
+    seconds = []
+    with threadpool_limits(1):
+        for _ in range(5):
+            began = time.thread_time()
+            dgemm(1.0, a, a)
+            seconds.append(time.thread_time() - began)
+    return 2e-9 * n**3 / max(min(seconds), 1e-6)
+
+
+def _blas() -> Finding:
+    from threadpoolctl import threadpool_info
+
+    rate = dgemm_rate()
+    pools = {
+        f"{pool['internal_api']} {pool['version']} (threads: {pool['num_threads']})"
+        for pool in threadpool_info()
+        if pool["user_api"] == "blas"
+    }
+    text = f"{', '.join(sorted(pools)) or 'unknown library'}; dgemm {rate:.0f} Gflop/s a thread"
+    if rate >= _SLOW_BLAS:
+        return Finding(text)
+    advice = "This is slow. Use OpenBLAS (Debian: libopenblas0-pthread), MKL or BLIS."
+    return Finding(text, "warning", advice)
+
+
+def _extras() -> Finding:
+    uses = {"matplotlib": "plots", "sisl": "SIESTA files"}
+    return Finding(
+        "; ".join(
+            f"{name} ({use}) is {'there' if find_spec(name) else 'absent'}"
+            for name, use in uses.items()
+        )
+    )
+
+
+_NO_MPI = "Load your site's MPI, then pip install mpi4py."
+_NO_PETSC = (
+    "On Debian: make setup. Elsewhere: set PETSC_DIR and SLEPC_DIR, and install the petsc4py and "
+    "slepc4py of their version, as docs/install.md shows."
+)
+_CHECKS = (
+    ("python", _python, "Install parerg again with pip."),
+    ("mpi", _mpi, _NO_MPI),
+    ("launcher", _mpirun, _NO_MPI),
+    ("petsc", _petsc, _NO_PETSC),
+    ("kernels", _kernels, "Install parerg again with pip or make setup; it needs a C compiler."),
+    ("hdf5", _hdf5, "Install h5py (Debian: python3-h5py-mpi)."),
+    ("blas", _blas, "Install SciPy and threadpoolctl."),
+    ("extras", _extras, ""),
+)
