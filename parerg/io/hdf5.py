@@ -30,9 +30,6 @@ from parerg.linalg.comm import on_root, summed, together
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
 
-TEMPORARY = ".*.h5.*.tmp"
-"""The pattern of the unfinished files that a killed writer leaves."""
-
 
 def write_state(path: str | Path, state: State, comm: MPI.Comm, kind: str, version: int) -> None:
     """Write `state` to `path`. If that fails, an earlier file of that name stays whole."""

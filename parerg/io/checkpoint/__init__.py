@@ -1,0 +1,1 @@
+"""Checkpoint folders: `layout` names their files, `folder` reads and writes them."""

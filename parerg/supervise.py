@@ -1,0 +1,217 @@
+"""Runs a job with a checkpoint: saves its progress, and stops it on request or in good time."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parerg.errors import InputError, ParergError, Stopped
+from parerg.io.checkpoint.folder import Checkpoint
+from parerg.linalg.comm import summed
+from parerg.methods.contract import Level, Monitor, State
+
+if TYPE_CHECKING:
+    from parerg.job import Job
+    from parerg.result import Result
+
+_log = logging.getLogger("parerg")
+
+
+def run_supervised(
+    job: Job,
+    execute: Callable[[Job, Monitor], Result],
+    *,
+    checkpoint: str | Path | None = None,
+    max_time: float | None = None,
+    interval: float | None = None,
+    started: float | None = None,
+    stop_requested: Callable[[], bool] | None = None,
+    monitor: Monitor | None = None,
+    hard_limit: Callable[[float], AbstractContextManager[None]] | None = None,
+) -> Result:
+    """Run `execute` from where the folder `checkpoint` left off, and save to it. Collective.
+
+    Raises `Stopped` when `stop_requested()` on any rank, or before `max_time` seconds have passed
+    since `started`, a `time.monotonic()`. Progress inside a level is saved every `interval`
+    seconds. `monitor` hears all that the method reports. The method runs inside
+    `hard_limit(deadline)`, with which a caller that owns the process may enforce `max_time`.
+    """
+    from parerg.result import Result
+
+    if checkpoint is None:
+        if max_time is not None or interval is not None:
+            raise InputError("a time limit or a checkpoint interval needs a checkpoint folder")
+        return execute(job, monitor or Monitor())
+    if checkpoint == "":
+        raise InputError("the checkpoint folder's name is empty")
+    schedule = Schedule(max_time, interval, started)
+    problem = job.to_state()
+    with closing(Checkpoint(checkpoint, problem, job.comm)) as folder:
+        if finished := folder.finished():
+            return replace(Result.from_state(finished, job.comm), resumed=True)
+        with supervising(folder, problem, schedule, stop_requested, monitor) as supervisor:
+            del problem
+            deadline = schedule.last_moment()
+            with hard_limit(deadline) if hard_limit and deadline else nullcontext():
+                result = replace(execute(job, supervisor), resumed=supervisor.resumed)
+            supervisor.finish(result.to_state())
+    return result
+
+
+class Schedule:
+    """Says when to save, and when to stop so that all is over within `max_time`."""
+
+    def __init__(
+        self,
+        max_time: float | None = None,
+        interval: float | None = None,
+        started: float | None = None,
+        clock: Callable[[], float] = time.monotonic,
+    ) -> None:
+        if max_time is not None and not max_time > 0:
+            raise InputError(f"the time limit must be positive, not {max_time}")
+        if interval is not None and not interval >= 0:
+            raise InputError(f"the checkpoint interval must not be negative, but is {interval}")
+        self.clock = clock
+        self.limit = math.inf if max_time is None else max_time
+        self.end = (clock() if started is None else started) + self.limit
+        self.interval = interval
+        # Open MPI's mpirun takes up to two seconds to end a job whose status is not 0.
+        self.exit = min(2.5, 0.4 * self.limit)
+        self.last_save = clock()
+        self.last_chance: float | None = None
+        self.longest_save = self.longest_step = 0.0
+
+    def step(self) -> None:
+        """The method has come to a point at which it can stop."""
+        now = self.clock()
+        if self.last_chance is not None:
+            self.longest_step = max(self.longest_step, now - self.last_chance)
+        self.last_chance = now
+
+    @contextmanager
+    def saving(self) -> Iterator[None]:
+        """Time a save."""
+        began = self.clock()
+        yield
+        self.last_save = self.clock()
+        self.longest_save = max(self.longest_save, self.last_save - began)
+        if self.last_chance is not None:
+            self.last_chance = self.last_save
+
+    def save_is_due(self) -> bool:
+        """By default every five minutes, or less often if saving would take 5% of the time."""
+        default = max(300.0, 20 * self.longest_save)
+        return self.clock() - self.last_save >= (
+            default if self.interval is None else self.interval
+        )
+
+    def time_is_up(self) -> bool:
+        """Whether one more step and a save, each longer than any so far, might not fit."""
+        # The first large state may come at the very end, with no save before it to judge by.
+        save = max(2 * self.longest_save, min(0.05 * self.limit, 120.0))
+        return self.clock() + 1.5 * self.longest_step + save + self.exit >= self.end
+
+    def last_moment(self) -> float | None:
+        """When a run that could not stop by itself has to be ended. It gets two seconds to try."""
+        return None if math.isinf(self.end) else max(self.end - self.exit / 2, self.clock() + 2)
+
+
+@contextmanager
+def supervising(
+    folder: Checkpoint,
+    problem: State,
+    schedule: Schedule,
+    stop_requested: Callable[[], bool] | None = None,
+    listener: Monitor | None = None,
+) -> Iterator[Supervisor]:
+    """Take `folder`, and give the monitor for a method that continues from it."""
+    supervisor = Supervisor(folder, problem, schedule, stop_requested, listener or Monitor())
+    try:
+        yield supervisor
+    except ParergError:  # All ranks are here. After another exception, this one may be alone.
+        folder.settle(wait=True)
+        raise
+    folder.settle(wait=True)
+
+
+class Supervisor(Monitor):
+    """The monitor that saves and stops. Only the clock of rank 0 counts."""
+
+    def __init__(
+        self,
+        folder: Checkpoint,
+        problem: State,
+        schedule: Schedule,
+        stop_requested: Callable[[], bool] | None,
+        listener: Monitor,
+    ) -> None:
+        self._folder = folder
+        self._schedule = schedule
+        self._stop_requested = stop_requested or (lambda: False)
+        self._listener = listener
+        self._advanced = False
+        self.saved, self.partial = folder.begin(problem)
+        self.resumed = bool(self.saved) or self.partial is not None
+        self._stop_if(self._poll()[0])
+
+    def tick(self, task: str, fraction: float, state: Callable[[], State] | None = None) -> None:
+        """Save the progress if it is due or the run must stop."""
+        self._listener.tick(task, fraction, state)
+        self._schedule.step()
+        self._folder.settle(wait=False)
+        reason, due = self._poll()
+        if state is not None and (reason or due):
+            with self._schedule.saving():
+                self._folder.save_partial(task, fraction, state())
+            self._advanced = True
+        self._stop_if(reason)
+
+    def level(self, level: Level, state: Callable[[], State]) -> None:
+        """Save the level."""
+        self._schedule.step()
+        with self._schedule.saving():
+            self._folder.save_level(level, state())
+        self._advanced = True
+        self._listener.level(level, state)
+        self._stop_if(self._poll()[0])
+
+    def restart(self, reason: str) -> None:
+        """Remove what was saved."""
+        self._listener.restart(reason)
+        self._folder.forget()
+        self.saved, self.partial, self._advanced = (), None, False
+
+    def finish(self, result: State) -> None:
+        """Save the result. If that fails, the caller still has it."""
+        try:
+            self._folder.save_result(result)
+        except ParergError as error:
+            if self._folder.comm.rank == 0:
+                _log.warning("%s; the result is not in the checkpoint", error)
+
+    def _poll(self) -> tuple[str | None, bool]:
+        """Why the run must stop, if it must, and whether a save is due."""
+        comm, schedule = self._folder.comm, self._schedule
+        clock = [schedule.time_is_up(), schedule.save_is_due()] if comm.rank == 0 else [0, 0]
+        asked, late, due = summed(comm, np.array([self._stop_requested(), *clock], np.int64))
+        return "on request" if asked else "before the time limit" if late else None, bool(due)
+
+    def _stop_if(self, reason: str | None) -> None:
+        if reason:
+            self._folder.settle(wait=True)
+            outcome = (
+                "progress is saved in" if self._advanced else "there was nothing new to save in"
+            )
+            raise Stopped(
+                f"stopped {reason}; {outcome} {self._folder.path}, from which the same command "
+                "continues"
+            )
