@@ -1,0 +1,103 @@
+"""One blocking: an orthonormal basis of chosen columns, and the Hamiltonian in it."""
+
+from dataclasses import dataclass
+
+from parerg.errors import AccuracyError, InputError
+from parerg.linalg.aij import Dropping, Matrix
+from parerg.methods.paper.progress import Progress
+from parerg.numerics.bounds import gershgorin, overlap_bounds
+from parerg.numerics.hotelling import hotelling
+from parerg.numerics.inverse_sqrt import inverse_sqrt
+
+# In units of 1 / beta: how near a level of Q H Q may come to the energy at which the self-energy
+# is taken, and the distances from mu at which that energy is tried.
+RESOLUTION = 1e-3
+DETUNINGS = (0.0, 0.1, -0.17, 0.29)
+
+
+def loewdin(S: Matrix, drop: float, progress: Progress) -> Matrix:
+    """S^(-1/2) of the user's overlap."""
+    mat = S.to_rows().to_mat()
+    try:
+        lowest, highest = overlap_bounds(mat)
+    finally:
+        mat.destroy()
+    if lowest > 1e-14 * highest:
+        algebra = Dropping(min(drop, 1e-8) * lowest / highest)
+        Z, residual = inverse_sqrt(algebra, S, lowest, highest, lambda: progress.tick("overlap"))
+        if residual < 1e-2:
+            return Z.hermitian()
+    raise InputError("the overlap is not positive definite")
+
+
+def orthonormalise(C: Matrix, cut: float, drop: float, progress: Progress) -> Matrix:
+    """U = C S^(-1/2), with S = C* C, for columns whose pivots reach down to `cut`.
+
+    cond(S) exceeds 1 / cut^2, and U* U - 1 is that much larger than the rounding in S. Repeating
+    the step on U, whose overlap is then near 1, removes the error and keeps the span.
+    """
+    U, lowest = C, cut**2
+    for _ in range(5):
+        algebra = Dropping(min(1e-5 * lowest, drop))
+        S = algebra.product(U.adjoint(), U).hermitian()
+        if S.shifted(-1.0).norm() <= 10 * drop * S.norm():
+            return U
+        highest = gershgorin(S.to_rows())[1]
+        S = S.shifted(1e-14 * highest)  # rounding must not leave it indefinite
+        Z, residual = inverse_sqrt(
+            algebra, S, lowest * highest, highest, lambda: progress.tick("S^(-1/2)")
+        )
+        if not residual < 1:
+            break
+        U, lowest = (U @ Z).pruned(drop / 10), 0.5
+    raise AccuracyError("S^(-1/2) of the chosen columns does not converge; use a larger cut")
+
+
+def project(A: Matrix, U: Matrix, drop: float) -> Matrix:
+    """U* A U."""
+    return (U.adjoint() @ (A @ U).pruned(drop)).hermitian().pruned(drop)
+
+
+@dataclass(frozen=True)
+class Blocking:
+    """K = H - mu, split by the projectors P = U U* and Q = 1 - P.
+
+    `inside` is U* K U, the ERG Hamiltonian less mu, and `coupling` is V = Q H U.
+    """
+
+    K: Matrix
+    U: Matrix
+    inside: Matrix
+    drop: float
+
+    @property
+    def coupling(self) -> Matrix:
+        """V = Q H U."""
+        return (self.K @ self.U - self.U @ self.inside).pruned(self.drop)
+
+    def mean_field(self, mu: float, half_width: float) -> Matrix:
+        """The self-energy V* V / mu."""
+        if abs(mu) < 1e-4 * half_width:
+            raise InputError(
+                "method mean-field divides by mu, which is zero here; "
+                "move the zero of energy or use feshbach"
+            )
+        V = self.coupling
+        return (V.adjoint() @ V).hermitian() * (1 / mu)
+
+    def feshbach(self, beta: float, progress: Progress) -> tuple[Matrix, float]:
+        """The self-energy V* (E - Q H Q)^-1 V, and E - mu: 0 unless the Q block is singular at mu.
+
+        Q (E - H) Q + P / beta is inverted, which on the range of Q has the inverse wanted. The
+        pseudo-inverse of a singular block would leave the ghost that its null vector couples to.
+        """
+        U, V = self.U, self.coupling
+        for detuning in DETUNINGS:
+            # With K' = H - E: Q K' Q = K' - U V* - V U* - U (U* K' U) U*.
+            core = self.inside.shifted((1 - detuning) / beta)
+            half = (V + U @ core * 0.5) @ U.adjoint()
+            M = (half + half.adjoint() - self.K).shifted(detuning / beta).pruned(self.drop / 100)
+            X = hotelling(M, RESOLUTION / beta, lambda done: progress.tick("self-energy", done))
+            if X is not None:
+                return project(X, V, self.drop / 100), detuning / beta
+        raise AccuracyError("the Q block is singular at mu and near it; try another cut or beta0")
