@@ -10,7 +10,7 @@ need_packages gcc g++ make python3-venv python3-dev openmpi-bin libopenmpi-dev l
 [[ -x $venv/bin/pip ]] || /usr/bin/python3 -m venv "$venv"
 unset PETSC_DIR PETSC_ARCH SLEPC_DIR
 export OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-x=0 COPTFLAGS=-O0"
+export PETSC_CONFIGURE_OPTIONS="--with-fc=0 --with-cxx=0 --with-x=0 --with-fortran-bindings=0 COPTFLAGS=-O0"
 
 install() {
     echo "$(date +%T) pip install $*"

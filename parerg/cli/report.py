@@ -1,0 +1,93 @@
+"""A result in words, from its JSON summary. Standard library only, so it needs no MPI."""
+
+import math
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+Summary = dict[str, Any]
+
+
+def describe(summary: Summary, units: str | None) -> str:
+    """The result's numbers, one a line."""
+    unit = f" {units}" if units else ""
+    estimate = summary["error_estimate"]
+    lines = [
+        ("orbitals", f"{summary['n']}"),
+        ("method", f"{summary['method']} on {counted(summary['ranks'], 'rank')}"),
+        ("band energy", f"{summary['band_energy']:.15g}{unit}"),
+        ("error estimate", "none" if estimate is None else f"{estimate:.1e}{unit}"),
+        ("electrons", f"{summary['electrons']:.12g}"),
+    ]
+    for key, label, suffix in (
+        ("mu", "mu", unit),
+        ("homo", "homo", unit),
+        ("lumo", "lumo", unit),
+        ("free_energy", "free energy", unit),
+        ("entropy", "entropy", " k"),
+    ):
+        if key in summary:
+            value = summary[key]
+            lines.append((label, "unresolved" if value is None else f"{value:.12g}{suffix}"))
+    for name, value in summary.get("observables", {}).items():
+        lines.append((f"<{name}>", f"{value:.12g}"))
+    seconds = summary["seconds"]
+    spent = f"{span(seconds['solve'])} to solve, {span(seconds['total'])} in all"
+    lines.append(("time", spent + ", continued from a checkpoint" * summary["resumed"]))
+    if not summary["converged"]:
+        lines.append(("converged", "NO"))
+    return labelled(lines)
+
+
+def level_table(levels: Iterable[dict[str, Any]]) -> str:
+    """One row for each level. Order 0, a diagonalisation, is shown as a dash."""
+    rows = [
+        (
+            f"{level['index']}",
+            f"{level['dim']}",
+            f"{level['order'] or '-'}",
+            f"{100 * level['fill']:.3g}%",
+            f"{level['contribution']:.9e}",
+            f"{level['seconds']:.2f}",
+        )
+        for level in levels
+    ]
+    return table(("level", "dimension", "order", "fill", "contribution", "seconds"), rows)
+
+
+def labelled(lines: Sequence[tuple[str, str]]) -> str:
+    """Labels on the left, and values in one column beside them."""
+    width = max(len(label) for label, _ in lines) + 2
+    return "\n".join(f"{label:{width}}{value}" for label, value in lines)
+
+
+def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Right-aligned columns."""
+    widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in (header, *rows))
+
+
+def counted(number: int, noun: str) -> str:
+    """The number and its noun, in the plural where that is right."""
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def span(seconds: float) -> str:
+    """A time in the unit that suits it."""
+    for unit, length, limit in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 72)):
+        if seconds < limit * length:
+            return f"{_rounded(seconds / length)} {unit}"
+    return f"{_rounded(seconds / 86400)} days"
+
+
+def size(count: float) -> str:
+    """A number of bytes in the unit that suits it."""
+    for unit, length in (("MB", 1e6), ("GB", 1e9)):
+        if count < 999.5 * length:
+            return f"{_rounded(count / length)} {unit}"
+    return f"{_rounded(count / 1e12)} TB"
+
+
+def _rounded(value: float) -> str:
+    if not math.isfinite(value) or value >= 1e6:
+        return f"{value:.1e}"
+    return f"{value:.{2 if value < 1 else 1 if value < 10 else 0}f}"
