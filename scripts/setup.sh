@@ -33,13 +33,26 @@ else
         >"$site/debian-petsc.pth"
 fi
 
-inputs=$({ pwd -P && cat pyproject.toml scripts/requirements.py parerg/linalg/c/*; } | sha256sum)
-if [[ $inputs != "$(cat "$venv/installed" 2>/dev/null)" ]] ||
-    ! compgen -G 'parerg/linalg/_kernels*.so' >/dev/null; then
-    echo "Installing parerg and its Python packages into $venv, and compiling its kernels"
+# changed STAMP FILE...: whether these files, or the checkout's place, differ from STAMP's record.
+changed() {
+    stamp=$venv/$1
+    digest=$({ pwd -P && sha256sum "${@:2}"; } | sha256sum)
+    [[ $digest != "$(cat "$stamp" 2>/dev/null)" ]]
+}
+pip=("$venv/bin/python" -m pip install --quiet)
+
+if changed required pyproject.toml scripts/requirements.py; then
+    echo "Installing parerg's Python packages into $venv"
     "$venv/bin/python" scripts/requirements.py >"$venv/requirements.txt"
-    "$venv/bin/python" -m pip install --quiet --requirement "$venv/requirements.txt"
-    "$venv/bin/python" -m pip install --quiet --no-deps --editable .
-    echo "$inputs" >"$venv/installed"
+    "${pip[@]}" --requirement "$venv/requirements.txt"
+    echo "$digest" >"$stamp"
+fi
+
+mapfile -t sources < <(find parerg -name '*.[ch]' | sort)
+if changed installed pyproject.toml "${sources[@]}" ||
+    ! ls parerg/linalg/_kernels*.so parerg/cli/_watchdog*.so "$venv/bin/parerg" &>/dev/null; then
+    echo "Installing parerg into $venv, and compiling its C files"
+    "${pip[@]}" --no-deps --editable .
+    echo "$digest" >"$stamp"
     echo "Ready: $venv/bin/parerg"
 fi
