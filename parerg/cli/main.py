@@ -2,7 +2,8 @@
 
 A subcommand is a module beside this one with `HELP`, `add_arguments(parser)` and
 `run(args) -> int`. Importing it must load neither NumPy nor MPI. Beside its own options, `args`
-holds `started`, the `time.monotonic()` at which the command began, and `stop_requested()`.
+holds the command line as `words`, the `time.monotonic()` at which the command `started`, and
+`stop_requested()`.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from types import ModuleType
 
 from parerg.cli.arguments import Parser
 from parerg.cli.failure import Failures
+from parerg.cli.terminal import warnings_shown
 from parerg.linalg import launch
 
 COMMANDS = ("solve", "resume", "info", "plot", "convert", "paper", "doctor")
@@ -34,7 +36,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _prepare_process(args, petsc)
         if args.command != "doctor":  # which reports these faults itself
             failures.join()
-        status = _module(args.command).run(args)
+        with warnings_shown(failures.launched.rank == 0):
+            status = _module(args.command).run(args)
         sys.stdout.flush()
     except (Exception, KeyboardInterrupt) as error:
         status = failures.status(error)
@@ -53,7 +56,7 @@ def _parse(words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
         overview.error(f"give a command: {', '.join(COMMANDS)}")
     module = _module(words[0])
     parser = Parser(prog=f"parerg {words[0]}", description=module.HELP)
-    parser.set_defaults(command=words[0], stop_requested=lambda: False)
+    parser.set_defaults(command=words[0], words=list(words), stop_requested=lambda: False)
     module.add_arguments(parser)
     return parser.parse_with_petsc(words[1:])
 

@@ -23,8 +23,8 @@ def seconds(text: str) -> float:
     return value
 
 
-def add_run_arguments(parser: argparse.ArgumentParser) -> None:
-    """Add the options that `running.run_job` reads, all but `checkpoint`."""
+def add_run_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the options that `running.run_job` reads, and give the group that lacks `checkpoint`."""
     add = parser.add_argument_group("files to write").add_argument
     add("--output", metavar="FILE.h5", help="all results, for `parerg plot` and for your programs")
     add(
@@ -46,7 +46,8 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         help="default: a bar on a terminal, lines in a log",
     )
 
-    add = parser.add_argument_group("time").add_argument
+    saving = parser.add_argument_group("checkpoints")
+    add = saving.add_argument
     add(
         "--max-time",
         type=seconds,
@@ -59,3 +60,4 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="the time between saves inside a long level (default 300 s)",
     )
+    return saving

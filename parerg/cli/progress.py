@@ -6,6 +6,7 @@ from typing import TextIO
 
 from tqdm import tqdm
 
+from parerg.cli.terminal import ERASE_LINE
 from parerg.methods.contract import Level, Monitor, State
 
 _REDRAW = 0.1  # seconds between two drawings of the bar
@@ -58,13 +59,17 @@ class Progress(Monitor):
     def say(self, text: str) -> None:
         """Write a line that stays."""
         stamp = "" if self.width else f"[{duration(self.clock() - self.began)}] "
+        self.show(stamp + text)
+
+    def show(self, text: str) -> None:
+        """Write lines that stay, with no time before them."""
         self.clear()
-        self._write(f"{stamp}{text}\n")
+        self._write(f"{text}\n")
 
     def clear(self) -> None:
         """Remove the bar."""
         if self.drawn:
-            self._write("\r\x1b[K")
+            self._write(ERASE_LINE)
             self.drawn = False
 
     def _draw(self, columns: int, times: str) -> None:

@@ -1,11 +1,30 @@
-"""Whether a person is watching standard error, which under mpirun is always a pipe."""
+"""Standard error: warnings, and whether a person is watching. Under mpirun it is always a pipe."""
 
+import logging
 import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 _MPIRUN = {"mpirun", "mpiexec", "orterun", "prterun", "mpirun.openmpi", "mpiexec.openmpi"}
 _MPIRUN |= {"mpiexec.hydra", "mpirun.mpich", "mpiexec.mpich"}
 _HELPERS = {"hydra_pmi_proxy"}
+
+ERASE_LINE = "\r\x1b[K"
+
+
+@contextmanager
+def warnings_shown(speak: bool) -> Iterator[None]:
+    """Print the package's logged warnings, in place of the progress bar if one is drawn."""
+    handler = logging.StreamHandler() if speak else logging.NullHandler()
+    erase = ERASE_LINE if terminal_width() else ""
+    handler.setFormatter(logging.Formatter(f"{erase}parerg: warning: %(message)s"))
+    logger = logging.getLogger("parerg")
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
 
 
 def terminal_width() -> int | None:
