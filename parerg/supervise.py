@@ -9,11 +9,11 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from parerg.errors import InputError, ParergError, Stopped
+from parerg.errors import AccuracyError, InputError, ParergError, Stopped
 from parerg.io.checkpoint.folder import Checkpoint
 from parerg.linalg.comm import summed
 from parerg.methods.contract import Level, Monitor, State
@@ -23,6 +23,12 @@ if TYPE_CHECKING:
     from parerg.result import Result
 
 _log = logging.getLogger("parerg")
+
+# Gives the context for work that must not be cut short for the sake of a signal.
+Shelter = Callable[[], AbstractContextManager[None]]
+
+# With more seconds of work than this in a file, the run waits until the disk has it.
+_MUCH_WORK = 60.0
 
 
 def run_supervised(
@@ -35,14 +41,14 @@ def run_supervised(
     started: float | None = None,
     stop_requested: Callable[[], bool] | None = None,
     monitor: Monitor | None = None,
-    hard_limit: Callable[[float], AbstractContextManager[None]] | None = None,
+    hard_limit: Callable[[float], AbstractContextManager[Shelter]] | None = None,
 ) -> Result:
     """Run `execute` from where the folder `checkpoint` left off, and save to it. Collective.
 
     Raises `Stopped` when `stop_requested()` on any rank, or before `max_time` seconds have passed
     since `started`, a `time.monotonic()`. Progress inside a level is saved every `interval`
     seconds. `monitor` hears all that the method reports. The method runs inside
-    `hard_limit(deadline)`, with which a caller that owns the process may enforce `max_time`.
+    `hard_limit(deadline)`, with which a caller that owns the process may enforce a stop.
     """
     from parerg.result import Result
 
@@ -57,11 +63,12 @@ def run_supervised(
     with closing(Checkpoint(checkpoint, problem, job.comm)) as folder:
         if finished := folder.finished():
             return replace(Result.from_state(finished, job.comm), resumed=True)
-        with supervising(folder, problem, schedule, stop_requested, monitor) as supervisor:
+        with (
+            hard_limit(schedule.last_moment()) if hard_limit else nullcontext() as shelter,
+            Supervisor(folder, problem, schedule, stop_requested, monitor, shelter) as supervisor,
+        ):
             del problem
-            deadline = schedule.last_moment()
-            with hard_limit(deadline) if hard_limit and deadline else nullcontext():
-                result = replace(execute(job, supervisor), resumed=supervisor.resumed)
+            result = replace(execute(job, supervisor), resumed=supervisor.resumed)
             supervisor.finish(result.to_state())
     return result
 
@@ -114,75 +121,76 @@ class Schedule:
             default if self.interval is None else self.interval
         )
 
-    def time_is_up(self) -> bool:
-        """Whether one more step and a save, each longer than any so far, might not fit."""
+    def much_is_unsaved(self) -> bool:
+        """Whether the work since the last save is worth waiting for the disk."""
+        return self.clock() - self.last_save > _MUCH_WORK
+
+    def time_is_up(self, can_save: bool) -> bool:
+        """Whether one more step and a save, each longer than any so far, might not fit.
+
+        Where nothing can be saved, stopping early gains nothing, and the end may be near.
+        """
         # The first large state may come at the very end, with no save before it to judge by.
         save = max(2 * self.longest_save, min(0.05 * self.limit, 120.0))
-        return self.clock() + 1.5 * self.longest_step + save + self.exit >= self.end
+        return self.clock() + 1.5 * self.longest_step * can_save + save + self.exit >= self.end
 
-    def last_moment(self) -> float | None:
+    def last_moment(self) -> float:
         """When a run that could not stop by itself has to be ended. It gets two seconds to try."""
-        return None if math.isinf(self.end) else max(self.end - self.exit / 2, self.clock() + 2)
-
-
-@contextmanager
-def supervising(
-    folder: Checkpoint,
-    problem: State,
-    schedule: Schedule,
-    stop_requested: Callable[[], bool] | None = None,
-    listener: Monitor | None = None,
-) -> Iterator[Supervisor]:
-    """Take `folder`, and give the monitor for a method that continues from it."""
-    supervisor = Supervisor(folder, problem, schedule, stop_requested, listener or Monitor())
-    try:
-        yield supervisor
-    except ParergError:  # All ranks are here. After another exception, this one may be alone.
-        folder.settle(wait=True)
-        raise
-    folder.settle(wait=True)
+        return max(self.end - self.exit / 2, self.clock() + 2)
 
 
 class Supervisor(Monitor):
-    """The monitor that saves and stops. Only the clock of rank 0 counts."""
+    """The monitor that takes `folder`, saves to it and stops. Only the clock of rank 0 counts."""
 
     def __init__(
         self,
         folder: Checkpoint,
         problem: State,
         schedule: Schedule,
-        stop_requested: Callable[[], bool] | None,
-        listener: Monitor,
+        stop_requested: Callable[[], bool] | None = None,
+        listener: Monitor | None = None,
+        shelter: Shelter | None = None,
     ) -> None:
         self._folder = folder
         self._schedule = schedule
         self._stop_requested = stop_requested or (lambda: False)
-        self._listener = listener
+        self._listener = listener or Monitor()
+        self._shelter: Shelter = shelter or nullcontext
         self._advanced = False
-        self.saved, self.partial = folder.begin(problem)
+        with self._shelter():
+            self.saved, self.partial = folder.begin(problem)
         self.resumed = bool(self.saved) or self.partial is not None
-        self._stop_if(self._poll()[0])
+        self._stop_if(self._poll(can_save=False).reason)
+
+    def __enter__(self) -> Supervisor:
+        return self
+
+    def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
+        if error is None or isinstance(error, ParergError):  # Else this rank may be alone.
+            self._settle()
+        if isinstance(error, InputError | AccuracyError):
+            self._folder.withdraw()
 
     def tick(self, task: str, fraction: float, state: Callable[[], State] | None = None) -> None:
         """Save the progress if it is due or the run must stop."""
         self._listener.tick(task, fraction, state)
         self._schedule.step()
         self._folder.settle(wait=False)
-        reason, due = self._poll()
+        reason, due, much = self._poll(can_save=state is not None)
         if state is not None and (reason or due):
-            with self._schedule.saving():
+            with self._saving(wait=much):
                 self._folder.save_partial(task, fraction, state())
-            self._advanced = True
         self._stop_if(reason)
 
     def level(self, level: Level, state: Callable[[], State]) -> None:
         """Save the level."""
         self._schedule.step()
-        with self._schedule.saving():
-            self._folder.save_level(level, state())
-        self._advanced = True
+        with self._saving(wait=self._poll(can_save=True).much):
+            content = state()
+            self._folder.save_level(level, content)
         self._listener.level(level, state)
-        self._stop_if(self._poll()[0])
+        if content.arrays:  # Else the next run would have to do this level again.
+            self._stop_if(self._poll(can_save=True).reason)
 
     def restart(self, reason: str) -> None:
         """Remove what was saved."""
@@ -193,21 +201,40 @@ class Supervisor(Monitor):
     def finish(self, result: State) -> None:
         """Save the result. If that fails, the caller still has it."""
         try:
-            self._folder.save_result(result)
+            with self._shelter():
+                self._folder.save_result(result)
         except ParergError as error:
             if self._folder.comm.rank == 0:
                 _log.warning("%s; the result is not in the checkpoint", error)
 
-    def _poll(self) -> tuple[str | None, bool]:
-        """Why the run must stop, if it must, and whether a save is due."""
+    @contextmanager
+    def _saving(self, wait: bool) -> Iterator[None]:
+        with self._shelter(), self._schedule.saving():
+            yield
+            self._folder.settle(wait)
+        self._advanced = True
+
+    def _settle(self) -> None:
+        with self._shelter():
+            self._folder.settle(wait=True)
+
+    def _poll(self, can_save: bool) -> _Verdict:
         comm, schedule = self._folder.comm, self._schedule
-        clock = [schedule.time_is_up(), schedule.save_is_due()] if comm.rank == 0 else [0, 0]
-        asked, late, due = summed(comm, np.array([self._stop_requested(), *clock], np.int64))
-        return "on request" if asked else "before the time limit" if late else None, bool(due)
+        votes = np.array([self._stop_requested(), 0, 0, 0], np.int64)
+        if comm.rank == 0:
+            votes[1:] = (
+                schedule.time_is_up(can_save),
+                schedule.save_is_due(),
+                schedule.much_is_unsaved(),
+            )
+        asked, late, due, much = map(bool, summed(comm, votes))
+        return _Verdict(
+            "on request" if asked else "before the time limit" if late else None, due, much
+        )
 
     def _stop_if(self, reason: str | None) -> None:
         if reason:
-            self._folder.settle(wait=True)
+            self._settle()
             outcome = (
                 "progress is saved in" if self._advanced else "there was nothing new to save in"
             )
@@ -215,3 +242,11 @@ class Supervisor(Monitor):
                 f"stopped {reason}; {outcome} {self._folder.path}, from which the same command "
                 "continues"
             )
+
+
+class _Verdict(NamedTuple):
+    """Why the run must stop, if it must; whether a save is due; whether much work is unsaved."""
+
+    reason: str | None
+    due: bool
+    much: bool

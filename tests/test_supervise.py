@@ -3,6 +3,7 @@
 import errno
 import os
 import threading
+import time
 from contextlib import closing
 
 import h5py
@@ -16,7 +17,7 @@ from parerg.io.checkpoint.folder import Checkpoint, open_problem
 from parerg.linalg.comm import even_cuts, on_root
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Level, Monitor, State
-from parerg.supervise import Schedule, supervising
+from parerg.supervise import Schedule, Supervisor
 
 pytestmark = pytest.mark.collective
 
@@ -60,9 +61,7 @@ class Toy:
         self.steps = 0
         with (
             closing(Checkpoint(self.path, self.problem, self.comm)) as checkpoint,
-            supervising(
-                checkpoint, self.problem, schedule or Schedule(), stop, listener
-            ) as monitor,
+            Supervisor(checkpoint, self.problem, schedule or Schedule(), stop, listener) as monitor,
         ):
             return (method or self.method)(monitor)
 
@@ -270,7 +269,7 @@ def test_the_time_limit_is_kept_but_not_wasted(toy, step, limit):
     with pytest.raises(Stopped, match="before the time limit; progress is saved"):
         toy.run(schedule=schedule)
     made = toy.steps
-    assert limit / 2 <= step * made <= limit - step
+    assert limit / 2 <= step * made <= limit - step / 2  # room for a step of 1.5 times the others
     assert toy.finish() == ALL_STEPS - made
 
 
@@ -284,6 +283,45 @@ def test_the_interval_bounds_what_a_crash_loses(toy):
     with pytest.raises(ZeroDivisionError):
         toy.run(schedule=Schedule(clock=lambda: 200.0 * toy.steps), listener=Crash())
     assert toy.finish() == ALL_STEPS - 5
+
+
+def test_a_long_last_step_is_not_thrown_away(toy):
+    def diagonalise(monitor):
+        monitor.tick("diagonalising", 0)
+        toy.steps = 60
+        monitor.level(Level(0, N, 0, 1.0, 0.5, 60), lambda: State({}, {}))
+        monitor.tick("summing", 0)
+        toy.steps = 95
+        monitor.tick("summing", 0.5)
+
+    toy.steps = 0
+    with pytest.raises(Stopped, match="before the time limit"):
+        toy.run(method=diagonalise, schedule=Schedule(max_time=100, clock=lambda: toy.steps))
+    assert toy.steps == 95
+
+
+def test_much_work_is_on_the_disk_before_the_run_goes_on(toy, monkeypatch):
+    class Look(Monitor):
+        def level(self, level, state):
+            assert LEVEL_FILES[level.index] in listing(toy)
+
+    fsync = os.fsync
+    monkeypatch.setattr(os, "fsync", lambda fd: time.sleep(0.02) or fsync(fd))
+    monkeypatch.setattr(folder_module, "_BACKGROUND_BYTES", 0)
+    toy.steps = 0
+    toy.finish(schedule=Schedule(clock=lambda: 30.0 * toy.steps), listener=Look())
+
+
+def test_a_refused_problem_does_not_claim_the_folder(toy, comm):
+    def refuse(_):
+        raise InputError("not positive definite")
+
+    with pytest.raises(InputError, match="not positive"):
+        Toy(toy.path, comm, first=1.0).run(method=refuse)
+    toy.interrupt(0)
+    with pytest.raises(InputError, match="not positive"):
+        toy.run(method=refuse)
+    assert listing(toy) == ["lock", "problem.h5"]
 
 
 @pytest.mark.parametrize("bad", [{"max_time": 0}, {"max_time": np.nan}, {"interval": -1}])

@@ -3,17 +3,15 @@
 import ctypes
 import os
 import signal
-import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from importlib.util import find_spec
 
-from parerg.errors import Stopped
+from parerg.errors import ParergError, Stopped
 
-_SIGEV_THREAD = 2
-_LAST_WORDS = ctypes.create_string_buffer(
-    b"stopped at --max-time inside a step that cannot be saved; the checkpoint is whole"
-)
+PATIENCE = 10.0  # seconds that a method may take, after a signal, to come to a stop by itself
 
 
 def install() -> Callable[[], bool]:
@@ -21,48 +19,46 @@ def install() -> Callable[[], bool]:
 
     A repeated signal means nothing more, since SLURM sends TERM twice when it preempts.
     """
-    received: set[int] = set()
+    watchdog = _watchdog()
+    # Python would restore the default for its own handler before MPI is finalised.
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
     for number in (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT):
-        signal.signal(number, lambda number, _: received.add(number))
-        signal.siginterrupt(number, False)  # MPI and HDF5 do not repeat every interrupted call.
-    return lambda: bool(received)
-
-
-class _Event(ctypes.Structure):
-    """Linux's `struct sigevent`."""
-
-    _fields_ = (
-        ("value", ctypes.c_void_p),
-        ("signo", ctypes.c_int),
-        ("notify", ctypes.c_int),
-        ("function", ctypes.c_void_p),
-        ("rest", ctypes.c_char * 48),
-    )
+        watchdog.catch_signal(int(number))
+    return lambda: bool(watchdog.stop_requested())
 
 
 @contextmanager
-def hard_limit(deadline: float, speak: bool) -> Iterator[None]:
-    """End the process as `Stopped` if `time.monotonic()` reaches `deadline` inside the block.
+def hard_limit(
+    deadline: float, speak: bool
+) -> Iterator[Callable[[], AbstractContextManager[None]]]:
+    """End the process as `Stopped` at `deadline`, a `time.monotonic()`, or soon after a signal.
 
-    A run stops by itself before that, unless it is inside one long call, such as a dense
-    diagonalisation. That call holds the interpreter's lock, so the timers run functions of the C
-    library. Files are replaced in one step, so an exit at any moment leaves them whole.
+    A run stops by itself before that, unless it is inside one long call. Files are replaced in
+    one step, so an exit at any moment leaves them whole. Inside the context that this one gives,
+    which is for saving, a signal waits.
     """
-    with ExitStack() as timers:
-        if sys.platform == "linux" and sys.byteorder == "little":
-            if speak:
-                _call_at(deadline - 0.02, "warnx", ctypes.addressof(_LAST_WORDS), timers)
-            _call_at(deadline, "_exit", Stopped.status, timers)
+    watchdog = _watchdog()
+    times = map(ctypes.c_double, (deadline - time.monotonic(), PATIENCE))
+    if code := watchdog.start_watching(*times, Stopped.status, int(speak)):
+        raise ParergError(f"cannot start a thread: {os.strerror(code)}")
+    try:
+        yield _excused
+    finally:
+        watchdog.stop_watching()
+
+
+@contextmanager
+def _excused() -> Iterator[None]:
+    _watchdog().excuse(1)
+    try:
         yield
+    finally:
+        _watchdog().excuse(0)
 
 
-def _call_at(moment: float, function: str, argument: int, timers: ExitStack) -> None:
-    library = ctypes.CDLL("librt.so.1", use_errno=True)
-    address = ctypes.cast(getattr(ctypes.CDLL(None), function), ctypes.c_void_p)
-    event, timer = _Event(argument, 0, _SIGEV_THREAD, address), ctypes.c_void_p()
-    if library.timer_create(time.CLOCK_MONOTONIC, ctypes.byref(event), ctypes.byref(timer)):
-        raise OSError(f"cannot set a timer: {os.strerror(ctypes.get_errno())}")
-    timers.callback(library.timer_delete, timer)
-    seconds, fraction = divmod(min(max(moment - time.monotonic(), 1e-3), 1e9), 1)
-    once = (ctypes.c_long * 4)(0, 0, int(seconds), int(1e9 * fraction))
-    library.timer_settime(timer, 0, once, None)
+@cache
+def _watchdog() -> ctypes.CDLL:
+    spec = find_spec("parerg.cli._watchdog")
+    if spec is None:
+        raise ParergError("parerg's compiled parts are missing: install it with pip or make setup")
+    return ctypes.CDLL(spec.origin)

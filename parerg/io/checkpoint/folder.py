@@ -71,6 +71,7 @@ class Checkpoint:
         self._damaged: list[str] = []
         self._ids: list[str] = []  # of the finished levels
         self._lock: Lock | None = None
+        self._was_empty = False
         self._pending: deque[_Pending] = deque()
         self._syncer = ThreadPoolExecutor(1)
         self._files = ExitStack()
@@ -83,6 +84,7 @@ class Checkpoint:
     def begin(self, problem: State) -> tuple[list[tuple[Level, StoredFile]], StoredFile | None]:
         """Take the folder. Give the finished levels, and the progress inside the next."""
         self._present = self._on_root(self._take)
+        self._was_empty = not self._present
         has_problem = self._load(layout.PROBLEM) is not None
         levels, partial = layout.progress(self._load)
         for file in filter(None, [*levels, partial]):
@@ -119,6 +121,16 @@ class Checkpoint:
         self.settle(wait=True)
         self._ids.clear()
         self._on_root(lambda: self._remove_after(layout.PROBLEM))
+
+    def withdraw(self) -> None:
+        """Free the folder for a corrected problem, if this run began it and made no progress."""
+
+        def remove() -> None:
+            if layout.names(self.path) == [layout.PROBLEM]:
+                self._remove([layout.PROBLEM])
+
+        if self._was_empty:
+            self._on_root(remove)
 
     def settle(self, wait: bool) -> None:
         """Give their names to the files that have reached the disk, or `wait` for them all."""

@@ -1,0 +1,119 @@
+"""`parerg info`."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import time
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parerg.cli import report
+from parerg.errors import InputError
+from parerg.linalg.launch import launcher
+
+if TYPE_CHECKING:
+    from parerg.io.stored import StoredFile
+
+HELP = "Show how far a checkpoint has come, or what a result file holds. It needs no mpirun."
+
+Facts = dict[str, Any]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the path and the two switches."""
+    add = parser.add_argument
+    add("path", metavar="PATH", help="a checkpoint folder, or an HDF5 file that parerg wrote")
+    add("--json", action="store_true", help="one JSON object on standard output")
+    add("--verify", action="store_true", help="read all data, and compare it with its checksums")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the facts. Damage that is found makes the status 2."""
+    if launcher().rank:
+        return 0
+    path = Path(args.path)
+    facts = _checkpoint(path, args.verify) if path.is_dir() else _file(path, args.verify)
+    print(json.dumps(facts) if args.json else _in_words(facts), flush=True)
+    if facts.get("damage"):
+        raise InputError(f"{'; '.join(facts['damage'])}; a run goes on from the last good state")
+    return 0
+
+
+def _checkpoint(path: Path, thorough: bool) -> Facts:
+    from parerg.io.checkpoint.status import status
+
+    found = status(path, thorough)
+    levels, partial = found.progress
+    described, latest = found.problem or found.finished, found.latest
+    return {
+        "kind": "checkpoint",
+        "state": "finished" if found.finished else "running" if found.holder else "stopped",
+        "holder": found.holder,
+        **_problem(described.meta["state"] if described else {}),
+        "levels": [file.meta["level"] for file in levels],
+        "partial": partial and {key: partial.meta[key] for key in ("task", "fraction")},
+        "written": latest and datetime.fromtimestamp(latest.meta["written"], UTC).isoformat(),
+        "ranks": latest and latest.meta["ranks"],
+        "bytes": found.size,
+        "damage": found.damage,
+        "result": found.finished and found.finished.meta["state"]["summary"],
+    }
+
+
+def _file(path: Path, thorough: bool) -> Facts:
+    from parerg.io.stored import StoredFile, verify
+
+    with StoredFile(path) as file:
+        if thorough:
+            verify(file)
+        return {"kind": file.kind, "version": file.version, **_contents(file)}
+
+
+def _contents(file: StoredFile) -> Facts:
+    facts = {"bytes": file.path.stat().st_size}
+    if file.kind == "result":
+        return {**facts, **_problem(file.meta), "result": file.meta["summary"]}
+    return {**facts, "arrays": {name: file.shape(name) for name in file.checksums}}
+
+
+def _problem(meta: dict[str, Any]) -> Facts:
+    return {
+        "source": meta.get("provenance", {}).get("source"),
+        "n": meta.get("summary", meta).get("n"),
+        "units": meta.get("units"),
+        "options": meta.get("options", {}),
+    }
+
+
+def _in_words(facts: Facts) -> str:
+    result, partial = facts.get("result"), facts.get("partial")
+    options = facts.get("options", {}).items()
+    lines = {
+        "kind": f"{facts['kind']}, {report.size(facts['bytes'])}",
+        "state": facts.get("state"),
+        "in use by": facts.get("holder"),
+        "problem": facts.get("source"),
+        "orbitals": None if result else facts.get("n"),
+        "options": ", ".join(f"{name} {value}" for name, value in options if value is not None),
+        "last saved": facts.get("written") and _last_saved(facts["written"], facts["ranks"]),
+        "under way": partial and f"{partial['task']}, {partial['fraction']:.0%}",
+    }
+    arrays = [
+        (name, " x ".join(map(str, shape))) for name, shape in facts.get("arrays", {}).items()
+    ]
+    levels = result["levels"] if result else facts.get("levels")
+    parts = [
+        report.labelled([(label, f"{text}") for label, text in lines.items() if text]),
+        arrays and report.labelled(arrays),
+        levels and report.level_table(levels),
+        result and report.describe(result, facts["units"]),
+    ]
+    return "\n\n".join(filter(None, parts))
+
+
+def _last_saved(written: str, ranks: int) -> str:
+    moment = datetime.fromisoformat(written)
+    age = report.span(max(time.time() - moment.timestamp(), 0))
+    return f"{moment.astimezone():%Y-%m-%d %H:%M:%S}, {age} ago, by {report.counted(ranks, 'rank')}"
