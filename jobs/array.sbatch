@@ -1,0 +1,38 @@
+#!/bin/bash
+# One job for each of some values. Task i puts value i, counted from 0, where {} stands.
+#
+#   sbatch --array=0-2 array.sbatch FOLDER "4096 16384 65536" --model chain:{}
+#   sbatch --array=0-19 array.sbatch FOLDER "$(seq 20)" --model square:64x64 --disorder 1 --seed {}
+#
+#SBATCH --job-name=parerg
+#SBATCH --nodes=1
+#SBATCH --ntasks-per-node=4
+#SBATCH --time=04:00:00
+#SBATCH --signal=USR1@300
+#SBATCH --requeue
+#SBATCH --open-mode=append
+
+# ---- Your site. Add --account and --partition to the lines above if it needs them.
+# module load petsc slepc hdf5
+parerg=parerg             # or the full path of .venv/bin/parerg
+launch=(srun --mpi=pmix)  # `srun --mpi=list` shows the choices
+max_requeues=20
+# ----
+
+set -eu
+task=${SLURM_ARRAY_TASK_ID:?submit this script with sbatch --array}
+list=${2:?give a folder, the values, then the options of parerg solve}
+read -ra values <<<"${list//$'\n'/ }"
+value=${values[task]:?there are fewer values than tasks}
+folder=$1/$value
+shift 2
+[[ $* == *{}* ]] || { echo "no option holds {}, so all tasks would be the same" >&2 && exit 2; }
+mkdir -p -- "$folder"
+
+status=0
+"${launch[@]}" "$parerg" solve --checkpoint="$folder/checkpoint" --output="$folder/result.h5" \
+    "${@//'{}'/"$value"}" || status=$?
+if ((status == 75 && ${SLURM_RESTART_COUNT:-0} < max_requeues)); then
+    scontrol requeue "${SLURM_ARRAY_JOB_ID}_$task"  # one task's SLURM_JOB_ID names them all
+fi
+exit "$status"

@@ -1,0 +1,52 @@
+#!/bin/bash
+# Time one problem on all of the job's ranks, then on half of them, and so on. If the job's time
+# runs out, submit the same command again: it keeps the runs that are finished.
+#
+#   sbatch scaling.sbatch FOLDER --model chain:1048576 --method folded
+#
+#SBATCH --job-name=parerg-scaling
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=32
+#SBATCH --exclusive
+#SBATCH --time=04:00:00
+
+# ---- Your site. Add --account and --partition to the lines above if it needs them.
+# module load petsc slepc hdf5
+parerg=parerg             # or the full path of .venv/bin/parerg
+launch=(srun --mpi=pmix)  # `srun --mpi=list` shows the choices
+fewest_ranks=1            # enough for the problem to fit in memory
+# ----
+
+set -eu
+folder=${1:?give a folder for this study, then the options of parerg solve}
+shift
+mkdir -p -- "$folder"
+printf '%q\n' "$@" | if [[ -e $folder/options ]]; then
+    cmp -s -- - "$folder/options" || { echo "$folder holds a study with other options" >&2 && exit 2; }
+else
+    cat >"$folder/options"
+fi
+
+per_node=$(((SLURM_NTASKS + SLURM_JOB_NUM_NODES - 1) / SLURM_JOB_NUM_NODES))
+results=()
+for ((ranks = SLURM_NTASKS; ranks >= fewest_ranks; ranks /= 2)); do
+    result=$folder/ranks-$ranks.json
+    if [[ ! -e $result ]]; then
+        "${launch[@]}" --ntasks=$ranks --nodes=$(((ranks + per_node - 1) / per_node)) \
+            "$parerg" solve --json "$@" >"$result.part" || { rm -- "$result.part" && exit 1; }
+        mv -- "$result.part" "$result"
+    fi
+    results=("$result" "${results[@]}")
+done
+
+python3 - "${results[@]}" <<'END' | tee -- "$folder/scaling.txt"
+import json, sys
+
+runs = [json.load(open(name)) for name in sys.argv[1:]]
+work = runs[0]["ranks"] * runs[0]["seconds"]["solve"]
+print("ranks     seconds  efficiency  method  band energy")
+for run in runs:
+    ranks, seconds = run["ranks"], run["seconds"]["solve"]
+    print(f"{ranks:5} {seconds:11.2f} {work / ranks / seconds:11.2f} ", end=" ")
+    print(f"{run['method']:7} {run['band_energy']}")
+END
