@@ -106,9 +106,9 @@ def _in_words(facts: Facts) -> str:
     levels = result["levels"] if result else facts.get("levels")
     parts = [
         report.labelled([(label, f"{text}") for label, text in lines.items() if text]),
-        arrays and report.labelled(arrays),
-        levels and report.level_table(levels),
-        result and report.describe(result, facts["units"]),
+        report.labelled(arrays) if arrays else "",
+        report.level_table(levels) if levels else "",
+        report.describe(result, facts["units"]) if result else "",
     ]
     return "\n\n".join(filter(None, parts))
 

@@ -1,0 +1,188 @@
+"""The scripts of jobs/ on a real SLURM. `tests/slurm/run` starts one, and then these tests.
+
+SLURM looks at time limits twice a minute, and a requeue takes a quarter of one. So all jobs that
+wait for that are submitted before the first test.
+"""
+
+import json
+import os
+import re
+import shlex
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+from scipy import io, sparse
+
+ROOT = Path(__file__).resolve().parents[2]
+METHOD = os.environ.get("CL_METHOD", "folded")
+N = 3000
+PROBLEM = ["--model", f"chain:{N}", "--method", METHOD]
+TWO_RANKS = ["--nodes=1", "--ntasks-per-node=2"]
+FINAL = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
+# The scripts ask for a signal five minutes before the end, which in this job is at once.
+SHORT = "--time=5"
+
+
+def slurm(*words, **options):
+    words = list(map(str, words))
+    return subprocess.run(words, stdout=subprocess.PIPE, text=True, check=True, **options).stdout
+
+
+def until(condition, seconds=150):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, slurm("squeue", "--states=all")
+        time.sleep(0.25)
+
+
+def assert_chain(result, n):
+    """Half filling, at the default tolerance: within tol g n dE, where g = dE = 2."""
+    exact = 2 * np.sum(2 - 2 * np.cos(np.pi * np.arange(1, n // 2 + 1) / (n + 1)))
+    assert result["band_energy"] == pytest.approx(exact, abs=1e-8 * 4 * n, rel=0)
+
+
+class Job:
+    """A submitted script. If `held`, its first attempt waits inside level 0 for a signal."""
+
+    def __init__(self, home, script, options, arguments, held=False):
+        self.home, self.folder = home, home / "a run $(false) 'x'"
+        environment = dict(os.environ)
+        if held:
+            (home / "parerg").write_text(
+                '#!/bin/sh\n[ "${SLURM_RESTART_COUNT:-0}" = 0 ] && count=2 || count=0\n'
+                f"exec {shlex.join([sys.executable, str(ROOT / 'tests/faults.py')])}"
+                ' wait tick $count "$@"\n'
+            )
+            (home / "parerg").chmod(0o755)
+            environment["PATH"] = f"{home}:{environment['PATH']}"
+        command = ["sbatch", "--parsable", *options, ROOT / "jobs" / script, self.folder.name]
+        self.id = slurm(*command, *arguments, cwd=home, env=environment).strip()
+
+    def field(self, name):
+        """One value for each task of an array."""
+        return re.findall(rf"\b{name}=(\S+)", slurm("scontrol", "show", "job", self.id))
+
+    def log(self):
+        return "".join(path.read_text() for path in sorted(self.home.glob("slurm-*.out")))
+
+    def signal(self, *options):
+        until(lambda: "waiting" in self.log() or set(self.field("JobState")) <= FINAL)
+        slurm("scancel", *options, self.id)
+
+    def end(self):
+        """Wait for the end, and give the exit statuses."""
+        until(lambda: set(self.field("JobState")) <= FINAL)
+        print(self.log())
+        return set(self.field("ExitCode"))
+
+    def info(self, name):
+        return json.loads(slurm("parerg", "info", "--json", "--verify", self.folder / name))
+
+    def assert_saved(self):
+        assert self.log().count("stopped on request; progress is saved") == 1
+        checkpoint = self.info("checkpoint")
+        assert (checkpoint["state"], checkpoint["levels"]) == ("stopped", [])
+        assert checkpoint["partial"]
+
+
+@pytest.fixture(scope="module")
+def submit(tmp_path_factory):
+    return lambda *job, **options: Job(tmp_path_factory.mktemp("job"), *job, **options)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def early(submit):
+    array = [f"{N} {N + 200}", "--model", "chain:{}", "--method", METHOD]
+    return {
+        "limit": submit("many-nodes.sbatch", [*TWO_RANKS, SHORT], PROBLEM, held=True),
+        "array": submit("array.sbatch", [*TWO_RANKS, "--array=0-1"], array, held=True),
+        "mpirun": submit("mpirun.sh", ["--ntasks=2", SHORT], PROBLEM, held=True),
+    }
+
+
+def test_the_daemons_listen_on_loopback_alone():
+    assert [link["ifname"] for link in json.loads(slurm("ip", "-json", "link"))] == ["lo"]
+    listening = slurm("ss", "--listening", "--tcp", "--numeric", "--processes").splitlines()
+    daemons = [line.split()[3] for line in listening if re.search(r'"slurm(ctl)?d"', line)]
+    assert sorted(daemons) == ["127.0.0.1:6817", "127.0.0.1:6818"]
+
+
+def test_an_array_requeues_only_the_task_that_was_stopped(early):
+    job = early["array"]
+    until(lambda: job.log().count("waiting") == 2)
+    # The last task has the array's own job id.
+    slurm("scancel", "--signal=USR1", f"{job.id}_1")
+    until(lambda: "1" in job.field("Restarts"))
+    assert sorted(job.field("Restarts")) == ["0", "1"]
+    slurm("scancel", "--signal=USR1", f"{job.id}_0")
+
+
+def test_scancel_saves_and_does_not_requeue(submit):
+    job = submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, held=True)
+    job.signal()
+    job.end()
+    assert (job.field("JobState"), job.field("Restarts")) == (["CANCELLED"], ["0"])
+    job.assert_saved()
+
+
+def test_one_node_continues_when_it_is_submitted_again(tmp_path):
+    name = "my H; $HOME.mtx"
+    io.mmwrite(tmp_path / name, sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (N, N)))
+    problem = [name, "--electrons", N, "--method", METHOD]
+    job = Job(tmp_path, "one-node.sbatch", TWO_RANKS, problem, held=True)
+    job.signal("--signal=USR1")
+    assert job.end() == {"75:0"}
+    job.assert_saved()
+    assert Job(tmp_path, "one-node.sbatch", ["--ntasks-per-node=1"], problem).end() == {"0:0"}
+    result = job.info("result.h5")["result"]
+    assert (result["resumed"], result["ranks"]) == (True, 1)
+    assert_chain(result, N)
+
+
+def test_bad_input_is_not_requeued(submit):
+    job = submit("many-nodes.sbatch", TWO_RANKS, ["absent.mtx", "--electrons", 2])
+    assert (job.end(), job.field("Restarts")) == ({"2:0"}, ["0"])
+    assert job.log().count("absent.mtx") == 1
+
+
+def test_mpirun_in_a_batch_job_saves_before_the_time_limit(early):
+    assert early["mpirun"].end() == {"75:0"}
+    early["mpirun"].assert_saved()
+
+
+def test_the_time_limit_brings_signal_checkpoint_requeue_and_the_right_answer(early):
+    job = early["limit"]
+    assert job.end() == {"0:0"}
+    assert int(job.field("Restarts")[0]) >= 1
+    assert "stopped on request; progress is saved" in job.log()
+    result = job.info("result.h5")["result"]
+    assert (result["resumed"], result["ranks"]) == (True, 2)
+    assert_chain(result, N)
+
+
+def test_each_task_of_an_array_solves_its_own_problem(early):
+    job = early["array"]
+    assert (job.end(), job.field("Restarts")) == ({"0:0"}, ["1", "1"])
+    for n in (N, N + 200):
+        result = job.info(f"{n}/result.h5")["result"]
+        assert (result["n"], result["resumed"]) == (n, True)
+        assert_chain(result, n)
+
+
+def test_a_scaling_study(tmp_path):
+    """It comes last, since it takes the whole node."""
+    job = Job(tmp_path, "scaling.sbatch", TWO_RANKS, PROBLEM)
+    assert job.end() == {"0:0"}
+    table = (job.folder / "scaling.txt").read_text()
+    assert [row.split()[0] for row in table.splitlines()] == ["ranks", "1", "2"]
+    for ranks in (1, 2):
+        result = json.loads((job.folder / f"ranks-{ranks}.json").read_text())
+        assert result["ranks"] == ranks
+        assert_chain(result, N)
+    assert Job(tmp_path, "scaling.sbatch", TWO_RANKS, PROBLEM).end() == {"0:0"}
+    assert (job.folder / "scaling.txt").read_text() == table
+    assert Job(tmp_path, "scaling.sbatch", TWO_RANKS, ["--model", "chain:8"]).end() == {"2:0"}
