@@ -47,6 +47,12 @@ def offsets(counts: np.ndarray | list[int]) -> np.ndarray:
     return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)
 
 
+def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """All the numbers from each start up to its stop, joined."""
+    ends = offsets(stops - starts)
+    return np.arange(ends[-1]) + np.repeat(starts - ends[:-1], stops - starts)
+
+
 def even_cuts(n: int, parts: int) -> np.ndarray:
     """The boundaries of `parts` nearly equal ranges of `n` items, as PETSc divides rows."""
     return offsets(n // parts + (np.arange(parts) < n % parts))

@@ -1,0 +1,79 @@
+"""Calls the compiled kernels of parerg/linalg/c. Their C sources say what each does."""
+
+import ctypes
+from importlib.util import find_spec
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas
+
+LANES = 16  # the columns of a panel
+
+_spec = find_spec("parerg.linalg._kernels")
+if _spec is None or _spec.origin is None:
+    raise ImportError("parerg's compiled kernels are missing: install the package with pip")
+_library = ctypes.CDLL(_spec.origin)
+
+_TYPES: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
+_SIGNATURES = {
+    "tiles_bound": ":pp",
+    "tiles_sum": "d:ppi",
+    "tiles_dot": "d:ppi",
+    "tiles_norms": ":ppiip",
+    "tiles_pack": ":ppppiiip",
+    "tiles_stack": ":piipppiip",
+    "panels_step": "i:piipppipd",
+    "cone_row": "i:ppiiipiddpppppppipp",
+    "graph_order": "i:ippip",
+    "graph_relax": ":ippppiipp",
+}
+for _name, _signature in _SIGNATURES.items():
+    _result, _arguments = _signature.split(":")
+    getattr(_library, _name).restype = _TYPES.get(_result)
+    getattr(_library, _name).argtypes = [_TYPES[code] for code in _arguments]
+
+
+def address(value: Any) -> Any:
+    """The address of an array or a record. Anything else is left as it is."""
+    if isinstance(value, np.ndarray):
+        return value.ctypes.data
+    return value.address if isinstance(value, Record) else value
+
+
+class Record:
+    """A C struct of 8-byte fields: integers, floats and pointers. It keeps its arrays alive."""
+
+    def __init__(self, *fields: Any) -> None:
+        self._fields = fields
+        self._words = (ctypes.c_int64 * len(fields))()
+        self.address = ctypes.addressof(self._words)
+        for at, field in enumerate(fields):
+            if isinstance(field, float):
+                ctypes.c_double.from_address(self.address + 8 * at).value = field
+            else:
+                self._words[at] = address(field) or 0
+
+
+def call(name: str, *arguments: Any) -> Any:
+    """Run a kernel. Arrays must be contiguous and of the type that it declares."""
+    return getattr(_library, name)(*map(address, arguments))
+
+
+def aligned(*shape: int) -> np.ndarray:
+    """An array of zeros that starts on a cache line."""
+    size = int(np.prod(shape))
+    memory = np.zeros(size + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
+
+
+def _blas(name: str) -> int:
+    """The address of a routine of the BLAS that SciPy uses."""
+    capsule = ctypes.py_object(cython_blas.__pyx_capi__[name])
+    label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
+    pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(
+        capsule, label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    )
+
+
+GEMM = {1: _blas("dgemm"), 2: _blas("zgemm")}  # by the real numbers in a scalar

@@ -1,0 +1,157 @@
+"""Sums and products of tile matrices. Products run as PETSc's MatMatMult.
+
+PETSc's block formats need blocks of one size and have no block-by-block product, so a tile matrix
+is a PETSc matrix of type `python` whose product calls the compiled kernel.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from parerg.linalg.comm import offsets
+from parerg.linalg.kernels import GEMM, Record, call
+from parerg.linalg.runtime import MPI, PETSc
+from parerg.linalg.tiles.exchange import fetch
+from parerg.linalg.tiles.matrix import Tiles, norms
+
+KEEP_ALL = -1.0  # a drop threshold that keeps even tiles of zeros
+
+Term = tuple[float, Tiles]
+
+# The rows of other ranks that each right factor has needed so far.
+_ghosts: WeakKeyDictionary[Tiles, tuple[np.ndarray, Record]] = WeakKeyDictionary()
+
+
+@dataclass(frozen=True)
+class _Rule:
+    """How a product is formed: see `multiply`."""
+
+    drop: float
+    factor: float = 1.0
+    plus: Sequence[Term] = ()
+    mask: Tiles | None = None
+    hermitian: bool = False
+
+
+def combine(terms: Sequence[Term], drop: float, mask: Tiles | None = None) -> Tiles:
+    """A weighted sum, on the rows of its first term. Not collective."""
+    return _evaluate(_Rule(drop, plus=terms, mask=mask), None)
+
+
+def multiply(
+    left: Tiles,
+    right: Tiles,
+    drop: float,
+    *,
+    factor: float = 1.0,
+    plus: Sequence[Term] = (),
+    mask: Tiles | None = None,
+    hermitian: bool = False,
+) -> Tiles:
+    """factor * left * right + the terms `plus`, on the rows of `left`. Collective.
+
+    `left` may be a part of a rank's rows. Tiles of norm `drop` or less, and those that `mask`
+    lacks, are left out. `hermitian` promises a Hermitian result, which halves the work.
+    """
+    inner = right.rows.extent(right.span)
+    outer = right.columns.extent(right.columns.mine)
+    rule = _Rule(drop, factor, plus, mask, hermitian)
+    a, b = _Shell(left, rule), _Shell(right)
+    mats = [a.mat(inner, right.rows.dim), b.mat(outer, right.columns.dim)]
+    try:
+        mats.append(mats[0].matMult(mats[1]))
+        c = mats[2].getPythonContext()
+        result, c.tiles = c.tiles, None
+    finally:
+        a.tiles = a.rule = b.tiles = None
+        for mat in reversed(mats):
+            mat.destroy()
+    return result
+
+
+class _Shell:
+    """The context of a PETSc matrix that is stored as tiles. PETSc fixes the methods' names."""
+
+    def __init__(self, tiles: Tiles | None = None, rule: _Rule | None = None) -> None:
+        self.tiles, self.rule = tiles, rule
+
+    def mat(self, columns: slice, width: int) -> PETSc.Mat:
+        """The PETSc matrix, of which this rank owns `columns`."""
+        assert self.tiles is not None
+        rows = self.tiles.rows.extent(self.tiles.span)
+        sizes = (rows.stop - rows.start, None), (columns.stop - columns.start, width)
+        return self._ready(PETSc.Mat().create(self.tiles.comm), sizes)
+
+    def _ready(self, mat: PETSc.Mat, sizes: tuple[Any, Any]) -> PETSc.Mat:
+        mat.setSizes(sizes)
+        mat.setType(PETSc.Mat.Type.PYTHON)
+        mat.setPythonContext(self)
+        mat.setUp()
+        mat.assemble()
+        return mat
+
+    def productSetFromOptions(self, _mat: PETSc.Mat, kind: str, *_operands: PETSc.Mat) -> bool:
+        return kind == "AB"
+
+    def productSymbolic(
+        self, _mat: PETSc.Mat, product: PETSc.Mat, _kind: str, a: PETSc.Mat, b: PETSc.Mat, _c: None
+    ) -> None:
+        _Shell()._ready(product, (a.getSizes()[0], b.getSizes()[1]))
+
+    def productNumeric(
+        self, _mat: PETSc.Mat, product: PETSc.Mat, _kind: str, a: PETSc.Mat, b: PETSc.Mat, _c: None
+    ) -> None:
+        left, right = a.getPythonContext(), b.getPythonContext()
+        product.getPythonContext().tiles = _evaluate(left.rule, (left.tiles, right.tiles))
+
+
+def _evaluate(rule: _Rule, factors: tuple[Tiles, Tiles] | None) -> Tiles:
+    """Run the kernel."""
+    fields: list[Any] = []
+    for weight, term in rule.plus:
+        fields += [float(weight), term.record, None, None, None]
+    if factors is None:
+        left = right = rule.plus[0][1]
+    else:
+        left, right = factors
+        ghosts = _ghost_rows(left, right)
+        fields += [float(rule.factor), left.record, right.record, ghosts, right.rows.sizes]
+    span, columns = left.span, right.columns
+    task = Record(
+        *(len(fields) // 5, span.start, len(span), len(columns.sizes), left.parts, rule.hermitian),
+        *(Record(*fields), left.rows.sizes, columns.sizes, rule.mask and rule.mask.record),
+        *(float(rule.drop), GEMM[left.parts], *columns.scratch),
+    )
+    bounds = np.empty(2, np.int64)
+    call("tiles_bound", task, bounds)
+    tiles, size = map(int, bounds)
+    indptr, indices, starts = (np.empty(n, np.int64) for n in (len(span) + 1, tiles, tiles + 1))
+    data, weights = np.empty(size, left.data.dtype), np.empty(tiles)
+    out = Record(0, 0, None, indptr, indices, starts, data, weights)
+    flops = call("tiles_sum", task, out, tiles)
+    if flops < 0:
+        raise MemoryError
+    PETSc.Log.logFlops(flops)
+    tiles = indptr[-1]
+    arrays = indices[:tiles], starts[: tiles + 1], data[: starts[tiles]], weights[:tiles]
+    return Tiles(left.rows, columns, span, indptr, *arrays)
+
+
+def _ghost_rows(left: Tiles, right: Tiles) -> Record | None:
+    """The rows of `right` that `left` needs from other ranks, fetched if any are new."""
+    if right.comm.size == 1:
+        return None
+    foreign = (left.indices < right.span.start) | (left.indices >= right.span.stop)
+    known, record = _ghosts.get(right, (np.empty(0, np.int64), None))
+    wanted = np.union1d(known, left.indices[foreign])
+    if right.comm.allreduce(len(wanted) > len(known), op=MPI.LOR):
+        counts, indices, data = fetch(right, wanted)
+        starts = offsets(np.repeat(right.rows.sizes[wanted], counts) * right.columns.sizes[indices])
+        record = Record(0, len(wanted), wanted, offsets(counts), indices, starts, data, norms(data, starts))
+        _ghosts[right] = wanted, record
+    return record
