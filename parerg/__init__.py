@@ -1,3 +1,36 @@
-"""Density matrices of metals by the Energy Renormalization Group."""
+"""Density matrices of metals by the Energy Renormalization Group.
+
+Importing the package does not start MPI. The first use of `solve` or of a result's class does.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from parerg.errors import AccuracyError, InputError, ParergError, Stopped
+from parerg.reuse import Reuse
+from parerg.solve import solve
+
+if TYPE_CHECKING:
+    from parerg.methods.contract import Monitor
+    from parerg.result import Result
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AccuracyError",
+    "InputError",
+    "Monitor",
+    "ParergError",
+    "Result",
+    "Reuse",
+    "Stopped",
+    "solve",
+]
+
+_NEED_MPI = {"Monitor": "parerg.methods.contract", "Result": "parerg.result"}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _NEED_MPI:
+        raise AttributeError(f"module 'parerg' has no attribute {name!r}")
+    return getattr(import_module(_NEED_MPI[name]), name)

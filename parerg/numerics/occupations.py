@@ -4,7 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import entr, expit
+from scipy.special import entr, expit, logsumexp
+
+TAIL = 40.0  # exp(-TAIL) is below rounding
 
 
 def fermi(energy: np.ndarray, mu: float, kT: float) -> np.ndarray:
@@ -65,3 +67,44 @@ def fill(
     if mu is None:
         mu = float(np.mean([edge for edge in (homo, lumo) if edge is not None]))
     return Filling(occupation, mu, homo, lumo)
+
+
+def fill_warm(
+    energies: np.ndarray,
+    weights: np.ndarray,
+    electrons: float | None,
+    mu: float | None,
+    width: float,
+    kT: float,
+) -> Filling:
+    """As `fill`, with Fermi-Dirac occupations. `homo` and `lumo` are those of zero temperature."""
+    cold = fill(energies, weights, electrons, mu, width)
+    if kT <= 1e-3 * width:
+        return cold
+    # Measured from the cold Fermi level, even a tiny kT is resolved, and a shell stays one level.
+    x = np.where(abs(energies - cold.mu) <= min(width, 1e-3 * kT), 0.0, energies - cold.mu)
+    shift = 0.0
+    if electrons is not None:
+        if cold.homo is None or cold.lumo is None:
+            tails = TAIL * kT if cold.lumo is None else -TAIL * kT
+            return Filling(cold.occupation, cold.mu + tails, cold.homo, cold.lumo)
+        shift = kT * _balance(x / kT, weights, cold.occupation)
+    return Filling(fermi(x, shift, kT), cold.mu + shift, cold.homo, cold.lumo)
+
+
+def _balance(x: np.ndarray, weights: np.ndarray, cold: np.ndarray) -> float:
+    """The mu / kT at which warming moves as many electrons into levels as out of them.
+
+    The two sums are compared as logarithms, so that a gap of many kT still fixes mu.
+    """
+    room, held = weights * (1 - cold), weights * cold
+    above, below = room > 0, held > 0
+
+    def excess(t: float) -> float:
+        gained = logsumexp(np.log(room[above]) - np.logaddexp(0, x[above] - t))
+        return float(gained - logsumexp(np.log(held[below]) - np.logaddexp(0, t - x[below])))
+
+    reach = 1.0
+    while excess(-reach) > 0 or excess(reach) < 0:
+        reach *= 4
+    return crossing(excess, 0.0, -reach, reach)

@@ -1,0 +1,123 @@
+"""Runs a job: poses it, chooses and runs a method, and assembles the result."""
+
+from __future__ import annotations
+
+import math
+import time
+from datetime import UTC, datetime
+from importlib import import_module
+from typing import Any
+
+import numpy as np
+
+from parerg import __version__
+from parerg.choice import Prediction, choose
+from parerg.errors import AccuracyError
+from parerg.job import Job
+from parerg.linalg.runtime import PETSc, SLEPc
+from parerg.measure import measure
+from parerg.methods.contract import Monitor, Problem, Solution
+from parerg.numerics.dos import density_of_states
+from parerg.options import PAPER_METHODS
+from parerg.posing import Posed
+from parerg.result import Result
+
+
+def predict(job: Job) -> Prediction:
+    """The method that `execute` would run, and its cost. Collective."""
+    return choose(Posed(job).problem, job.options.method)
+
+
+def execute(
+    job: Job, monitor: Monitor | None = None, reuse: dict[str, Any] | None = None
+) -> Result:
+    """Solve `job`, continuing from whatever `monitor` has saved. Collective."""
+    began = time.perf_counter() - job.seconds
+    posed = Posed(job, reuse)
+    method, solution = _run(posed.problem, job.options.method, posed.monitor(monitor or Monitor()))
+    solution = posed.restore(solution)
+    del posed
+    return _assemble(job, method, solution, began)
+
+
+def _run(problem: Problem, method: str, monitor: Monitor) -> tuple[str, Solution]:
+    if method in PAPER_METHODS:
+        return method, import_module("parerg.methods.paper").run(problem, monitor, method)
+
+    def attempt(plan: Prediction) -> tuple[str, Solution]:
+        plan.check()
+        return plan.method, import_module(f"parerg.methods.{plan.method}").run(problem, monitor)
+
+    # Only `folded` saves progress. It keeps what it has begun, on any number of ranks.
+    if monitor.saved and monitor.saved[0][1].meta.get("method") == "dense":
+        monitor.restart("the diagonalisation's result was not saved")
+    begun = monitor.partial is not None or bool(monitor.saved)
+    plan = choose(problem, "folded" if method == "auto" and begun else method)
+    if method != "auto" or plan.method == "dense":
+        return attempt(plan)
+    fallback = choose(problem, "dense")
+    try:
+        outcome = attempt(plan)
+        if outcome[1].converged or not fallback.fits:
+            return outcome
+        reason = "folded did not reach the tolerance"
+    except AccuracyError as error:
+        if not fallback.fits:
+            raise
+        reason = str(error)
+    monitor.restart(f"{reason}; trying dense")
+    return attempt(fallback)
+
+
+def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result:
+    measured = [measure(job, solution, k) for k in range(len(job.H))]
+    channels = [part.result for part in measured]
+    energy = math.fsum(channel.band_energy for channel in channels)
+    electrons = math.fsum(channel.electrons for channel in channels)
+    if not np.isfinite([energy, electrons, solution.mu]).all():
+        raise AccuracyError(f"method {method} broke down: its answer is not a finite number")
+    error = solution.error
+    if error is not None:
+        error = float(error) + sum(part.rounding for part in measured)
+    entropy = float(solution.entropy) if job.options.kT > 0 else 0.0
+    dos = solution.staircase and density_of_states(
+        *solution.staircase, solution.mu, max(job.weights)
+    )
+    seconds = job.comm.bcast(time.perf_counter() - began)
+    return Result(
+        n=job.n,
+        ranks=job.comm.size,
+        method=method,
+        band_energy=energy,
+        electrons=electrons,
+        mu=float(solution.mu),
+        homo=None if solution.homo is None else float(solution.homo),
+        lumo=None if solution.lumo is None else float(solution.lumo),
+        error_estimate=error,
+        converged=bool(solution.converged),
+        resumed=False,
+        seconds={"solve": seconds, "total": seconds},
+        units=job.units,
+        warnings=[*job.warnings, *solution.warnings],
+        free_energy=energy - job.options.kT * entropy,
+        entropy=entropy,
+        observables={
+            name: math.fsum(channel.observables[name] for channel in channels)
+            for name in job.observables
+        },
+        levels=solution.levels,
+        channels=channels,
+        dos=dos,
+        options=job.options.to_json(),
+        provenance=job.comm.bcast(job.provenance | _stack()),
+    )
+
+
+def _stack() -> dict[str, str]:
+    return {
+        "parerg": __version__,
+        "petsc": ".".join(map(str, PETSc.Sys.getVersion())),
+        "slepc": ".".join(map(str, SLEPc.Sys.getVersion())),
+        "scalar": np.dtype(PETSc.ScalarType).name,
+        "finished": datetime.now(UTC).isoformat(timespec="seconds"),
+    }

@@ -1,0 +1,67 @@
+"""How much more memory the ranks may take."""
+
+import math
+import resource
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from parerg.linalg.runtime import MPI
+
+# Where a control group keeps its limit, its use, and the name of the use that cannot be reclaimed.
+_CGROUPS = {
+    "": ("", "memory.max", "anon"),
+    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+}
+
+
+class Memory(NamedTuple):
+    """Bytes for all ranks together, and the most that each could take if the others took none."""
+
+    total: float
+    one_rank: float
+
+
+def available(comm: MPI.Comm) -> Memory:
+    """What the nodes, their control groups and `ulimit -v` leave. Infinite where unknown."""
+    shared = min(_fields(Path("/proc/meminfo")).get("MemAvailable", math.inf) * 1024, _cgroup())
+    found = comm.allgather((MPI.Get_processor_name(), shared, _address_space()))
+    nodes: dict[str, float] = {}
+    for name, room, _ in found:
+        nodes[name] = min(room, nodes.get(name, math.inf))
+    own = [room for _, _, room in found]
+    return Memory(min(sum(nodes.values()), sum(own)), min(*nodes.values(), *own))
+
+
+def _address_space() -> float:
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    if limit == resource.RLIM_INFINITY:
+        return math.inf
+    return limit - _fields(Path("/proc/self/status")).get("VmSize", 0) * 1024
+
+
+def _cgroup(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cgroup")) -> float:
+    """The least room in this process's control group and those around it, as SLURM sets them."""
+    room = math.inf
+    for line in _lines(own):
+        _, controller, path = line.split(":", 2)
+        if controller in _CGROUPS:
+            mount, limit, used = _CGROUPS[controller]
+            group = Path(path.lstrip("/"))
+            for folder in (root / mount / part for part in (group, *group.parents)):
+                with suppress(ValueError, IndexError):  # It says "max", or is not there.
+                    allowed = int(_lines(folder / limit)[0])
+                    room = min(room, allowed - _fields(folder / "memory.stat").get(used, 0))
+    return room
+
+
+def _fields(path: Path) -> dict[str, float]:
+    words = (line.split() for line in _lines(path))
+    return {w[0].rstrip(":"): float(w[1]) for w in words if len(w) > 1 and w[1].isdecimal()}
+
+
+def _lines(path: Path) -> list[str]:
+    try:
+        return path.read_text().splitlines()
+    except OSError:
+        return []

@@ -1,0 +1,67 @@
+"""Entrywise work on sparse matrices that are divided among the ranks alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from parerg.linalg.comm import Lookup
+from parerg.linalg.rows import Rows
+
+
+def identity(like: Rows) -> Rows:
+    """The unit matrix."""
+    m = like.local.shape[0]
+    parts = (np.ones(m), np.arange(like.start, like.start + m), np.arange(m + 1))
+    return Rows(sparse.csr_matrix(parts, shape=like.local.shape), like.cuts, like.comm)
+
+
+def diagonal(A: Rows) -> np.ndarray:
+    """The real part of this rank's piece of the diagonal."""
+    return A.local.diagonal(A.start).real if A.local.shape[0] else np.zeros(0)
+
+
+def union(matrices: Sequence[Rows]) -> Rows:
+    """True wherever one of the matrices stores an entry, even a zero."""
+    first, *others = (A.with_values(np.ones(A.local.nnz, bool)) for A in matrices)
+    total = first.local
+    for other in others:
+        total = total + other.local
+    if total.nnz == first.local.nnz:
+        return first
+    return Rows(total.copy(), first.cuts, first.comm)  # The sum has room for both terms.
+
+
+def values_at(A: Rows, pattern: Rows) -> np.ndarray:
+    """A's values at the entries of `pattern`, all of which A must store."""
+    if pattern.local.nnz == A.local.nnz:
+        return A.local.data
+    return A.local.data[np.searchsorted(_keys(A), _keys(pattern))]
+
+
+def row_sums(A: Rows, values: np.ndarray) -> np.ndarray:
+    """For each local row, the sum of real `values`, given in A's storage order."""
+    sums = np.zeros(A.local.shape[0])
+    filled = np.flatnonzero(np.diff(A.local.indptr))
+    sums[filled] = np.add.reduceat(values, A.local.indptr[filled])
+    return sums
+
+
+def trace_terms(rho: Rows, A: Rows) -> np.ndarray:
+    """The terms of Tr(rho A) for Hermitian matrices, in A's storage order."""
+    return (values_at(rho, A) * A.local.data.conj()).real
+
+
+def times(A: Rows, block: np.ndarray) -> np.ndarray:
+    """This rank's rows of A times a few vectors, of which it holds the rows `block`. Collective."""
+    needed, columns = np.unique(A.local.indices, return_inverse=True)
+    shape = (A.local.shape[0], len(needed))
+    compact = sparse.csr_matrix((A.local.data, columns, A.local.indptr), shape=shape)
+    return compact @ Lookup(A.comm, A.cuts, needed)(block)
+
+
+def _keys(A: Rows) -> np.ndarray:
+    """A number for each entry that rises in storage order."""
+    keys = np.repeat(np.arange(A.local.shape[0], dtype=np.int64) * A.n, np.diff(A.local.indptr))
+    keys += A.local.indices
+    return keys

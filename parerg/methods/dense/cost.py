@@ -1,0 +1,47 @@
+"""What a diagonalisation costs, and whether one rank or ScaLAPACK should do it."""
+
+import math
+
+import numpy as np
+
+from parerg.linalg.eigen import HAS_SCALAPACK
+from parerg.linalg.memory import available
+from parerg.linalg.runtime import PETSc
+from parerg.methods.contract import Estimate, Problem
+
+# Seconds per n^3, on a core whose dgemm reaches 30 Gflop/s: without an overlap and with one.
+LAPACK_SECONDS = (2.2e-10, 3.2e-10)
+SCALAPACK_SECONDS = (6e-10, 6e-10)
+# The n x n arrays at the peak, likewise.
+LAPACK_ARRAYS = (9, 10)
+SCALAPACK_ARRAYS = (7, 7)
+# ScaLAPACK gains little from ranks that have fewer rows than this.
+ROWS_PER_RANK = 128
+
+
+def estimate(problem: Problem) -> Estimate:
+    """The cost of `run`. Collective."""
+    return _cost(problem, uses_scalapack(problem))
+
+
+def uses_scalapack(problem: Problem) -> bool:
+    """Whether all ranks share each matrix, because that is faster or one rank has no room."""
+    if problem.comm.size == 1 or not HAS_SCALAPACK:
+        return False
+    alone, room = _cost(problem, False), available(problem.comm)
+    fits = alone.bytes_per_rank <= room.one_rank and alone.bytes_total <= room.total
+    return not fits or _cost(problem, True).seconds < alone.seconds
+
+
+def _cost(problem: Problem, scalapack: bool) -> Estimate:
+    n, count, ranks = problem.channels[0].H.n, len(problem.channels), problem.comm.size
+    overlap = any(channel.S is not None for channel in problem.channels)
+    scalar = np.dtype(PETSc.ScalarType)
+    work, array = float(n) ** 3 * (3.5 if scalar.kind == "c" else 1), scalar.itemsize * n**2
+    if scalapack:
+        seconds = count * SCALAPACK_SECONDS[overlap] * work / min(ranks, 1 + n / ROWS_PER_RANK)
+        total = (SCALAPACK_ARRAYS[overlap] + count - 1) * array
+        return Estimate(seconds, total, total / ranks)
+    seconds = math.ceil(count / ranks) * LAPACK_SECONDS[overlap] * work
+    one, waiting = LAPACK_ARRAYS[overlap] * array, max(count - ranks, 0) * array
+    return Estimate(seconds, min(count, ranks) * one + waiting, one + waiting / ranks)

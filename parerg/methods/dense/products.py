@@ -1,0 +1,38 @@
+"""Products of eigenvectors that are divided among the ranks by rows."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from parerg.linalg.rows import Rows
+
+PANEL = 128  # rows in one product
+
+
+def pieces(V: np.ndarray, layout: Rows) -> Iterator[tuple[slice, np.ndarray]]:
+    """Each rank's rows of V in turn, on all ranks."""
+    comm, cuts = layout.comm, layout.cuts
+    for rank in range(comm.size):
+        shape = (cuts[rank + 1] - cuts[rank], V.shape[1])
+        block = np.ascontiguousarray(V) if rank == comm.rank else np.empty(shape, V.dtype)
+        comm.Bcast(block, root=rank)
+        yield slice(cuts[rank], cuts[rank + 1]), block
+
+
+def spectral_sum(V: np.ndarray, factors: np.ndarray, pattern: Rows) -> Rows:
+    """The sum of factors[k] v_k v_k* at the entries of `pattern`. Collective."""
+    used = np.flatnonzero(factors)
+    span = slice(used[0], used[-1] + 1) if len(used) else slice(0)
+    V, factors = np.ascontiguousarray(V[:, span]), factors[span]
+    indptr, columns = pattern.local.indptr, pattern.local.indices
+    rows = np.repeat(np.arange(len(V)), np.diff(indptr))
+    values = np.zeros(len(columns), V.dtype)
+    for held, block in pieces(V, pattern):
+        for first in range(0, len(V), PANEL):
+            at = np.arange(indptr[first], indptr[min(first + PANEL, len(V))])
+            at = at[(held.start <= columns[at]) & (columns[at] < held.stop)]
+            local = columns[at] - held.start
+            needed = np.bincount(local, minlength=len(block)) > 0
+            panel = (V[first : first + PANEL] * factors) @ block[needed].conj().T
+            values[at] = panel[rows[at] - first, (np.cumsum(needed) - 1)[local]]
+    return pattern.with_values(values)

@@ -1,0 +1,138 @@
+"""All eigenpairs of each channel, with the vectors divided among the ranks by rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parerg.linalg.comm import alltoall, summed, together
+from parerg.linalg.eigen import eigh_scalapack, eigh_small
+from parerg.linalg.patterns import diagonal, identity, row_sums, times
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+from parerg.methods.contract import Channel, Monitor, Problem
+from parerg.methods.dense.cost import uses_scalapack
+from parerg.methods.dense.products import pieces
+from parerg.numerics.overlap import RESOLUTION, refusal
+
+PROBES = 4
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """Ascending `energies`, this rank's rows of `vectors`, and how far they can be trusted.
+
+    `noise` bounds each energy's rounding error. `skew` measures the entries of V* S V - 1.
+    """
+
+    energies: np.ndarray
+    vectors: np.ndarray
+    noise: np.ndarray
+    skew: float
+
+
+def spectra(problem: Problem, monitor: Monitor) -> Iterator[Spectrum]:
+    """One for each channel. Without ScaLAPACK, the ranks take a channel each."""
+    shared = uses_scalapack(problem)
+    step = 1 if shared else problem.comm.size
+    for first in range(0, len(problem.channels), step):
+        monitor.tick("diagonalising", first / len(problem.channels))
+        batch = [_Pencil.of(channel) for channel in problem.channels[first : first + step]]
+        pairs = [_shared(batch[0], problem.tol)] if shared else _one_each(batch, problem.tol)
+        for pencil, (values, vectors) in zip(batch, pairs, strict=True):
+            yield pencil.spectrum(values, vectors)
+
+
+def overlap_ends(S: Rows, problem: Problem) -> tuple[float, float]:
+    """The lowest and the highest eigenvalue."""
+    pencil = _Pencil(S, None, 0.0)
+    shared = uses_scalapack(problem)
+    values = (_shared(pencil, problem.tol) if shared else _one_each([pencil], problem.tol)[0])[0]
+    return float(values[0]), float(values[-1])
+
+
+@dataclass(frozen=True)
+class _Pencil:
+    """H - shift S, and S. The shift keeps a remote zero of energy from costing digits."""
+
+    H: Rows
+    S: Rows | None
+    shift: float
+
+    @classmethod
+    def of(cls, channel: Channel) -> _Pencil:
+        H, S = channel.H, channel.S or identity(channel.H)
+        shift = H.comm.allreduce(float((diagonal(H) / diagonal(S)).sum())) / H.n
+        return cls(Rows(H.local - shift * S.local, H.cuts, H.comm), channel.S, shift)
+
+    def spectrum(self, values: np.ndarray, V: np.ndarray) -> Spectrum:
+        comm = self.H.comm
+        # Rounding the entries of H and S moves e by eps (|H| + |e| |S|) |v|^2.
+        lengths = summed(comm, np.einsum("ik,ik->k", V, V.conj()).real)
+        sizes = _norm(self.H) + (abs(values) + abs(self.shift)) * (_norm(self.S) if self.S else 1)
+        noise = RESOLUTION / 4 * sizes * lengths
+        # Random combinations of the vectors show all of V* S V - 1, at the cost of n^2.
+        mix = np.random.default_rng(0).choice([-1.0, 1.0], (len(values), PROBES))
+        mixed = V @ mix
+        back = summed(comm, V.T @ (times(self.S, mixed) if self.S else mixed).conj())
+        return Spectrum(values + self.shift, V, noise, float(abs(back - mix).max()))
+
+
+def _norm(A: Rows) -> float:
+    return A.comm.allreduce(float(row_sums(A, abs(A.local.data)).max(initial=0)), op=MPI.MAX)
+
+
+def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Rank k diagonalises pencil k."""
+    comm, cuts = batch[0].H.comm, batch[0].H.cuts
+    gathered: list[Any] = [(_gather(p.H, k), p.S and _gather(p.S, k)) for k, p in enumerate(batch)]
+    values, vectors = np.zeros(0), np.zeros((0, cuts[-1]))
+    with together(comm):
+        if comm.rank < len(batch):
+            H, S = gathered[comm.rank]
+            try:
+                values, vectors = eigh_small(H.toarray(), None if S is None else S.toarray())
+            except np.linalg.LinAlgError:
+                if S is None:
+                    raise
+                ends = eigh_small(S.toarray())[0][[0, -1]]
+                raise refusal(ends[0], ends[1], tol) from None
+    pairs = []
+    for k in range(len(batch)):
+        energies, dtype = comm.bcast((values, vectors.dtype), root=k)
+        sent = vectors if comm.rank == k else np.zeros((0, cuts[-1]), dtype)
+        pairs.append((energies, alltoall(comm, sent, np.diff(cuts) * (comm.rank == k))))
+    return pairs
+
+
+def _gather(A: Rows, root: int) -> sparse.csr_matrix | None:
+    if A.comm.size == 1:
+        return A.local
+    parts = A.comm.gather(A.local, root=root)
+    return parts and sparse.vstack(parts, format="csr")
+
+
+def _shared(pencil: _Pencil, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """By ScaLAPACK: inverse iteration where that succeeds, else QR."""
+    H, S = pencil.H, pencil.S
+    with suppress(np.linalg.LinAlgError):
+        return eigh_scalapack(H, S or identity(H))
+    if S is None:
+        return eigh_scalapack(H)
+    norms, Z = eigh_scalapack(S)
+    if norms[0] <= RESOLUTION * norms[-1]:
+        raise refusal(norms[0], norms[-1], tol)
+    Z /= np.sqrt(norms)
+    HZ = sum(H.local[:, rows] @ block for rows, block in pieces(Z, H))
+    for rank in range(H.comm.size):
+        share = np.ascontiguousarray(Z[:, H.cuts[rank] : H.cuts[rank + 1]].conj().T @ HZ)
+        H.comm.Reduce(MPI.IN_PLACE if rank == H.comm.rank else share, share, root=rank)
+        if rank == H.comm.rank:
+            reduced = Rows(sparse.csr_matrix(share), H.cuts, H.comm)
+    values, U = eigh_scalapack(reduced)
+    return values, np.asarray(sum(Z[:, rows] @ block for rows, block in pieces(U, H)))

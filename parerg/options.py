@@ -1,0 +1,103 @@
+"""What a caller asks for, apart from the matrices."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+from parerg.errors import InputError
+from parerg.methods.contract import PaperParameters
+
+PAPER_METHODS = ("feshbach", "mean-field", "erg", "foe")
+METHODS = ("auto", "folded", "dense", *PAPER_METHODS)
+
+# The range of the accuracy promise. A looser tolerance is accepted, and gets the loosest.
+TIGHTEST, LOOSEST = 1e-12, 1e-4
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `parerg.solve` that are numbers and names. Raises `InputError`."""
+
+    electrons: float | None = None
+    filling: float | None = None
+    mu: float | None = None
+    spin_degeneracy: float = 2.0
+    weights: tuple[float, ...] | None = None
+    kT: float = 0.0
+    tol: float = 1e-8
+    method: str = "auto"
+    energy_density: bool = False
+    states: int = 0
+    paper: PaperParameters = PaperParameters()  # noqa: RUF009
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("electrons", "filling", "mu") if getattr(self, name) is not None]
+        if len(given) != 1:
+            excess = f", not {' and '.join(given)}" if given else ""
+            raise InputError(f"give one of electrons, filling and mu{excess}")
+        for name in (*given, "spin_degeneracy", "kT", "tol"):
+            object.__setattr__(self, name, _number(name, getattr(self, name)))
+        if self.weights is not None:
+            listed = self.weights if hasattr(self.weights, "__iter__") else [self.weights]
+            object.__setattr__(self, "weights", tuple(_number("a weight", w) for w in listed))
+        if not isinstance(self.states, Integral) or self.states < 0:
+            raise InputError(f"states must be an integer, 0 or more, not {self.states!r}")
+        object.__setattr__(self, "states", int(self.states))
+        object.__setattr__(self, "energy_density", bool(self.energy_density))
+        if self.method not in METHODS:
+            raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        self._check_paper()
+
+    def _check_paper(self) -> None:
+        """The paper's methods check the ranges themselves."""
+        plain: dict[str, Any] = {}
+        for name, value in asdict(self.paper).items():
+            if value is None:
+                continue
+            label = name.replace("_", "-")
+            if self.method not in PAPER_METHODS:
+                raise InputError(
+                    f"{label} belongs to the methods {', '.join(PAPER_METHODS)}; method "
+                    f"{self.method} takes only a tolerance"
+                )
+            if not isinstance(value, Real):
+                raise InputError(f"{label} must be a number, not {value!r}")
+            plain[name] = int(value) if isinstance(value, Integral) else float(value)
+        object.__setattr__(self, "paper", PaperParameters(**plain))
+
+    def to_json(self) -> dict[str, Any]:
+        """A flat dictionary."""
+        flat = asdict(self)
+        return {**flat.pop("paper"), **flat}
+
+    @classmethod
+    def from_json(cls, flat: dict[str, Any]) -> Options:
+        """The inverse of `to_json`."""
+        rest = dict(flat)
+        paper = {field.name: rest.pop(field.name, None) for field in fields(PaperParameters)}
+        return cls(**rest, paper=PaperParameters(**paper))
+
+
+_RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
+    "electrons": (lambda x: 0 <= x < math.inf, "finite and not negative"),
+    "filling": (lambda x: 0 <= x <= 1, "from 0 (an empty band) to 1 (a full one)"),
+    "mu": (lambda x: abs(x) <= 1e100, "finite"),
+    "spin_degeneracy": (lambda x: 1e-100 <= x <= 1e100, "positive and finite"),
+    "a weight": (lambda x: 1e-100 <= x <= 1e100, "positive and finite"),
+    "kT": (lambda x: 0 <= x <= 1e100, "finite and not negative"),
+    "tol": (lambda x: TIGHTEST <= x < 1, f"at least {TIGHTEST:g} and below 1"),
+}
+
+
+def _number(name: str, value: Any) -> float:
+    valid, wanted = _RANGES[name]
+    label = name.replace("_", " ")
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise InputError(f"{label} must be a number, not {value!r}")
+    if not valid(float(value)):
+        raise InputError(f"{label} must be {wanted}, not {float(value):.12g}")
+    return float(value)

@@ -1,0 +1,221 @@
+"""What a solve returns."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parerg.io.arrays import once, pack_rows, read_share, unpack_rows
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+from parerg.methods.contract import Level, State, Stored
+from parerg.numerics.dos import DensityOfStates
+
+_NUMBERS = (
+    "n",
+    "ranks",
+    "method",
+    "band_energy",
+    "electrons",
+    "mu",
+    "homo",
+    "lumo",
+    "error_estimate",
+    "converged",
+    "resumed",
+    "seconds",
+    "units",
+    "warnings",
+)
+_CHANNEL_NUMBERS = ("band_energy", "electrons", "observables")
+
+
+@dataclass(frozen=True, eq=False)
+class States:
+    """Eigenpairs near the Fermi level, in ascending order.
+
+    `vectors` holds this rank's rows, one vector a column, with v* S v = 1. `residuals` are the
+    2-norms of H v - e S v.
+    """
+
+    energies: np.ndarray
+    vectors: np.ndarray = field(repr=False)
+    residuals: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class ChannelResult:
+    """One Hamiltonian's share. All but `eigenpairs` include its weight and the spin degeneracy."""
+
+    band_energy: float
+    electrons: float
+    observables: dict[str, float]
+    density: Rows = field(repr=False)
+    energy_density: Rows | None = field(repr=False)
+    populations: np.ndarray = field(repr=False)
+    eigenpairs: States | None = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """Numbers are the same on all ranks. Matrices and populations are divided as H's rows were.
+
+    Energies are in H's units and `entropy` is in units of k. docs/results.md defines each field.
+    """
+
+    n: int
+    ranks: int
+    method: str
+    band_energy: float
+    electrons: float
+    mu: float
+    homo: float | None
+    lumo: float | None
+    error_estimate: float | None
+    converged: bool
+    resumed: bool
+    seconds: dict[str, float]
+    units: str | None
+    warnings: list[str]
+    free_energy: float
+    entropy: float
+    observables: dict[str, float]
+    levels: list[Level] = field(repr=False)
+    channels: list[ChannelResult] = field(repr=False)
+    dos: DensityOfStates | None = field(repr=False)
+    options: dict[str, Any] = field(repr=False)
+    provenance: dict[str, Any] = field(repr=False)
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that hold it."""
+        return self.channels[0].density.comm
+
+    @property
+    def density(self) -> Rows:
+        """rho, summed over the channels."""
+        return _total([channel.density for channel in self.channels])
+
+    @property
+    def energy_density(self) -> Rows | None:
+        """The energy-weighted density matrix, summed over the channels, if it was asked for."""
+        parts = [channel.energy_density for channel in self.channels if channel.energy_density]
+        return _total(parts) if parts else None
+
+    @property
+    def populations(self) -> np.ndarray:
+        """The diagonal of rho S on this rank's rows, summed over the channels."""
+        return reduce(operator.add, (channel.populations for channel in self.channels))
+
+    @property
+    def eigenpairs(self) -> States | None:
+        """The eigenpairs of the only channel, if they were asked for."""
+        if len(self.channels) > 1 and self.channels[0].eigenpairs:
+            raise ValueError("each channel has its own: use channels[k].eigenpairs")
+        return self.channels[0].eigenpairs
+
+    def gather(self, part: Rows | np.ndarray) -> Any:
+        """The whole of a matrix, as SciPy's CSR, or of an array, on every rank. Collective."""
+        if isinstance(part, Rows):
+            return sparse.vstack(self.comm.allgather(part.local), format="csr")
+        return np.concatenate(self.comm.allgather(part))
+
+    def summary(self) -> dict[str, Any]:
+        """The object that `parerg solve --json` prints."""
+        summary = {name: getattr(self, name) for name in _NUMBERS}
+        if self.options["kT"] > 0:
+            summary |= {"free_energy": self.free_energy, "entropy": self.entropy}
+        if self.observables:
+            summary["observables"] = self.observables
+        if len(self.channels) > 1:
+            summary["channels"] = [
+                {name: getattr(channel, name) for name in _CHANNEL_NUMBERS}
+                for channel in self.channels
+            ]
+        if found := [channel.eigenpairs for channel in self.channels if channel.eigenpairs]:
+            summary["eigenpairs"] = [
+                {"energies": states.energies.tolist(), "residuals": states.residuals.tolist()}
+                for states in found
+            ]
+        return summary | {"levels": [asdict(level) for level in self.levels]}
+
+    def to_state(self) -> State:
+        """The whole result, in the layout of docs/results.md."""
+        arrays = {"populations": self.populations}
+        if self.dos is not None:
+            arrays |= {f"dos/{name}": once(a, self.comm) for name, a in self.dos._asdict().items()}
+        for k, channel in enumerate(self.channels):
+            arrays |= pack_rows(f"channels/{k}/density", channel.density)
+            if len(self.channels) > 1:
+                arrays[f"channels/{k}/populations"] = channel.populations
+            if channel.energy_density:
+                arrays |= pack_rows(f"channels/{k}/energy_density", channel.energy_density)
+            if states := channel.eigenpairs:
+                arrays[f"channels/{k}/eigenpairs/energies"] = once(states.energies, self.comm)
+                arrays[f"channels/{k}/eigenpairs/vectors"] = states.vectors
+                arrays[f"channels/{k}/eigenpairs/residuals"] = once(states.residuals, self.comm)
+        meta = {
+            "summary": self.summary(),
+            "units": self.units,
+            "options": self.options,
+            "provenance": self.provenance,
+            "dos": self.dos is not None,
+        }
+        return State(meta, arrays)
+
+    @classmethod
+    def from_state(cls, stored: Stored, comm: MPI.Comm) -> Result:
+        """The inverse of `to_state`, on any number of ranks."""
+        meta, summary = stored.meta, stored.meta["summary"]
+        parts = summary.get("channels", [summary])
+        dos = (stored.read(f"dos/{name}") for name in DensityOfStates._fields)
+        return cls(
+            **{name: summary[name] for name in _NUMBERS},
+            free_energy=summary.get("free_energy", summary["band_energy"]),
+            entropy=summary.get("entropy", 0.0),
+            observables=summary.get("observables", {}),
+            levels=[Level(**level) for level in summary["levels"]],
+            channels=[_read_channel(k, part, stored, comm) for k, part in enumerate(parts)],
+            dos=DensityOfStates(*dos) if meta["dos"] else None,
+            options=meta["options"],
+            provenance=meta["provenance"],
+        )
+
+
+def _total(parts: Sequence[Rows]) -> Rows:
+    """The sum, on the union of the patterns."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first
+    row, column, value = map(np.concatenate, zip(*(part.entries() for part in parts), strict=True))
+    local = sparse.csr_matrix((value, (row - first.start, column)), shape=first.local.shape)
+    return Rows(local, first.cuts, first.comm)
+
+
+def _read_channel(k: int, summary: dict[str, Any], stored: Stored, comm: MPI.Comm) -> ChannelResult:
+    group, meta = f"channels/{k}", stored.meta
+    energy_density = states = None
+    if meta["options"]["energy_density"]:
+        energy_density = unpack_rows(f"{group}/energy_density", stored, comm)
+    if "eigenpairs" in meta["summary"]:
+        states = States(
+            stored.read(f"{group}/eigenpairs/energies"),
+            read_share(f"{group}/eigenpairs/vectors", stored, comm),
+            stored.read(f"{group}/eigenpairs/residuals"),
+        )
+    populations = f"{group}/populations" if "channels" in meta["summary"] else "populations"
+    return ChannelResult(
+        summary["band_energy"],
+        summary["electrons"],
+        summary.get("observables", {}),
+        unpack_rows(f"{group}/density", stored, comm),
+        energy_density,
+        read_share(populations, stored, comm),
+        states,
+    )

@@ -1,0 +1,145 @@
+"""The entry point. Importing it loads neither NumPy nor MPI; calling it does."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from contextlib import AbstractContextManager, nullcontext
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+from parerg.linalg.launch import threads_chosen
+
+if TYPE_CHECKING:
+    from collections.abc import Mapping, Sequence
+    from pathlib import Path
+
+    from mpi4py import MPI
+
+    from parerg.inputs import Matrix
+    from parerg.methods.contract import Monitor
+    from parerg.result import Result
+    from parerg.reuse import Reuse
+
+
+def solve(
+    H: Matrix | Sequence[Matrix],
+    S: Matrix | Sequence[Matrix] = None,
+    *,
+    electrons: float | None = None,
+    filling: float | None = None,
+    mu: float | None = None,
+    spin_degeneracy: float = 2,
+    weights: Sequence[float] | None = None,
+    kT: float = 0.0,
+    tol: float = 1e-8,
+    method: str = "auto",
+    observables: Mapping[str, Matrix | Sequence[Matrix]] | None = None,
+    pattern: Matrix = None,
+    energy_density: bool = False,
+    states: int = 0,
+    reuse: Reuse | None = None,
+    units: str | None = None,
+    comm: MPI.Comm | None = None,
+    monitor: Monitor | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_interval: float | None = None,
+    max_time: float | None = None,
+    beta0: float | None = None,
+    q: float | None = None,
+    order: int | None = None,
+    cut: float | None = None,
+    max_levels: int | None = None,
+    radius: int | None = None,
+) -> Result:
+    """The density matrix rho = g sum_k f(e_k) v_k v_k* of H v = e S v, and what follows from it.
+
+    Call it on every rank of `comm`. It prints nothing.
+
+    >>> import numpy as np, parerg
+    >>> round(parerg.solve(np.array([[0, -1], [-1, 0]]), electrons=2).band_energy, 9)
+    -2.0
+
+    Args:
+        H: a Hermitian PETSc Mat, SciPy sparse matrix or NumPy array, or a list of them (spin
+            channels or k-points) that share a Fermi level. Each rank passes the whole matrix, or
+            each its own rows, or one rank all and the others None.
+        S: the overlap: one for all channels, or one for each.
+        electrons, filling, mu: exactly one of the electron count, the count as a fraction of a
+            full band, and the chemical potential.
+        spin_degeneracy: g, the electrons in a full state.
+        weights: a factor on g for each channel. The default is 1 for each.
+        kT: the Fermi-Dirac temperature, in H's units.
+        tol: the band energy is right within tol g n dE, where dE is half the spectrum's width.
+        method: "auto", "folded", "dense", or the paper's "feshbach", "mean-field", "erg", "foe".
+        observables: named Hermitian matrices A, for Tr(rho A).
+        pattern: a matrix at whose stored entries rho is wanted, instead of those of H, S and the
+            diagonal.
+        energy_density: also give g sum_k f(e_k) e_k v_k v_k*, for forces.
+        states: how many eigenpairs nearest the Fermi level to give for each channel.
+        reuse: a `Reuse` that is passed to each step of a self-consistent loop.
+        units: the name of H's unit of energy, to label the result.
+        comm: the ranks that solve. The default is a Mat's own, or else all.
+        monitor: a `Monitor` that hears of the progress.
+        checkpoint: a folder in which progress is saved, and from which the same call continues.
+        checkpoint_interval: the seconds between saves inside a level.
+        max_time: save and raise `Stopped` before this many seconds have passed.
+        beta0, q, order, cut, max_levels, radius: the parameters of the paper's methods.
+
+    Raises `InputError` or `AccuracyError`, on all ranks. An answer that misses the tolerance is
+    returned with `converged` false and a `RuntimeWarning`.
+    """
+    started = time.monotonic()
+    from parerg.execute import execute
+    from parerg.job import prepare
+    from parerg.methods.contract import PaperParameters
+    from parerg.supervise import run_supervised
+
+    paper: dict[str, Any] = dict(
+        beta0=beta0, q=q, order=order, cut=cut, max_levels=max_levels, radius=radius
+    )
+    with _one_thread():
+        job = prepare(
+            H,
+            S,
+            observables=observables,
+            pattern=pattern,
+            units=units,
+            comm=comm,
+            electrons=electrons,
+            filling=filling,
+            mu=mu,
+            spin_degeneracy=spin_degeneracy,
+            weights=weights,
+            kT=kT,
+            tol=tol,
+            method=method,
+            energy_density=energy_density,
+            states=states,
+            paper=PaperParameters(**{k: value for k, value in paper.items() if value is not None}),
+        )
+        result = run_supervised(
+            job,
+            partial(execute, reuse=reuse),
+            checkpoint=checkpoint,
+            max_time=max_time,
+            interval=checkpoint_interval,
+            started=started,
+            monitor=monitor,
+        )
+    if not result.converged:
+        message = "; ".join([f"method {result.method} has not converged", *result.warnings])
+        warnings.warn(message, RuntimeWarning, stacklevel=2)
+    return result
+
+
+def _one_thread() -> AbstractContextManager[Any]:
+    """Ranks already fill the cores, so BLAS gets one thread unless the user has chosen."""
+    return nullcontext() if threads_chosen() else _thread_pools().limit(limits=1)
+
+
+@cache
+def _thread_pools() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
