@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from parerg.errors import AccuracyError, InputError, ParergError, Stopped
+from parerg.errors import InputError, ParergError, Stopped
 from parerg.io.checkpoint.folder import Checkpoint
 from parerg.linalg.comm import summed
 from parerg.methods.contract import Level, Monitor, State
@@ -168,7 +168,7 @@ class Supervisor(Monitor):
     def __exit__(self, _type: object, error: BaseException | None, _trace: object) -> None:
         if error is None or isinstance(error, ParergError):  # Else this rank may be alone.
             self._settle()
-        if isinstance(error, InputError | AccuracyError):
+        if isinstance(error, ParergError) and not isinstance(error, Stopped):
             self._folder.withdraw()
 
     def tick(self, task: str, fraction: float, state: Callable[[], State] | None = None) -> None:

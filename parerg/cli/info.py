@@ -79,10 +79,11 @@ def _contents(file: StoredFile) -> Facts:
 
 
 def _problem(meta: dict[str, Any]) -> Facts:
+    provenance = meta.get("provenance", {})
     return {
-        "source": meta.get("provenance", {}).get("source"),
+        "source": provenance.get("source"),
         "n": meta.get("summary", meta).get("n"),
-        "units": meta.get("units"),
+        "units": meta.get("units", provenance.get("units")),
         "options": meta.get("options", {}),
     }
 

@@ -140,6 +140,8 @@ class StoredFile:
         except (OSError, RuntimeError, KeyError, ValueError, TypeError, AttributeError) as error:
             if code := getattr(error, "errno", None):
                 raise InputError(f"cannot read {self.path}: {os.strerror(code)}") from error
+            if "signature not found" in str(error):
+                raise DamagedFile(f"{self.path} is damaged, or is not an HDF5 file") from error
             cause = "it is cut off" if "truncated" in str(error) else "HDF5 cannot read it"
             raise DamagedFile(f"{self.path} is damaged: {cause}") from error
 

@@ -120,6 +120,7 @@ class Checkpoint:
         """Remove all levels and partial states."""
         self.settle(wait=True)
         self._ids.clear()
+        self._on_root(self._check_lock)
         self._on_root(lambda: self._remove_after(layout.PROBLEM))
 
     def withdraw(self) -> None:
@@ -127,10 +128,12 @@ class Checkpoint:
 
         def remove() -> None:
             if layout.names(self.path) == [layout.PROBLEM]:
+                self._check_lock()
                 self._remove([layout.PROBLEM])
 
         if self._was_empty:
-            self._on_root(remove)
+            with suppress(ParergError):  # The run's own error is the one to tell.
+                self._on_root(remove)
 
     def settle(self, wait: bool) -> None:
         """Give their names to the files that have reached the disk, or `wait` for them all."""
@@ -178,6 +181,10 @@ class Checkpoint:
             raise InputError(f"cannot write to {self.path}: {error.strerror}") from None
         return self._survey()
 
+    def _check_lock(self) -> None:
+        if self._lock is not None:
+            self._lock.check()
+
     def _load(self, name: str) -> StoredFile | None:
         if name not in self._present:
             return None
@@ -221,8 +228,7 @@ class Checkpoint:
         name = draft.path.name
 
         def make_way() -> None:
-            if self._lock is not None:
-                self._lock.check()
+            self._check_lock()
             if name == layout.PARTIALS[0]:
                 with suppress(FileNotFoundError):
                     os.replace(draft.path, self.path / layout.PARTIALS[1])
