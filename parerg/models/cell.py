@@ -4,16 +4,17 @@ from __future__ import annotations
 
 import math
 import re
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import even_cuts, offsets, together
+from parerg.linalg.comm import alltoall, even_cuts, offsets, route
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
-from parerg.models.limits import check_share, check_size
+from parerg.models.limits import check_limits, check_size
 
 # The entries that are built at a time, which bounds the temporary arrays.
 BATCH = 2**18
@@ -54,7 +55,7 @@ def parse_shape(text: str) -> tuple[int, ...]:
 class Cell:
     """`value[k]` couples orbital `row[k]` at home to `column[k]` in the cell at `shift[k]`.
 
-    Both directions of a hopping are listed. Every rank holds the whole cell.
+    Both directions of a hopping are listed, and repeated couplings add.
     """
 
     orbitals: int
@@ -63,49 +64,96 @@ class Cell:
     column: np.ndarray
     value: np.ndarray
 
-    def select(self, which: np.ndarray) -> Cell:
+    @property
+    def parts(self) -> tuple[np.ndarray, ...]:
+        """The four arrays."""
+        return self.shift, self.row, self.column, self.value
+
+    @classmethod
+    def joined(cls, orbitals: int, cells: Sequence[Cell], dtype: type = float) -> Cell:
+        """The couplings of all `cells`, of which there may be none."""
+        none = np.empty(0, np.int64)
+        parts = [(none.reshape(0, 3), none, none, np.empty(0, dtype)), *(c.parts for c in cells)]
+        return cls(orbitals, *map(np.concatenate, zip(*parts, strict=True)))
+
+    def select(self, which: np.ndarray | slice) -> Cell:
         """The cell with only the chosen couplings."""
-        parts = (self.shift, self.row, self.column, self.value)
-        return Cell(self.orbitals, *(part[which] for part in parts))
+        return Cell(self.orbitals, *(part[which] for part in self.parts))
+
+    def reversed(self) -> Cell:
+        """Each coupling in the other direction."""
+        return Cell(self.orbitals, -self.shift, self.column, self.row, self.value.conj())
+
+    def paired(self, comm: MPI.Comm) -> Cell:
+        """Divide the ranks' couplings anew, so that one rank has all between two orbitals."""
+        return Cell(self.orbitals, *route(comm, (self.row + self.column) % comm.size, *self.parts))
+
+    def summed(self) -> Cell:
+        """Each coupling once, sorted by row."""
+        (label,) = labels(self)
+        value = np.zeros(label.max(initial=-1) + 1, self.value.dtype)
+        np.add.at(value, label, self.value)
+        sample = np.empty(len(value), np.int64)
+        sample[label] = np.arange(len(label))
+        return replace(self.select(sample), value=value)
 
     def without_weak_hoppings(self, cutoff: float) -> Cell:
         """Drop each hopping that is below `cutoff` in both directions. On-site energies stay.
 
         Deciding for the pair keeps the matrix Hermitian when rounding puts the two directions
-        on either side of the cut-off. Repeated couplings count as their sum.
+        on either side of the cut-off.
         """
-        forward = np.column_stack([self.shift, self.row, self.column])
-        backward = np.column_stack([-self.shift, self.column, self.row])
-        keys, label = np.unique(np.vstack([forward, backward]), axis=0, return_inverse=True)
-        own, partner = label.reshape(2, -1)
-        total = np.zeros(len(keys), self.value.dtype)
-        np.add.at(total, own, self.value)
-        strength = np.maximum(abs(total[own]), abs(total[partner]))
-        return self.select((strength >= cutoff) | (own == partner))
+        cell = self.summed()
+        own, partner = labels(cell, cell.reversed())
+        size = np.zeros(2 * len(own))
+        size[own] = abs(cell.value)
+        return cell.select((np.maximum(size[own], size[partner]) >= cutoff) | (own == partner))
+
+
+def labels(*cells: Cell) -> list[np.ndarray]:
+    """Number the cells' couplings by row, column and shift, so that equal ones get one number."""
+    whole = Cell.joined(0, cells)
+    keys = np.vstack([whole.shift.T, whole.column, whole.row])
+    order = np.lexsort(keys)
+    label = np.zeros(len(order), np.int64)
+    label[order[1:]] = np.cumsum(np.diff(keys[:, order]).any(axis=0))
+    return np.split(label, np.cumsum([len(cell.row) for cell in cells[:-1]], dtype=int))
 
 
 def supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
-    """This rank's rows of the tiled cell. Images that wrap onto one element add up.
+    """This rank's rows of the tiled cell, which every rank gives whole.
 
     Orbital m of cell (a, b, c) in an A x B x C supercell has the index ((a B + b) C + c) W + m,
-    where W is the number of orbitals in a cell.
+    where W is the number of orbitals in a cell. Images that wrap onto one element add up.
     """
-    n = tiling.cells * cell.orbitals
-    check_size(n, 0)
+    shift, row, column, value = map(np.asarray, cell.parts)
+    if shift.shape != (len(value), 3) or not row.shape == column.shape == value.shape:
+        raise InputError("a cell has a shift of three numbers, a row and a column for each value")
+    if any(part.dtype.kind not in "iu" for part in (shift, row, column)):
+        raise InputError("a cell's shifts, rows and columns are integers")
+    if any(((part < 0) | (part >= cell.orbitals)).any() for part in (row, column)):
+        raise InputError(f"a cell's rows and columns go from 0 to {cell.orbitals - 1}")
+    shift, row, column = (part.astype(np.int64) for part in (shift, row, column))
+    cell = Cell.joined(cell.orbitals, [Cell(cell.orbitals, shift, row, column, value)])
+    return tiled(cell.select(slice(comm.rank, None, comm.size)), tiling, comm)
+
+
+def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
+    """As `supercell`, where each rank gives a share of the couplings."""
+    n = tiling.cells * share.orbitals
+    check_limits(n, 0)
+    share = share.paired(comm)
     if tiling.cutoff:
-        cell = cell.without_weak_hoppings(tiling.cutoff)
-    cell = _wrapped(cell, tiling)
-    entries = tiling.cells * len(cell.value)
-    check_size(n, entries)
+        share = share.without_weak_hoppings(tiling.cutoff)
+    share = _wrapped(share, tiling)
+    entries = tiling.cells * comm.allreduce(len(share.value))
+    check_size(n, entries, comm)
     cuts = even_cuts(n, comm.size)
     start, stop = map(int, cuts[comm.rank : comm.rank + 2])
-    with together(comm):
-        check_share(stop - start, entries // comm.size)
-
-    first = offsets(np.bincount(cell.row, minlength=cell.orbitals))
+    cell = _needed(share, cuts, comm)
     step = max(1, BATCH * n // max(1, entries))
     pieces = [
-        _rows(cell, first, tiling, np.arange(low, min(low + step, stop)))
+        _rows(cell, tiling, np.arange(low, min(low + step, stop)))
         for low in range(start, max(stop, start + 1), step)
     ]
     return Rows(sparse.vstack(pieces, format="csr"), cuts, comm)
@@ -115,20 +163,29 @@ def _wrapped(cell: Cell, tiling: Tiling) -> Cell:
     """The couplings that fit into the supercell, sorted by row, with equal images summed."""
     shape, periodic = np.array(tiling.shape), np.array(tiling.periodic)
     cell = cell.select((periodic | (abs(cell.shift) < shape)).all(axis=1))
-    shift = np.where(periodic, cell.shift % shape, cell.shift)
-    keys = np.column_stack([cell.row, cell.column, shift])
-    keys, label = np.unique(keys, axis=0, return_inverse=True)
-    value = np.zeros(len(keys), cell.value.dtype)
-    np.add.at(value, label.ravel(), cell.value)
-    return Cell(cell.orbitals, keys[:, 2:], keys[:, 0], keys[:, 1], value)
+    return replace(cell, shift=np.where(periodic, cell.shift % shape, cell.shift)).summed()
 
 
-def _rows(cell: Cell, first: np.ndarray, tiling: Tiling, rows: np.ndarray) -> sparse.csr_matrix:
-    """Some rows of the supercell. Orbital m has the couplings `first[m]` to `first[m + 1]`."""
+def _needed(share: Cell, cuts: np.ndarray, comm: MPI.Comm) -> Cell:
+    """The couplings of the orbitals in this rank's rows, sorted by row like each `share`."""
+    W, chosen = share.orbitals, []
+    for start, count in zip(cuts[:-1] % W, np.minimum(np.diff(cuts), W), strict=True):
+        # The rows' orbitals are consecutive, and may run on into the next cell.
+        wrapped, low, high = np.searchsorted(share.row, [start + count - W, start, start + count])
+        chosen.append(np.r_[:wrapped, low:high])
+    counts = np.array([len(which) for which in chosen])
+    sent = share.select(np.concatenate(chosen))
+    cell = Cell(W, *(alltoall(comm, part, counts) for part in sent.parts))
+    return cell.select(np.argsort(cell.row, kind="stable"))
+
+
+def _rows(cell: Cell, tiling: Tiling, rows: np.ndarray) -> sparse.csr_matrix:
+    """Some rows of the supercell, from couplings that are sorted by row."""
     home, orbital = np.divmod(rows, cell.orbitals)
-    counts = first[orbital + 1] - first[orbital]
+    first = np.searchsorted(cell.row, orbital)
+    counts = np.searchsorted(cell.row, orbital, side="right") - first
     row = np.repeat(np.arange(len(rows)), counts)
-    coupling = np.arange(len(row)) + (first[orbital] - offsets(counts)[:-1])[row]
+    coupling = np.arange(len(row)) + (first - offsets(counts)[:-1])[row]
     target = np.zeros(len(row), np.int64)
     inside = np.ones(len(row), bool)
     for axis, position in enumerate(np.unravel_index(home, tiling.shape)):

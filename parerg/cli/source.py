@@ -1,0 +1,189 @@
+"""The options that say which Hamiltonian to use, and loading it."""
+
+from __future__ import annotations
+
+import argparse
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from parerg.errors import InputError
+
+if TYPE_CHECKING:
+    from mpi4py import MPI
+
+    from parerg.io.matrices import Matrix
+    from parerg.linalg.rows import Rows
+    from parerg.models import Tiling
+
+_AXES = {letter: axis for letters in ("abc", "xyz", "123") for axis, letter in enumerate(letters)}
+
+
+@dataclass(frozen=True)
+class Source:
+    """One H for each channel, as many S or none, and what the input says about them.
+
+    `electrons` is the file's count and `filling` a model's default. `k_points` says that the
+    channels are the k-points of one file, which does not hold their weights.
+    """
+
+    H: list[Rows]
+    S: list[Rows] | None
+    description: str
+    electrons: float | None = None
+    filling: float | None = None
+    spin_degeneracy: int | None = None
+    units: str | None = None
+    files: tuple[Path, ...] = ()
+    k_points: bool = False
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options that `load` reads."""
+    add = parser.add_argument_group("the Hamiltonian").add_argument
+    add(
+        "files",
+        nargs="*",
+        metavar="FILE",
+        help="H, in a format recognised from its content; several share one Fermi level",
+    )
+    add("--overlap", action="append", metavar="FILE", help="S: once for all H, or once for each")
+    add_building_arguments(parser)
+
+
+def add_building_arguments(parser: argparse.ArgumentParser) -> None:
+    """Add the options of `load` but for the files."""
+    add = parser.add_argument_group("models and supercells").add_argument
+    add("--model", metavar="SPEC", help="chain:N, square:LxW, cubic:LxWxH or graphene:LxW")
+    add("--periodic", action="store_true", help="close the model's ends")
+    add("--supercell", metavar="AxBxC", help="repeat a Wannier90, SIESTA or DFTB+ sparse cell")
+    add(
+        "--open",
+        type=_axes,
+        default=(),
+        metavar="AXES",
+        help="leave these of the directions a, b, c open: bc makes a wire, c a slab",
+    )
+    add("--hopping-cutoff", type=float, metavar="X", help="leave out a cell's hoppings below X")
+    add("--disorder", type=float, metavar="W", help="on-site noise in [-W/2, W/2]")
+    add("--seed", type=int, default=0, metavar="S", help="of the disorder (default 0)")
+    add("--block", type=int, metavar="K", help="take only the K-th spin or k-point of a file")
+
+
+def input_paths(args: argparse.Namespace) -> list[str]:
+    """The files that the command line names. `Source.files` has those read beside them too."""
+    return [*args.files, *(args.overlap or ())]
+
+
+def load(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    """Read or build this rank's rows. Collective."""
+    from parerg.models import with_disorder
+
+    if bool(args.files) == (args.model is not None):
+        raise InputError("give either a matrix file or --model")
+    source = _files(args, comm) if args.files else _model(args, comm)
+    if args.overlap:
+        source = _with_overlap(source, args, comm)
+    if args.disorder is None:
+        return source
+    H = [with_disorder(rows, args.disorder, args.seed) for rows in source.H]
+    description = f"{source.description}, disorder {args.disorder:g}, seed {args.seed}"
+    return replace(source, H=H, description=description)
+
+
+def _axes(text: str) -> tuple[int, ...]:
+    letters = text.lower().replace(",", "")
+    if not letters or not set(letters) <= set(_AXES):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a choice of the directions a, b and c")
+    return tuple(sorted({_AXES[letter] for letter in letters}))
+
+
+def _open_ends(args: argparse.Namespace) -> str:
+    return f", open along {''.join('abc'[axis] for axis in args.open)}" if args.open else ""
+
+
+def _model(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    from parerg.models.lattices import lattice, parse_model
+
+    for option in ("supercell", "hopping_cutoff", "block"):
+        if getattr(args, option) is not None:
+            raise InputError(f"--{option.replace('_', '-')} is for a file, not for --model")
+    if args.open and not args.periodic:
+        raise InputError("a model's ends are all open already: --open goes with --periodic")
+    periodic = [args.periodic and axis not in args.open for axis in range(3)]
+    description = args.model + (", periodic" if args.periodic else "") + _open_ends(args)
+    H = lattice(args.model, comm, periodic)
+    return Source([H], None, description, filling=0.5, units=parse_model(args.model)[0].units)
+
+
+def _tiling(args: argparse.Namespace) -> Tiling | None:
+    from parerg.models.cell import Tiling, parse_shape
+
+    if args.supercell is None and not args.open and args.hopping_cutoff is None:
+        return None
+    shape = () if args.supercell is None else parse_shape(args.supercell)
+    periodic = tuple(axis not in args.open for axis in range(3))
+    return Tiling((*shape, 1, 1, 1)[:3], periodic, args.hopping_cutoff or 0.0)
+
+
+def _blocks(path: str, block: int | None, tiling: Tiling | None, comm: MPI.Comm) -> list[Matrix]:
+    from parerg.io.matrices import read_matrices
+
+    found = read_matrices(path, comm, tiling)
+    if block is None:
+        return found
+    if not 1 <= block <= len(found):
+        raise InputError(f"--block must be from 1 to {len(found)} for {path}, not {block}")
+    # The file's count covers all its blocks.
+    return [replace(found[block - 1], electrons=None)] if len(found) > 1 else found
+
+
+def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    if args.periodic:
+        raise InputError("--periodic is for --model; a file's supercell is periodic unless --open")
+    tiling = _tiling(args)
+    by_file = [_blocks(path, args.block, tiling, comm) for path in args.files]
+    matrices = [matrix for blocks in by_file for matrix in blocks]
+    overlaps = [matrix.overlap for matrix in matrices if matrix.overlap is not None]
+    if 0 < len(overlaps) < len(matrices):
+        raise InputError("some of the files hold an overlap and others do not")
+    units = {matrix.units for matrix in matrices} - {None}
+    if len(units) > 1:
+        raise InputError(f"the files differ in their units: {', '.join(sorted(map(str, units)))}")
+
+    def agreed(name: str) -> Any:
+        values = {getattr(matrix, name) for matrix in matrices}
+        return values.pop() if len(values) == 1 else None
+
+    named = zip(args.files, by_file, strict=True)
+    description = ", ".join(f"{path} ({blocks[0].format})" for path, blocks in named)
+    if tiling is not None:
+        description += f", supercell {'x'.join(map(str, tiling.shape))}{_open_ends(args)}"
+        description += f", hoppings from {tiling.cutoff:g}" if tiling.cutoff else ""
+    return Source(
+        [matrix.rows for matrix in matrices],
+        overlaps or None,
+        description + (f", block {args.block}" if args.block else ""),
+        electrons=agreed("electrons"),
+        spin_degeneracy=agreed("spin_degeneracy"),
+        units=units.pop() if units else None,
+        files=tuple(dict.fromkeys(path for matrix in matrices for path in matrix.files)),
+        k_points=any(len(blocks) > 1 and not blocks[0].spin_degeneracy for blocks in by_file),
+    )
+
+
+def _with_overlap(source: Source, args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    if source.S is not None:
+        raise InputError(f"{args.files[0]} holds its own overlap; leave out --overlap")
+    tiling = _tiling(args) if args.files else None
+    tiling = tiling and replace(tiling, cutoff=0.0)
+    found = [matrix for path in args.overlap for matrix in _blocks(path, args.block, tiling, comm)]
+    if len(found) not in (1, len(source.H)):
+        raise InputError(
+            f"there are {len(found)} overlaps for {len(source.H)} H: give one, or one for each"
+        )
+    if any(matrix.overlap is not None for matrix in found):
+        raise InputError("the file given to --overlap holds a Hamiltonian")
+    S = [matrix.rows for matrix in found] * (len(source.H) // len(found))
+    files = (*source.files, *(path for matrix in found for path in matrix.files))
+    return replace(source, S=S, files=tuple(dict.fromkeys(files)))

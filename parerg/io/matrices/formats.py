@@ -1,0 +1,142 @@
+"""The formats: which one a file has, and which one a name asks for."""
+
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from parerg.errors import InputError
+from parerg.io.matrices import elsi, market, native, npz, petsc, pexsi_binary, pexsi_text
+from parerg.io.matrices.assembly import finished
+from parerg.io.matrices.files import COMPRESSORS, File, naming
+from parerg.io.matrices.matrix import Matrix, checked_notes
+from parerg.io.matrices.text import content, head_lines
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+from parerg.models import Tiling
+
+PathLike = str | os.PathLike[str]
+
+# Each has NAME, `recognises(head)` and `read(file)`. The surest signs come first.
+_READERS = (native, npz, petsc, elsi, pexsi_binary, market, pexsi_text)
+# These hold a periodic cell, and have `read(file, tiling)`.
+_CELL_READERS = ()
+
+WRITERS: dict[str, Callable[[Path, Matrix], None]] = {
+    "mtx": market.write,
+    "h5": native.write,
+    "npz": npz.write,
+    "petsc": petsc.write,
+    "elsi": elsi.write,
+    "pexsi-text": pexsi_text.write,
+    "pexsi-binary": pexsi_binary.write,
+}
+_SUFFIXES = {
+    ".mtx": "mtx",
+    ".h5": "h5",
+    ".hdf5": "h5",
+    ".npz": "npz",
+    ".petsc": "petsc",
+    ".csc": "elsi",
+    ".matrix": "pexsi-text",
+}
+
+
+def read_matrices(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> list[Matrix]:
+    """The matrices in a file: one, or one for each spin or k-point. Collective.
+
+    The format is recognised from the content. A file that holds a periodic cell gives the
+    supercell of `tiling`, by default one periodic cell. Each matrix is square and finite, and is
+    complex only if it must be. Whether it is Hermitian is left to the solver.
+    """
+    with naming(path), np.errstate(all="ignore"):  # What overflows is refused at the end.
+        file = File.at(path, comm)
+        reader = next((r for r in (*_READERS, *_CELL_READERS) if r.recognises(file.head)), None)
+        if reader is None:
+            raise InputError(_unknown(file.head))
+        if reader in _CELL_READERS:
+            found = reader.read(file, tiling or Tiling())
+        elif tiling is None:
+            found = reader.read(file)
+        else:
+            raise InputError(f"a {reader.NAME} file has no lattice to build a supercell from")
+        return [
+            replace(
+                matrix,
+                rows=finished(matrix.rows),
+                overlap=matrix.overlap and finished(matrix.overlap),
+                files=(file.path, *matrix.files),
+            )
+            for matrix in found
+        ]
+
+
+def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> Matrix:
+    """As `read_matrices`, for a file that must hold just one."""
+    first, *others = read_matrices(path, comm, tiling)
+    if others:
+        raise InputError(
+            f"{path} holds {len(others) + 1} matrices; pick one with parerg convert --block"
+        )
+    return first
+
+
+def output_format(path: PathLike, format: str | None = None) -> str:
+    """`format`, checked, or the one that the name's suffix asks for. Not collective."""
+    name = Path(os.fspath(path).lower())
+    compressed = name.suffix in COMPRESSORS
+    format = format or _SUFFIXES.get(Path(name.stem).suffix if compressed else name.suffix)
+    if format is None:
+        known = ", ".join(_SUFFIXES)
+        raise InputError(f"cannot tell a format from the name {path}: end it with one of {known}")
+    if format not in WRITERS:
+        raise InputError(f"unknown format {format!r}: choose from {', '.join(WRITERS)}")
+    if compressed and format in ("h5", "npz"):
+        raise InputError(f"cannot write {path}: {format} files are not compressed from outside")
+    return format
+
+
+def write_matrix(
+    path: PathLike,
+    rows: Rows,
+    *,
+    format: str | None = None,
+    electrons: float | None = None,
+    units: str | None = None,
+    spin_degeneracy: int | None = None,
+) -> None:
+    """Write a matrix exactly, whole or not at all. Collective.
+
+    Matrix Market and HDF5 keep the last three, and ELSI the electron count.
+    """
+    writer = WRITERS[output_format(path, format)]
+    count = None if electrons is None else float(electrons)
+    notes = checked_notes({"electrons": count, "units": units, "spin_degeneracy": spin_degeneracy})
+    is_complex = rows.comm.allreduce(int(rows.local.dtype.kind == "c"))
+    rows = rows.with_values(rows.local.data.astype(complex if is_complex else float, copy=False))
+    writer(Path(path), Matrix(rows, **notes))
+
+
+def _unknown(head: bytes) -> str:
+    """Why a file cannot be read, as far as its start tells."""
+    if head.startswith(b"version https://git-lfs"):
+        return "it is a Git LFS pointer; fetch the file with git lfs pull"
+    if head.startswith(b"\x28\xb5\x2f\xfd"):
+        return "it is compressed with zstd; decompress it, or use gzip, bzip2 or xz"
+    if head.startswith(b"\x93NUMPY"):
+        return "it is a dense NumPy array; save it with scipy.sparse.save_npz"
+    if head[257:262] == b"ustar":
+        return "it is a tar archive; extract the matrix first"
+    lines = head_lines(head)
+    first = next(((k, line) for k, line in enumerate(map(content, lines), 1) if line), None)
+    if first is None:
+        return "it is empty, or begins with nothing but blanks and comments"
+    known = ", ".join(reader.NAME for reader in (*_READERS, *_CELL_READERS))
+    clue = (
+        f" (line {first[0]} is {first[1][:40]!r})"
+        if first[1][:40].replace("\t", " ").isprintable()
+        else ""
+    )
+    return f"it has no %%MatrixMarket banner{clue} and none of the other headers; known are {known}"

@@ -1,0 +1,47 @@
+"""What a reader returns and a writer takes."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from parerg.errors import InputError
+from parerg.linalg.rows import Rows
+
+
+@dataclass(frozen=True)
+class Matrix:
+    """A square matrix, and what its file says about it.
+
+    `electrons` counts both spins and, in a supercell, all cells. `spin_degeneracy` is 1 where the
+    file resolves spin. `files` are all that were read.
+    """
+
+    rows: Rows
+    format: str = ""
+    electrons: float | None = None
+    units: str | None = None
+    overlap: Rows | None = None
+    spin_degeneracy: int | None = None
+    files: tuple[Path, ...] = ()
+
+    def notes(self) -> dict[str, Any]:
+        """The known facts that parerg's own files keep beside the entries, as JSON."""
+        return {key: getattr(self, key) for key in _VALID if getattr(self, key) is not None}
+
+
+_VALID = {
+    "electrons": lambda x: type(x) in (int, float) and 0 <= x < 2**53,
+    "units": lambda x: isinstance(x, str) and x.isprintable(),
+    "spin_degeneracy": lambda x: type(x) is int and 1 <= x < 2**31,
+}
+
+
+def checked_notes(stored: Any) -> dict[str, Any]:
+    """The facts of `Matrix.notes` among what was read from a file."""
+    if not isinstance(stored, dict):
+        raise InputError("parerg's notes on the matrix are damaged")
+    notes = {key: stored[key] for key in _VALID if stored.get(key) is not None}
+    for key, value in notes.items():
+        if not _VALID[key](value):
+            raise InputError(f"{key} cannot be {value!r:.40}")
+    return notes

@@ -1,0 +1,87 @@
+"""parerg's own matrix file: CSR arrays with checksums, in HDF5."""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+
+from parerg.errors import InputError
+from parerg.io.hdf5 import open_state, write_state
+from parerg.io.matrices.assembly import check_square, compressed_rows, pointers_from
+from parerg.io.matrices.files import File
+from parerg.io.matrices.matrix import Matrix, checked_notes
+from parerg.io.stored import StoredFile
+from parerg.linalg.comm import on_root, together
+from parerg.linalg.runtime import MPI
+from parerg.methods.contract import State
+
+NAME = "parerg HDF5"
+KIND = "matrix"
+VERSION = 1
+_KINDS_OF_NUMBER = {"counts": "iu", "columns": "iu", "values": "fc"}
+
+
+def recognises(head: bytes) -> bool:
+    """Whether this is an HDF5 file."""
+    return head.startswith(b"\x89HDF\r\n\x1a\n")
+
+
+def read(file: File) -> list[Matrix]:
+    """Each rank verifies a share of the file, and reads its own rows."""
+    comm = file.comm
+
+    def ranges(name: str, start: int, stop: int) -> np.ndarray:
+        with together(comm):
+            return stored.read(name, start, stop)
+
+    with _on_each_node(file) as path:
+        n, entries = on_root(comm, lambda: _size(path))
+        check_square(n, n, entries, comm)
+        with open_state(path, comm, KIND) as stored:
+            counts, columns, values = (partial(ranges, name) for name in _KINDS_OF_NUMBER)
+            rows = compressed_rows(n, entries, (pointers_from(counts, comm), columns, values), comm)
+    return [Matrix(rows, NAME, **checked_notes(stored.meta))]
+
+
+def write(path: Path, matrix: Matrix) -> None:
+    """Each rank writes its own rows."""
+    local = matrix.rows.local
+    arrays = {
+        "counts": np.diff(local.indptr).astype(np.int32),
+        "columns": local.indices.astype(np.int32, copy=False),
+        "values": local.data,
+    }
+    state = State({"n": matrix.rows.n, **matrix.notes()}, arrays)
+    write_state(path, state, matrix.rows.comm, KIND, VERSION)
+
+
+def _size(path: Path) -> tuple[int, int]:
+    """The dimension and the number of entries, checked before the checksums take their time."""
+    with StoredFile(path, KIND) as stored:
+        if stored.version > VERSION:
+            raise InputError(f"its format has version {stored.version}; update parerg to read it")
+        for name, kinds in _KINDS_OF_NUMBER.items():
+            if len(stored.shape(name)) != 1 or stored.read(name, 0, 0).dtype.kind not in kinds:
+                raise InputError(f"the array {name} has the wrong shape or type")
+        claimed = sum(
+            np.prod(stored.shape(name), dtype=float) * stored.read(name, 0, 0).itemsize
+            for name in stored.checksums
+        )
+        if claimed > path.stat().st_size:
+            raise InputError(f"its arrays claim {claimed:,.0f} bytes, more than the file holds")
+        if stored.length("columns") != stored.length("values"):
+            raise InputError("the arrays columns and values differ in length")
+        return stored.length("counts"), stored.length("values")
+
+
+@contextmanager
+def _on_each_node(file: File) -> Iterator[Path]:
+    """HDF5 reads at random, so a compressed file is unpacked once for each node."""
+    node = file.comm.Split_type(MPI.COMM_TYPE_SHARED)
+    with ExitStack() as stack:
+        stack.callback(node.Free)
+        with together(file.comm):  # The call inside is collective over the node alone.
+            path = stack.enter_context(file.unpacked(node))
+        yield path
