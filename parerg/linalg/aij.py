@@ -1,22 +1,19 @@
-"""Distributed matrices of any shape that multiply by PETSc's MatMatMult and drop small entries."""
+"""Distributed matrices of any shape, with the arithmetic of NumPy, that drop small entries."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import sparse
 
 from parerg.linalg.comm import alltoall, even_cuts, offsets, owners, route
+from parerg.linalg.matmult import Block, as_array, multiply, selection, transpose
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
 
-Block = sparse.csr_matrix | np.ndarray
-
-# AIJ x AIJ runs some 50 times slower than dense x dense, and AIJ x dense 10 times.
-DENSE_FILL = 0.1
+DENSE_FILL = 0.2  # above it, indices cost more time than zeros do
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +54,7 @@ class Matrix:
     def identity(cls, n: int, comm: MPI.Comm) -> Matrix:
         """The unit matrix."""
         start, stop = even_cuts(n, comm.size)[comm.rank : comm.rank + 2]
-        return cls(_selection(np.arange(start, stop), n), (n, n), comm)
+        return cls(selection(np.arange(start, stop), n), (n, n), comm)
 
     @classmethod
     def scatter(cls, whole: np.ndarray | None, comm: MPI.Comm) -> Matrix:
@@ -101,7 +98,7 @@ class Matrix:
 
     def __matmul__(self, other: Matrix) -> Matrix:
         shape = self.shape[0], other.shape[1]
-        return Matrix(_multiply(self.local, other), shape, self.comm)
+        return Matrix(multiply(self.local, other.local, self.comm), shape, self.comm)
 
     def shifted(self, shift: float) -> Matrix:
         """The matrix plus `shift` times the identity."""
@@ -113,13 +110,7 @@ class Matrix:
         if not self.dense:
             coo = sparse.coo_matrix(self.local)
             return Matrix.from_entries(shape, coo.col, coo.row + self.start, coo.data, comm)
-        # In Fortran order the columns that each rank is to get lie together.
-        widths = np.diff(even_cuts(shape[0], comm.size))
-        received = alltoall(comm, self.local.ravel(order="F"), widths * self.local.shape[0])
-        heights, mine = np.diff(even_cuts(shape[1], comm.size)), widths[comm.rank]
-        pieces = np.split(received, offsets(heights * mine)[1:-1])
-        blocks = [p.reshape(mine, height) for p, height in zip(pieces, heights, strict=True)]
-        return Matrix(np.asfortranarray(np.hstack(blocks)), shape, comm)
+        return Matrix(transpose(self.local, self.shape[0], comm), shape, comm)
 
     def adjoint(self) -> Matrix:
         """The conjugate transpose."""
@@ -156,7 +147,7 @@ class Matrix:
 
     def fetch(self, index: np.ndarray) -> Block:
         """The rows at `index`, which each rank chooses for itself."""
-        return _multiply(_selection(index, self.shape[0]), self)
+        return multiply(selection(index, self.shape[0]), self.local, self.comm)
 
     def diagonal(self) -> np.ndarray:
         """The real part of this rank's share of the diagonal."""
@@ -211,66 +202,6 @@ class Dropping:
         """There is nothing to release."""
 
 
-def as_array(block: Block) -> np.ndarray:
-    """Local rows with their zeros, in the Fortran order of PETSc's dense matrices."""
-    return np.asfortranarray(block if isinstance(block, np.ndarray) else block.toarray())
-
-
 def _alike(a: Matrix, b: Matrix) -> tuple[Block, Block]:
     """The local rows of both, dense if either is."""
     return (as_array(a.local), as_array(b.local)) if a.dense or b.dense else (a.local, b.local)
-
-
-def _selection(index: np.ndarray, n: int) -> sparse.csr_matrix:
-    """The rows at `index` of the unit matrix of order n."""
-    parts = np.ones(len(index), PETSc.ScalarType), index, np.arange(len(index) + 1)
-    return sparse.csr_matrix(parts, shape=(len(index), n))
-
-
-def _mat(block: Block, comm: MPI.Comm, stack: ExitStack) -> PETSc.Mat:
-    """Each rank's rows as one Mat, which lasts as long as `stack`."""
-    size = (block.shape[0], PETSc.DETERMINE), (PETSc.DECIDE, block.shape[1])
-    if isinstance(block, np.ndarray):
-        array = np.asfortranarray(block, dtype=PETSc.ScalarType)
-        mat = PETSc.Mat().createDense(size, array=array, comm=comm)
-    else:
-        block.sort_indices()
-        indptr, indices = (np.asarray(i, PETSc.IntType) for i in (block.indptr, block.indices))
-        values = np.asarray(block.data, PETSc.ScalarType)
-        mat = PETSc.Mat().createAIJ(size, csr=(indptr, indices, values), comm=comm)
-    stack.callback(mat.destroy)
-    mat.assemble()
-    return mat
-
-
-def _multiply(left: Block, right: Matrix) -> Block:
-    """This rank's rows of a product.
-
-    PETSc may copy all of a dense right factor to each rank, so that factor goes in as many
-    panels of columns as there are ranks. Dense x dense is parallel BLAS-3 only as A B^T.
-    """
-    comm, shape = right.comm, (left.shape[0], right.shape[1])
-    if 0 in right.shape:
-        return sparse.csr_matrix(shape, dtype=PETSc.ScalarType)
-    left_dense = isinstance(left, np.ndarray)
-    with ExitStack() as stack:
-        A = _mat(left, comm, stack)
-        if not (left_dense or right.dense):
-            C = A.matMult(_mat(right.local, comm, stack))
-            stack.callback(C.destroy)
-            indptr, indices, values = C.getValuesCSR()
-            return sparse.csr_matrix((values, indices, indptr), shape=shape)
-        flip = left_dense and comm.size > 1
-        B = as_array((right.transpose() if flip else right).local)
-        result = np.empty(shape, PETSc.ScalarType, order="F")
-        cuts = even_cuts(shape[1], comm.size)
-        for rank in range(min(comm.size, shape[1])):
-            span = slice(cuts[rank], cuts[rank + 1])
-            with ExitStack() as inner:
-                if flip:
-                    C = A.matTransposeMult(_mat(B if rank == comm.rank else B[:0], comm, inner))
-                else:
-                    C = A.matMult(_mat(B[:, span], comm, inner))
-                inner.callback(C.destroy)
-                result[:, span] = C.getDenseArray()
-        return result

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from parerg.linalg.aij import Block, Matrix, as_array
+from parerg.linalg.aij import Matrix
+from parerg.linalg.matmult import Block, as_array
 from parerg.linalg.runtime import MPI
 
 BATCH = 384

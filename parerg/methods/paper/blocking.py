@@ -36,20 +36,21 @@ def orthonormalise(C: Matrix, cut: float, drop: float, progress: Progress) -> Ma
     cond(S) exceeds 1 / cut^2, and U* U - 1 is that much larger than the rounding in S. Repeating
     the step on U, whose overlap is then near 1, removes the error and keeps the span.
     """
-    U, lowest = C, cut**2
-    for _ in range(5):
-        algebra = Dropping(min(1e-5 * lowest, drop))
-        S = algebra.product(U.adjoint(), U).hermitian()
-        if S.shifted(-1.0).norm() <= 10 * drop * S.norm():
-            return U
-        highest = gershgorin(S.to_rows())[1]
-        S = S.shifted(1e-14 * highest)  # rounding must not leave it indefinite
+    U, fine = C, min(1e-5 * cut**2, drop / 100)
+    for _ in range(4):
+        S = (U.adjoint() @ U).hermitian().pruned(fine)
+        low, high = gershgorin(S.to_rows())
+        easy = low > high / 2
+        algebra = Dropping(drop / 100 if easy else fine)
+        S = S.shifted(1e-14 * high)  # rounding must not leave it indefinite
         Z, residual = inverse_sqrt(
-            algebra, S, lowest * highest, highest, lambda: progress.tick("S^(-1/2)")
+            algebra, S, max(low, cut**2 * high), high, lambda: progress.tick("S^(-1/2)")
         )
         if not residual < 1:
             break
-        U, lowest = (U @ Z).pruned(drop / 10), 0.5
+        U = (U @ Z).pruned(drop / 10)
+        if easy:
+            return U
     raise AccuracyError("S^(-1/2) of the chosen columns does not converge; use a larger cut")
 
 

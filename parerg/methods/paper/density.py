@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.aij import Matrix, as_array
+from parerg.linalg.aij import Matrix
+from parerg.linalg.matmult import as_array, compact
 from parerg.linalg.rows import Rows
 from parerg.methods.paper.foe import Expansion
 from parerg.methods.paper.progress import Progress
@@ -62,8 +63,8 @@ def sampled_product(A: Matrix, B: Matrix, wanted: Matrix) -> np.ndarray:
         columns, column = np.unique(place[span], return_inverse=True)
         a, b = A.local[start : start + CHUNK], partners[columns]
         if not isinstance(b, np.ndarray):
-            support = np.unique(b.indices)
-            a, b = a[:, support], b[:, support]
+            support, b = compact(b)
+            a = a[:, support]
         row = np.repeat(np.arange(len(indptr) - 1), np.diff(indptr))
         values[span] = (as_array(a) @ as_array(b).conj().T)[row, column]
     return values

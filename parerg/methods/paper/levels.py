@@ -34,7 +34,9 @@ def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
     if settings.radius is not None:
         graph = Matrix.from_rows(channel.H)
         if channel.S is not None:
-            graph = Matrix.from_rows(channel.pattern.with_values(np.ones(channel.pattern.local.nnz)))
+            graph = Matrix.from_rows(
+                channel.pattern.with_values(np.ones(channel.pattern.local.nnz))
+            )
         mask = neighbourhood(graph, settings.radius)
     zoom = Zoom(problem, settings, mask, terms, Progress(monitor, comm))
 
@@ -54,7 +56,9 @@ def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
         rho = rho.with_values(rho.local.data.real.copy())
     warnings = [f"method {method} promises no tolerance and estimates no error"]
     if method == "foe" and problem.kT == 0:
-        warnings.append(f"foe gives the density matrix at beta = {terms[0].beta:.6g}, not at kT = 0")
+        warnings.append(
+            f"foe gives the density matrix at beta = {terms[0].beta:.6g}, not at kT = 0"
+        )
     # Below level 0 an eigenvalue may be a ghost.
     edges = total.step if len(terms) == 1 else None
     return Solution(
