@@ -8,12 +8,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from parerg.errors import ParergError
 from parerg.linalg.comm import alltoall, even_cuts, offsets, owners, route
 from parerg.linalg.matmult import Block, as_array, multiply, selection, transpose
+from parerg.linalg.memory import available
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
 
 DENSE_FILL = 0.2  # above it, indices cost more time than zeros do
+COPIES = 4  # the temporaries of a step
+UNCHECKED_BYTES = 3e7
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,7 +129,9 @@ class Matrix:
         size = abs(self.local if self.dense else self.local.data)
         largest = self.comm.allreduce(float(size.max(initial=0.0)), op=MPI.MAX)
         keep = ~((size < drop * largest) | (size == 0))  # NaN stays, to be found
-        crowded = self.comm.allreduce(np.count_nonzero(keep)) > DENSE_FILL * np.prod(self.shape)
+        kept, area = self.comm.allreduce(np.count_nonzero(keep)), self.shape[0] * self.shape[1]
+        crowded = kept > DENSE_FILL * area
+        self._check_room(self.local.dtype.itemsize * (area if crowded else 1.5 * kept))
         if self.dense:
             local = self.local * keep
         else:
@@ -133,6 +139,15 @@ class Matrix:
             parts = self.local.data[keep], self.local.indices[keep], indptr
             local = sparse.csr_matrix(parts, shape=self.local.shape)
         return replace(self, local=as_array(local) if crowded else sparse.csr_matrix(local))
+
+    def _check_room(self, size: float) -> None:
+        """End the run with a message, before the fill of its matrices has it killed."""
+        if size > UNCHECKED_BYTES and COPIES * size > (room := available(self.comm).total):
+            raise ParergError(
+                f"a {self.shape[0]} x {self.shape[1]} matrix has filled to {size / 1e9:.2g} GB, "
+                f"and only {room / 1e9:.2g} GB are left to work on it; "
+                "use more nodes, a larger cut, or method folded"
+            )
 
     def masked(self, mask: Matrix) -> Matrix:
         """The entrywise product."""

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from parerg.errors import AccuracyError, InputError
 from parerg.linalg.aij import Dropping, Matrix
 from parerg.methods.paper.progress import Progress
-from parerg.numerics.bounds import gershgorin, overlap_bounds
+from parerg.numerics.bounds import gershgorin
 from parerg.numerics.hotelling import hotelling
 from parerg.numerics.inverse_sqrt import inverse_sqrt
 
@@ -15,27 +15,13 @@ RESOLUTION = 1e-3
 DETUNINGS = (0.0, 0.1, -0.17, 0.29)
 
 
-def loewdin(S: Matrix, drop: float, progress: Progress) -> Matrix:
-    """S^(-1/2) of the user's overlap."""
-    mat = S.to_rows().to_mat()
-    try:
-        lowest, highest = overlap_bounds(mat)
-    finally:
-        mat.destroy()
-    if lowest > 1e-14 * highest:
-        algebra = Dropping(min(drop, 1e-8) * lowest / highest)
-        Z, residual = inverse_sqrt(algebra, S, lowest, highest, lambda: progress.tick("overlap"))
-        if residual < 1e-2:
-            return Z.hermitian()
-    raise InputError("the overlap is not positive definite")
-
-
 def orthonormalise(C: Matrix, cut: float, drop: float, progress: Progress) -> Matrix:
     """U = C S^(-1/2), with S = C* C, for columns whose pivots reach down to `cut`.
 
     cond(S) exceeds 1 / cut^2, and U* U - 1 is that much larger than the rounding in S. Repeating
     the step on U, whose overlap is then near 1, removes the error and keeps the span.
     """
+    progress.tick("S^(-1/2)")
     U, fine = C, min(1e-5 * cut**2, drop / 100)
     for _ in range(4):
         S = (U.adjoint() @ U).hermitian().pruned(fine)
@@ -43,9 +29,7 @@ def orthonormalise(C: Matrix, cut: float, drop: float, progress: Progress) -> Ma
         easy = low > high / 2
         algebra = Dropping(drop / 100 if easy else fine)
         S = S.shifted(1e-14 * high)  # rounding must not leave it indefinite
-        Z, residual = inverse_sqrt(
-            algebra, S, max(low, cut**2 * high), high, lambda: progress.tick("S^(-1/2)")
-        )
+        Z, residual = inverse_sqrt(algebra, S, max(low, cut**2 * high), high)
         if not residual < 1:
             break
         U = (U @ Z).pruned(drop / 10)
@@ -92,6 +76,7 @@ class Blocking:
         Q (E - H) Q + P / beta is inverted, which on the range of Q has the inverse wanted. The
         pseudo-inverse of a singular block would leave the ghost that its null vector couples to.
         """
+        progress.tick("self-energy")
         U, V = self.U, self.coupling
         for detuning in DETUNINGS:
             # With K' = H - E: Q K' Q = K' - U V* - V U* - U (U* K' U) U*.

@@ -33,6 +33,7 @@ def density(
     for n in range(kept["level"], len(terms)):
         term, W = terms[n], kept["W"]
         progress.title = f"density, level {n}"
+        progress.tick("Delta")
         if term.vectors is not None:
             W = W @ term.vectors
             left = replace(W, local=as_array(W.local) * deltas[n])

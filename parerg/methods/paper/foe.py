@@ -10,8 +10,9 @@ import numpy as np
 
 from parerg.errors import AccuracyError
 from parerg.linalg.aij import Matrix
+from parerg.methods.contract import Channel
 from parerg.methods.paper.progress import Progress
-from parerg.numerics.bounds import spectral_bounds
+from parerg.numerics.bounds import spectrum_ends
 
 
 def order_estimate(beta_s: float, digits: float) -> int:
@@ -24,18 +25,16 @@ def order_estimate(beta_s: float, digits: float) -> int:
 
 def bounds(H: Matrix) -> tuple[float, float]:
     """The centre and the half width of an interval that holds H's spectrum."""
-    mat = H.to_rows().to_mat()
-    try:
-        low, high = spectral_bounds(mat)
-    finally:
-        mat.destroy()
+    low, high = spectrum_ends(H.to_rows())[1]
     return (low + high) / 2, (high - low) / 2
 
 
-def neighbourhood(graph: Matrix, hops: int) -> Matrix:
-    """1 for the pairs at most `hops` apart on the graph of a matrix: |i - j| <= c on a chain."""
-    step = _indicator(graph).shifted(1.0)
-    reach = Matrix.identity(graph.shape[0], graph.comm)
+def neighbourhood(channel: Channel, hops: int) -> Matrix:
+    """1 for the pairs at most `hops` apart on the graph of H and S: |i - j| <= c on a chain."""
+    step = _indicator(Matrix.from_rows(channel.H))
+    if channel.S is not None:
+        step += _indicator(Matrix.from_rows(channel.S))
+    step, reach = step.shifted(1.0), Matrix.identity(step.shape[0], step.comm)
     for _ in range(hops):
         reach, before = _indicator((step @ reach).pruned(0.0)), reach
         if reach.norm() == before.norm():

@@ -9,10 +9,12 @@ import numpy as np
 from parerg.errors import AccuracyError, InputError
 from parerg.linalg.aij import Matrix
 from parerg.linalg.eigen import eigh_small
+from parerg.linalg.matmult import pulsing
 from parerg.methods.contract import Level, Monitor, Problem, Solution
-from parerg.methods.paper.blocking import Blocking, loewdin, orthonormalise, project
+from parerg.methods.paper.blocking import Blocking, orthonormalise, project
 from parerg.methods.paper.density import density
 from parerg.methods.paper.foe import Expansion, bounds, neighbourhood, order_estimate
+from parerg.methods.paper.overlap import loewdin
 from parerg.methods.paper.progress import Progress, pack, unpack
 from parerg.methods.paper.settings import Settings
 from parerg.methods.paper.telescope import Sum, Term, telescope, total_entropy
@@ -22,23 +24,25 @@ from parerg.numerics.pivoting import pivot_columns
 SMALL = 32  # a space that is diagonalised at once
 LARGEST = 8192  # the most that one rank is asked to diagonalise
 RESOLVED_DIGITS = 4
+COLDEST = 1e10  # beta times the half width of H, beyond which levels are lost in what is dropped
 
 
 def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
     """Solve by "foe", "erg", "feshbach" or "mean-field"."""
-    settings, comm = Settings.of(problem, method), problem.comm
-    channel = problem.channels[0]
+    settings, progress = Settings.of(problem, method), Progress(monitor, problem.comm)
+    with pulsing(progress.pulse):
+        return _solve(problem, settings, progress)
+
+
+def _solve(problem: Problem, settings: Settings, progress: Progress) -> Solution:
+    comm, channel, method = problem.comm, problem.channels[0], settings.method
+    monitor = progress.monitor
     levels = [level for level, _ in monitor.saved]
     terms = [Term(**unpack(stored, comm)) for _, stored in monitor.saved]
-    mask = None
-    if settings.radius is not None:
-        graph = Matrix.from_rows(channel.H)
-        if channel.S is not None:
-            graph = Matrix.from_rows(
-                channel.pattern.with_values(np.ones(channel.pattern.local.nnz))
-            )
-        mask = neighbourhood(graph, settings.radius)
-    zoom = Zoom(problem, settings, mask, terms, Progress(monitor, comm))
+    for term in terms[:-1]:
+        term.K = term.A = None
+    mask = None if settings.radius is None else neighbourhood(channel, settings.radius)
+    zoom = Zoom(problem, settings, mask, terms, progress)
 
     while not terms or terms[-1].U is not None:
         started = time.perf_counter()
@@ -49,9 +53,7 @@ def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
         monitor.level(levels[-1], partial(pack, vars(terms[-1]), comm))
 
     total = zoom.total()
-    rho = density(terms, total.deltas, channel.pattern, settings.drop, mask, zoom.progress)
-    if not comm.allreduce(int(np.isfinite(rho.local.data).all())) == comm.size:
-        raise AccuracyError(f"method {method} broke down: the density matrix is not finite")
+    rho = density(terms, total.deltas, channel.pattern, settings.drop, mask, progress)
     if not any(np.iscomplexobj(M.local) for M in (channel.H, channel.S) if M is not None):
         rho = rho.with_values(rho.local.data.real.copy())
     warnings = [f"method {method} promises no tolerance and estimates no error"]
@@ -102,6 +104,7 @@ class Zoom:
         """Add the next level. Returns its dimension and the fill of its Hamiltonian."""
         settings, progress, index = self.settings, self.progress, len(self.terms)
         progress.title = f"level {index}"
+        progress.tick("bounds")
         before = self.terms[-1] if index else None
         if before is None:
             H, Z = self._orthogonal_hamiltonian()
@@ -126,14 +129,11 @@ class Zoom:
 
     def _orthogonal_hamiltonian(self) -> tuple[Matrix, Matrix | None]:
         """H_0 = Z H Z, and Z = S^(-1/2) if there is an overlap."""
-        channel, drop = self.problem.channels[0], self.settings.drop
+        channel = self.problem.channels[0]
         H = Matrix.from_rows(channel.H)
         if channel.S is None:
             return H, None
-        S = Matrix.from_rows(channel.S)
-        Z = self.progress.once("Z", lambda: loewdin(S, drop, self.progress))
-        zero = H.trace() / S.trace()  # what is dropped must not depend on the zero of energy
-        return project(H - S * zero, Z, drop).shifted(zero), Z
+        return loewdin(H, Matrix.from_rows(channel.S), self.settings.drop, self.progress)
 
     def _ends_here(self, dim: int, term: Term) -> bool:
         """Whether to diagonalise: the space is small, or blocking may not or cannot go on."""
@@ -147,7 +147,10 @@ class Zoom:
         assert terms[-1].U is not None and term.beta is not None
         stalled = terms[-1].U.shape[0] == dim and len(terms) > 1
         dearer = settings.order is None and term.order >= dim
-        return ((stalled or dearer) and dim <= LARGEST) or term.beta * terms[0].half_width > 1e10
+        return (stalled or dearer or self._coldest(term.beta)) and dim <= LARGEST
+
+    def _coldest(self, beta: float) -> bool:
+        return beta >= COLDEST / self.terms[0].half_width
 
     def _diagonalised(self, term: Term, K: Matrix, A: Matrix) -> Term:
         """The last level, from the eigenvectors of K = H_n - centre."""
@@ -190,10 +193,11 @@ class Zoom:
         expansion = Expansion(term.H_s, term.order, settings.drop, self.mask)
         term.traces = progress.once("moments", lambda: expansion.moments(A, progress))
         self.terms.append(term)
-        if settings.method == "foe" or term.beta >= settings.final_beta:
+        if settings.method == "foe" or term.beta >= settings.final_beta or self._coldest(term.beta):
             return
         term.mu = progress.once("mu", lambda: self.total().mu)
         if (U := progress.once("U", lambda: self._basis(term, expansion))) is not None:
+            progress.tick("projection")
             term.U, term.A = U, project(A, U, settings.drop)
             term.K = self._blocked(term, K.shifted(term.centre - term.mu), U)
 

@@ -71,6 +71,7 @@ class Progress:
 
     def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
         self.monitor, self.comm, self.title = monitor, comm, "level 0"
+        self.last = "start", 0.0
         self.kept = {} if monitor.partial is None else unpack(monitor.partial, comm)
 
     def once(self, name: str, compute: Callable[[], T]) -> T:
@@ -81,4 +82,10 @@ class Progress:
 
     def tick(self, task: str, fraction: float = 0.0) -> None:
         """Tell the monitor how far `task` has come."""
+        self.last = task, fraction
+        self.pulse()
+
+    def pulse(self) -> None:
+        """Repeat the last tick, from inside a step."""
+        task, fraction = self.last
         self.monitor.tick(f"{self.title}: {task}", fraction, lambda: pack(self.kept, self.comm))

@@ -1,4 +1,4 @@
-"""The telescoping sum rho = Delta_0 + Delta_1 + ..., as a function of the one chemical potential."""
+"""The telescoping sum rho = Delta_0 + Delta_1 + ..., as a function of the common mu."""
 
 from __future__ import annotations
 
