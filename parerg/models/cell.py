@@ -18,6 +18,8 @@ from parerg.models.limits import check_limits, check_size
 
 # The entries that are built at a time, which bounds the temporary arrays.
 BATCH = 2**18
+# The farthest cell that a file may name.
+MAX_SHIFT = 10**6
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,7 @@
 """The largest matrices that are built or read. Sizes are checked before anything is allocated."""
 
-import os
-import resource
-
 from parerg.errors import InputError
-from parerg.linalg.comm import together
+from parerg.linalg.memory import available
 from parerg.linalg.runtime import MPI
 
 MAX_DIMENSION = 2**31 - 1
@@ -27,20 +24,13 @@ def check_limits(n: int, entries: int) -> None:
 def check_size(n: int, entries: int, comm: MPI.Comm) -> None:
     """Refuse a matrix that is outside the limits, or that these ranks cannot hold. Collective."""
     check_limits(n, entries)
-    node = comm.Split_type(MPI.COMM_TYPE_SHARED)
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // node.size
-    node.Free()
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if cap != resource.RLIM_INFINITY:
-        memory = min(memory, cap)
-    rows, entries = -(-n // comm.size), -(-entries // comm.size)
-    needed = BYTES_PER_ROW * rows + BYTES_PER_ENTRY * entries
-    share = f"each rank would hold {rows:,} rows" + (f" and {entries:,} entries" if entries else "")
-    with together(comm):
-        if needed > memory:
-            raise InputError(
-                f"{share}, which take over {needed / 1e9:.1f} GB where it has "
-                f"{memory / 1e9:.1f} GB; use more nodes"
-            )
-    if entries > MAX_ENTRIES_PER_RANK:
-        raise InputError(f"{share}, over the limit of {MAX_ENTRIES_PER_RANK:,}; use more ranks")
+    needed, memory = BYTES_PER_ROW * n + BYTES_PER_ENTRY * entries, available(comm).total
+    size = f"{n:,} rows" + (f" with {entries:,} entries" if entries else "")
+    if needed > memory:
+        raise InputError(
+            f"{size} take over {needed / 1e9:.1f} GB, and {memory / 1e9:.1f} GB are free; "
+            "use more nodes"
+        )
+    if entries > MAX_ENTRIES_PER_RANK * comm.size:
+        limit = f"{MAX_ENTRIES_PER_RANK:,} entries on each rank"
+        raise InputError(f"{size} are over the limit of {limit}; use more ranks")

@@ -14,8 +14,8 @@ from parerg.models.limits import check_size
 # Reads this rank's choice of a range of one of the file's arrays. Collective.
 Ranges = Callable[[int, int], np.ndarray]
 
-# Entries that should be equal may differ by this, relative to the largest in the matrix.
-ROUNDING = 1e-6
+# The asymmetry that the solver accepts, relative to the largest entry off the diagonal and on it.
+ROUNDING, DIAGONAL_ROUNDING = 1e-5, 1e-12
 
 
 class Entries:
@@ -135,9 +135,9 @@ def mirrored(
     image: Callable[[np.ndarray], np.ndarray],
     conflict: Callable[[int, int], InputError] | None = None,
 ) -> Rows:
-    """Put `image(a_ij)` at (j, i) where nothing is stored. Where something is, take the mean.
+    """Put `image(a_ij)` at (j, i) where nothing is stored.
 
-    If the two differ by more than rounding, all ranks raise `conflict(i, j)`, which is collective.
+    If what is stored differs by more than rounding, raise `conflict(i, j)`, which is collective.
     """
     row, column, value = rows.entries()
     mirror_row, mirror_column, mirror = transposed(rows).entries()
@@ -150,14 +150,15 @@ def mirrored(
     del keys, wanted
     twice = ~alone & (mirror_row != mirror_column)
     place = place[twice]
-    largest = rows.comm.allreduce(abs(value).max(initial=0), op=MPI.MAX)
-    wrong = place[abs(value[place] - mirror[twice]) > ROUNDING * largest][:1]
+    hopping, largest = (
+        rows.comm.allreduce(abs(part).max(initial=0), op=MPI.MAX)
+        for part in (value[row != column], value)
+    )
+    allowed = ROUNDING * hopping + DIAGONAL_ROUNDING * largest
+    wrong = place[abs(value[place] - mirror[twice]) > allowed][:1]
     conflicts = rows.comm.allreduce([(int(row[k]), int(column[k])) for k in wrong])
     if conflicts and conflict is not None:
         raise conflict(*conflicts[0])
-    value = value.copy()
-    differ = value[place] != mirror[twice]
-    value[place[differ]] = value[place[differ]] / 2 + mirror[twice][differ] / 2
     pairs = (row, mirror_row), (column, mirror_column), (value, mirror)
     row, column, value = (np.concatenate([given, new[alone]]) for given, new in pairs)
     local = sparse.csr_matrix((value, (row - rows.start, column)), shape=rows.local.shape)

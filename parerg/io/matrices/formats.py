@@ -4,25 +4,40 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from types import ModuleType
 
 import numpy as np
 
 from parerg.errors import InputError
-from parerg.io.matrices import elsi, market, native, npz, petsc, pexsi_binary, pexsi_text
+from parerg.io.matrices import (
+    dftb_sparse,
+    dftb_square,
+    elsi,
+    market,
+    native,
+    npz,
+    petsc,
+    pexsi_binary,
+    pexsi_text,
+    siesta,
+    wannier,
+)
 from parerg.io.matrices.assembly import finished
 from parerg.io.matrices.files import COMPRESSORS, File, naming
 from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.text import content, head_lines
+from parerg.io.paths import PathLike
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.models import Tiling
 
-PathLike = str | os.PathLike[str]
-
 # Each has NAME, `recognises(head)` and `read(file)`. The surest signs come first.
-_READERS = (native, npz, petsc, elsi, pexsi_binary, market, pexsi_text)
+_READERS: tuple[ModuleType, ...] = (
+    *(native, npz, petsc, elsi, siesta, pexsi_binary),
+    *(market, dftb_square, pexsi_text, dftb_sparse, wannier),
+)
 # These hold a periodic cell, and have `read(file, tiling)`.
-_CELL_READERS = ()
+_CELL_READERS = (siesta, dftb_sparse, wannier)
 
 WRITERS: dict[str, Callable[[Path, Matrix], None]] = {
     "mtx": market.write,
@@ -53,7 +68,7 @@ def read_matrices(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) 
     """
     with naming(path), np.errstate(all="ignore"):  # What overflows is refused at the end.
         file = File.at(path, comm)
-        reader = next((r for r in (*_READERS, *_CELL_READERS) if r.recognises(file.head)), None)
+        reader = next((r for r in _READERS if r.recognises(file.head)), None)
         if reader is None:
             raise InputError(_unknown(file.head))
         if reader in _CELL_READERS:
@@ -133,7 +148,7 @@ def _unknown(head: bytes) -> str:
     first = next(((k, line) for k, line in enumerate(map(content, lines), 1) if line), None)
     if first is None:
         return "it is empty, or begins with nothing but blanks and comments"
-    known = ", ".join(reader.NAME for reader in (*_READERS, *_CELL_READERS))
+    known = ", ".join(reader.NAME for reader in _READERS)
     clue = (
         f" (line {first[0]} is {first[1][:40]!r})"
         if first[1][:40].replace("\t", " ").isprintable()

@@ -47,8 +47,9 @@ class Numbers:
         """The line that holds `values[index]`."""
         return int(self.lines[np.searchsorted(np.cumsum(self.counts), index, side="right")])
 
-    def split(self, lines: int) -> tuple[Numbers, Numbers]:
-        """The first so many lines, and the rest."""
+    def split(self, lines: int | None) -> tuple[Numbers, Numbers]:
+        """The first so many lines, or all, and the rest."""
+        lines = len(self.counts) if lines is None else lines
         cut = int(self.counts[:lines].sum())
         return (
             Numbers(self.values[:cut], self.counts[:lines], self.lines[:lines], self.start),

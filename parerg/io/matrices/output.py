@@ -6,8 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from parerg.errors import InputError
-from parerg.io.atomic import replacing, writing_errors
+from parerg.io.atomic import replacing
 from parerg.io.matrices.files import COMPRESSORS
+from parerg.io.paths import writing_errors
 from parerg.linalg.comm import offsets, together
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI

@@ -1,0 +1,70 @@
+"""DFTB+'s square matrices: hamsqr1.dat and oversqr.dat."""
+
+import re
+
+import numpy as np
+
+from parerg.io.matrices.assembly import Entries, check_square
+from parerg.io.matrices.files import File
+from parerg.io.matrices.matrix import Matrix
+from parerg.io.matrices.numbers import Numbers, at_line, parse
+from parerg.io.matrices.text import Text, content, cut_off, head_lines
+from parerg.linalg.comm import on_root
+from parerg.models.limits import MAX_DIMENSION
+
+NAME = "DFTB+ square"
+_SIZES = re.compile(r"([TF])\s+([+0-9].*)", re.IGNORECASE)
+MAX_K_POINTS = 10**5
+
+
+def recognises(head: bytes) -> bool:
+    """Whether the first line after the label has T or F and then numbers."""
+    return bool(_SIZES.fullmatch(next(filter(None, map(content, head_lines(head))), "")))
+
+
+def read(file: File) -> list[Matrix]:
+    """A matrix for each k-point, in Hartree. Each line of the file is a column."""
+    with Text(file) as text:
+        parts, n, k_points = on_root(file.comm, lambda: _header(text))
+        check_square(n, n, 0, file.comm)
+        period = 1 + parts * n * n  # A k-point's index, and its matrix.
+
+        def check(numbers: Numbers) -> None:
+            k, place = np.divmod(numbers.start + numbers.firsts, period)
+            numbers.expect(np.where(place, parts * n, 1), "a k-point's index, then its columns")
+            wrong = (place == 0) & (numbers.values[numbers.firsts] != k + 1)
+            for line in np.flatnonzero(wrong & (k < k_points))[:1]:
+                raise at_line(numbers.lines[line], f"k-point {k[line] + 1} should begin here")
+
+        entries: dict[int, Entries] = {}
+        dtype = complex if parts == 2 else float
+        for numbers in text.body(k_points * period, check):
+            kept = np.flatnonzero(numbers.values)
+            k, place = np.divmod(numbers.start + kept, period)
+            element, part = np.divmod(place - 1, parts)
+            column, row = np.divmod(element, n)
+            # A real and an imaginary part are two entries, which add.
+            value = numbers.values[kept] * (np.array([1, 1j])[part] if parts == 2 else 1)
+            for index in np.unique(k).tolist():
+                own = (k == index) & (place > 0)
+                entries.setdefault(index, Entries(n, dtype)).add(row[own], column[own], value[own])
+    if text.count < k_points * period:
+        raise cut_off(text.count, k_points * period, "numbers")
+    return [
+        Matrix(entries.pop(k, Entries(n, dtype)).assemble(file.comm), NAME, units="Hartree")
+        for k in range(k_points)
+    ]
+
+
+def _header(text: Text) -> tuple[int, int, int]:
+    """The numbers in a value, the dimension and the number of k-points."""
+    found = _SIZES.fullmatch(text.next_content("the sizes"))
+    if found is None:
+        raise at_line(text.line, "expected T or F, the dimension and the number of k-points")
+    sizes = parse(found[2], text.line)
+    sizes.expect(2, "the dimension and the number of k-points")
+    parts = 1 if found[1].upper() == "T" else 2
+    n = sizes.integer(0, 1, MAX_DIMENSION, "dimension")
+    k_points = sizes.integer(1, 1, MAX_K_POINTS, "number of k-points")
+    text.require(k_points * parts * n * n, f"{k_points * n * n:,} entries")
+    return parts, n, k_points

@@ -1,0 +1,185 @@
+"""Wannier90's hr.dat with its wsvec.dat, and WannierTools' dense and sparse variants."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import pairwise
+
+import numpy as np
+
+from parerg.errors import InputError
+from parerg.io.matrices.files import File, naming
+from parerg.io.matrices.matrix import Matrix
+from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
+from parerg.io.matrices.text import Text, as_values, content, deal, head_lines
+from parerg.linalg.comm import on_root, together
+from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
+from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES, check_size
+
+NAME = "Wannier90 hr.dat"
+_MAX_IMAGES = 1000
+_MAX_VECTORS = 10**7
+
+
+@dataclass(frozen=True)
+class _Header:
+    """`degeneracies` is None in the sparse variant."""
+
+    orbitals: int
+    entries: int
+    degeneracies: np.ndarray | None
+    width: int
+
+
+def recognises(head: bytes) -> bool:
+    """Whether two lines of one number each follow the title."""
+    lines = [numbers_in(line) for line in head_lines(head)[1:20] if content(line)]
+    while lines and lines[0] is None:
+        del lines[0]
+    return len(lines) > 2 and all(line is not None and len(line) == 1 for line in lines[:2])
+
+
+def read(file: File, tiling: Tiling) -> list[Matrix]:
+    """The supercell, in eV. `NAME_wsvec.dat` is applied if it lies beside `NAME_hr.dat`."""
+    cell = _cell(file)
+    wsvec = file.sibling("hr.", "wsvec.")
+    if wsvec is None:
+        return [Matrix(tiled(cell, tiling, file.comm), NAME, units="eV")]
+    with naming(wsvec):
+        cell = _spread(cell, File.at(wsvec, file.comm))
+    return [
+        Matrix(tiled(cell, tiling, file.comm), f"{NAME} with wsvec", units="eV", files=(wsvec,))
+    ]
+
+
+def _header(text: Text) -> _Header:
+    text.next_line("the title")
+    while numbers_in(line := text.next_content("the number of orbitals")) is None:
+        pass  # The title may be longer than a line.
+    text.put_back(line)
+    first, second = (text.next_numbers(1, "a count") for _ in range(2))
+    second.integer(0, 1, MAX_DIMENSION, "count")
+    counts, found = [], 0
+    while True:
+        numbers = parse(line := text.next_content("the first hopping"), text.line)
+        # A hopping has a real number, or a lattice vector that could not be a degeneracy.
+        if len(numbers.values) > 4 and ("." in line or numbers.values.min() < 1):
+            break
+        counts.append(numbers.whole(slice(None), 1, MAX_DIMENSION, "degeneracy"))
+        found += len(counts[-1])
+        if found > min(max(second.values[0], 1), _MAX_VECTORS):
+            raise at_line(text.line, "there are more degeneracies than lattice vectors")
+    width = 6 if len(numbers.values) == 6 else 7
+    text.put_back(line)
+    if found == second.values[0]:
+        orbitals = first.integer(0, 1, MAX_DIMENSION, "number of orbitals")
+        return _Header(orbitals, found * orbitals**2, np.concatenate(counts), width)
+    if found > 1:
+        expected = f"line {second.lines[0]} announces {second.values[0]:.16g} lattice vectors"
+        raise at_line(
+            text.line + 1, f"the hoppings begin after {found} degeneracies, but {expected}"
+        )
+    entries = first.integer(0, 1, MAX_ENTRIES, "number of entries")
+    return _Header(second.integer(0, 1, MAX_DIMENSION, "number of orbitals"), entries, None, width)
+
+
+def _cell(file: File) -> Cell:
+    """This rank's share of the nonzero hoppings, divided by their degeneracies."""
+    comm, pieces, runs = file.comm, [], []
+    with Text(file) as text:
+        header = on_root(comm, lambda: _header(text))
+        W, width = header.orbitals, header.width
+        check_size(W, 0, comm)
+        meaning = "R1, R2, R3, m, n, real part" + ", imaginary part" * (width == 7)
+        for numbers in text.table(header.entries, width, meaning):
+            with together(comm):
+                piece = _elements(numbers, numbers.firsts, W)
+            value = as_values(numbers.values.reshape(-1, width)[:, 5:])
+            if header.degeneracies is not None:
+                block = (numbers.start // width + np.arange(len(value))) // W**2
+                value = value / header.degeneracies[block]
+                runs += _runs(block, numbers.lines, piece.shift)
+            pieces.append(replace(piece, value=value).select(value != 0))
+    _check_blocks(sorted(comm.allreduce(runs)), W)
+    return Cell.joined(W, pieces, complex if width == 7 else float)
+
+
+def _runs(block: np.ndarray, lines: np.ndarray, shift: np.ndarray) -> list[list[int]]:
+    """The block, line and lattice vector where either changes. Two in a block show the fault."""
+    changed = np.diff(np.column_stack([block, shift]), axis=0, prepend=-1).any(axis=1)
+    runs = np.column_stack([block, lines, shift])[changed]
+    return runs[np.arange(len(runs)) < 2 + np.searchsorted(runs[:, 0], runs[:, 0])].tolist()
+
+
+def _check_blocks(runs: list[list[int]], orbitals: int) -> None:
+    """A degeneracy belongs to a block of lines, which must therefore share a lattice vector."""
+    for (block, _, *shift), (next_block, line, *next_shift) in pairwise(runs):
+        if block == next_block and shift != next_shift:
+            raise at_line(line, f"the lattice vector changes inside a block of {orbitals**2} lines")
+
+
+def _elements(numbers: Numbers, firsts: np.ndarray, orbitals: int) -> Cell:
+    """The R1, R2, R3, m and n that begin at `firsts`, each with the value 1."""
+    shift = _vectors(numbers, firsts)
+    row, column = numbers.whole(firsts[:, None] + [3, 4], 1, orbitals, "orbital index").T - 1
+    return Cell(orbitals, shift, row, column, np.ones(len(row)))
+
+
+def _vectors(numbers: Numbers, firsts: np.ndarray) -> np.ndarray:
+    return numbers.whole(firsts[:, None] + [0, 1, 2], -MAX_SHIFT, MAX_SHIFT, "cell number")
+
+
+def _spread(cell: Cell, file: File) -> Cell:
+    """Share each hopping at R equally among the vectors R + T that wsvec lists for it."""
+    comm, W = file.comm, cell.orbitals
+    with Text(file) as text:
+        pieces = [piece for piece in deal(comm, _images(text, W)) if piece is not None]
+    # The two lists have the same rows and columns, so they travel alike.
+    keys, images = (Cell.joined(W, [piece[k] for piece in pieces]).paired(comm) for k in range(2))
+    cell = cell.paired(comm).summed()
+    own, listed = labels(cell, keys)
+    size = len(own) + len(listed)
+    shares = np.bincount(listed, images.value, size)[own]
+    with together(comm):
+        for k in np.flatnonzero(abs(shares - 1) > 1e-6)[:1]:
+            element = " ".join(map(str, [*cell.shift[k], cell.row[k] + 1, cell.column[k] + 1]))
+            fault = "more than once" if shares[k] else "nowhere"
+            raise InputError(f"it lists the hopping {element} {fault}; is it from the same run?")
+    value = np.zeros(size, cell.value.dtype)
+    value[own] = cell.value
+    return replace(images, value=images.value * value[listed]).select(value[listed] != 0)
+
+
+def _images(text: Text, orbitals: int) -> Iterator[tuple[Cell, Cell]]:
+    """For each T in wsvec, its element at R, and the same at R + T with its share as value."""
+    text.next_line("the title")
+    while numbers_in(line := text.next_content("the first element")) is None:
+        pass
+    text.put_back(line)
+    rest = parse("")
+    for piece in text.parsed():
+        numbers = rest.joined(piece)
+        # The last element may go on in the next piece.
+        last = np.flatnonzero(numbers.counts == 5).max(initial=0)
+        whole, rest = numbers.split(last if len(numbers.counts) - last < _MAX_IMAGES + 3 else None)
+        yield _image_lists(whole, orbitals)
+    yield _image_lists(rest, orbitals)
+
+
+def _image_lists(numbers: Numbers, orbitals: int) -> tuple[Cell, Cell]:
+    is_element = numbers.counts == 5
+    is_element[:1] = True
+    is_count = np.append(False, is_element)[:-1]
+    widths = np.where(is_count, 1, np.where(is_element, 5, 3))
+    numbers.expect(widths, "a line R1 R2 R3 m n, one with a count, then that many vectors")
+    starts, firsts = np.flatnonzero(is_element), numbers.firsts
+    found = np.diff(starts, append=len(widths)) - 2
+    if len(found) and found[-1] < 0:
+        raise at_line(numbers.lines[-1], "the count of this element's vectors is missing")
+    counts = numbers.whole(firsts[is_count], 1, _MAX_IMAGES, "count")
+    for k in np.flatnonzero(found != counts)[:1]:
+        raise at_line(numbers.lines[starts[k] + 1], f"{found[k]} vectors follow, not {counts[k]}")
+    keys = _elements(numbers, firsts[starts], orbitals).select(
+        np.repeat(np.arange(len(counts)), counts)
+    )
+    shift = keys.shift + _vectors(numbers, firsts[widths == 3])
+    return keys, replace(keys, shift=shift, value=np.repeat(1 / counts, counts))
