@@ -18,7 +18,7 @@ case $stack in
 esac
 
 if [[ $stack == pypi ]]; then
-    [[ -e $venv/built ]] || { scripts/build-petsc.sh "$venv" && touch "$venv/built"; }
+    "$venv/bin/python" -c 'import slepc4py' 2>/dev/null || scripts/build-petsc.sh "$venv"
 else
     need_packages gcc libc6-dev python3-dev python3-venv openmpi-bin libopenblas0-pthread \
         python3-{petsc4py,slepc4py}-"$build" python3-{mpi4py,h5py-mpi,scipy,matplotlib}

@@ -85,6 +85,21 @@ def systems():
 
 
 @pytest.fixture
+def command(comm, capsys):
+    """Run the command in this process, on all its ranks. The outputs are those of all ranks."""
+    from parerg.cli.main import main
+
+    def run(*args):
+        capsys.readouterr()
+        status = main(list(map(str, args)))
+        statuses, outs, errs = zip(*comm.allgather((status, *capsys.readouterr())), strict=True)
+        assert len(set(statuses)) == 1, "the ranks disagree about the exit status"
+        return subprocess.CompletedProcess(args, status, "".join(outs), "".join(errs))
+
+    return run
+
+
+@pytest.fixture
 def cli():
     """Run the command in a new process, under mpirun if `ranks` is given."""
 

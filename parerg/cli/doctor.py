@@ -1,6 +1,7 @@
 """`parerg doctor`: describe the installation, and explain the usual faults."""
 
 import argparse
+import ctypes
 import json
 import os
 import re
@@ -123,7 +124,11 @@ def _petsc() -> Finding:
 
 
 def _kernels() -> Finding:
-    import_module("parerg.linalg.kernels")
+    for name in ("parerg.linalg._kernels", "parerg.cli._watchdog"):
+        spec = find_spec(name)
+        if spec is None:
+            raise ModuleNotFoundError(f"{name} is not compiled")
+        ctypes.CDLL(spec.origin)
     return Finding("compiled")
 
 

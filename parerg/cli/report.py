@@ -35,7 +35,27 @@ def describe(summary: Summary, units: str | None) -> str:
     lines.append(("time", spent + ", continued from a checkpoint" * summary["resumed"]))
     if not summary["converged"]:
         lines.append(("converged", "NO"))
-    return labelled(lines)
+    tables = _shares(summary.get("channels", [])), _eigenpairs(summary.get("eigenpairs", []))
+    return "\n\n".join(filter(None, [labelled(lines), *tables]))
+
+
+def _shares(channels: list[Summary]) -> str:
+    rows = [
+        (f"{number}", f"{channel['electrons']:.12g}", f"{channel['band_energy']:.15g}")
+        for number, channel in enumerate(channels, 1)
+    ]
+    return table(("channel", "electrons", "band energy"), rows) if rows else ""
+
+
+def _eigenpairs(channels: list[Summary]) -> str:
+    rows = [
+        (f"{number}", f"{energy:.12g}", f"{residual:.1e}")
+        for number, pairs in enumerate(channels, 1)
+        for energy, residual in zip(pairs["energies"], pairs["residuals"], strict=True)
+    ]
+    first = int(len(channels) == 1)
+    header = ("channel", "eigenvalue", "residual")
+    return table(header[first:], [row[first:] for row in rows]) if rows else ""
 
 
 def level_table(levels: Iterable[dict[str, Any]]) -> str:

@@ -1,0 +1,46 @@
+"""`parerg solve --dry-run`: the method, time and memory that a job is expected to take."""
+
+from __future__ import annotations
+
+import argparse
+import json
+from dataclasses import asdict
+from typing import TYPE_CHECKING
+
+from parerg.cli import report
+from parerg.execute import predict
+
+if TYPE_CHECKING:
+    from parerg.job import Job
+
+
+def run(args: argparse.Namespace, job: Job) -> int:
+    """Print the prediction. Collective."""
+    prediction = predict(job)
+    if job.comm.rank > 0:
+        return 0
+    if args.json:
+        answer = {
+            "n": job.n,
+            "ranks": job.comm.size,
+            "method": prediction.method,
+            "estimates": {name: asdict(cost) for name, cost in prediction.estimates.items()},
+            "bytes_available": prediction.memory,
+            "fits": prediction.fits,
+        }
+        print(json.dumps(answer))
+        return 0
+    chosen = prediction.estimates.get(prediction.method)
+    lines = [
+        ("orbitals", f"{job.n}"),
+        ("method", f"{prediction.method} on {report.counted(job.comm.size, 'rank')}"),
+    ]
+    for name, cost in sorted(prediction.estimates.items(), key=lambda item: item[1] is not chosen):
+        memory = f"{report.size(cost.bytes_total)} ({report.size(cost.bytes_per_rank)} a rank)"
+        lines.append((f"{name} needs", f"about {report.span(cost.seconds)} and {memory}"))
+    if chosen is None:
+        lines.append((f"{prediction.method} needs", "unknown: the paper's methods have no model"))
+    verdict = "" if prediction.fits else ": the run does NOT fit, and would be refused"
+    lines.append(("available", report.size(prediction.memory) + verdict))
+    print(report.labelled(lines))
+    return 0

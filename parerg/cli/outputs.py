@@ -1,0 +1,117 @@
+"""The files that a run writes: checked before the solve, written after it."""
+
+from __future__ import annotations
+
+import argparse
+import os
+from collections.abc import Callable, Iterable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from parerg.errors import InputError, ParergError
+from parerg.io.atomic import PathLike, check_writable, replacing, writing_errors
+from parerg.io.matrices import output_format, write_matrix
+from parerg.io.result import write_result
+from parerg.linalg.comm import on_root
+from parerg.options import PAPER_METHODS
+
+if TYPE_CHECKING:
+    from parerg.job import Job
+    from parerg.linalg.runtime import MPI
+    from parerg.result import Result
+
+
+def check(args: argparse.Namespace, inputs: Iterable[PathLike], comm: MPI.Comm) -> None:
+    """Refuse an output that cannot be written, or that would replace an input or another output."""
+    taken = list(inputs)
+    for name, path in _asked(args).items():
+        if not path:
+            raise InputError(f"the file name after --{name.replace('_', '-')} is empty")
+        if name.endswith("density"):
+            output_format(path)
+        if args.checkpoint and _lies_in(path, args.checkpoint, comm):
+            raise InputError(f"cannot write {path}: {args.checkpoint} is for the checkpoint alone")
+        check_writable(path, taken, comm)
+        taken.append(path)
+
+
+def check_contents(args: argparse.Namespace, job: Job) -> None:
+    """Refuse an output that this job will not compute."""
+    if args.energy_density and not job.options.energy_density:
+        raise InputError("this run was started without --energy-density, so it cannot write one")
+    if args.dos and job.options.method in PAPER_METHODS:
+        raise InputError(f"method {job.options.method} gives no density of states for --dos")
+
+
+def write(args: argparse.Namespace, result: Result) -> ParergError | None:
+    """Write all that can be written, and give the first failure. Collective."""
+    failures = []
+    for name, path in _asked(args).items():
+        try:
+            _WRITERS[name](path, result)
+        except ParergError as error:
+            failures.append(error)
+    return next(iter(failures), None)
+
+
+def _asked(args: argparse.Namespace) -> dict[str, str]:
+    return {name: getattr(args, name) for name in _WRITERS if getattr(args, name) is not None}
+
+
+def _lies_in(path: str, folder: str, comm: MPI.Comm) -> bool:
+    def look() -> bool:
+        real = os.path.realpath(path)
+        return os.path.realpath(folder) in (real, os.path.dirname(real))
+
+    return on_root(comm, look)
+
+
+def _density(path: str, result: Result) -> None:
+    write_matrix(path, result.density)
+
+
+def _energy_density(path: str, result: Result) -> None:
+    rows = result.energy_density
+    assert rows is not None
+    write_matrix(path, rows, units=result.units)
+
+
+def _populations(path: str, result: Result) -> None:
+    columns, header = [result.populations], "orbital electrons"
+    if len(result.channels) > 1:
+        columns += [channel.populations for channel in result.channels]
+        header += "".join(f" channel_{index + 1}" for index in range(len(result.channels)))
+    orbitals = result.channels[0].density.start + 1 + np.arange(len(columns[0]))
+    pieces = result.comm.gather(np.column_stack([orbitals, *columns]))
+    _write_table(path, header, pieces or [], result.comm)
+
+
+def _dos(path: str, result: Result) -> None:
+    if result.dos is None:
+        raise InputError(f"cannot write {path}: this run gave no density of states")
+    edges, unit = result.dos.edges, result.units or "energy"
+    table = np.column_stack([edges[:-1], edges[1:], result.dos.values])
+    _write_table(path, f"from to electrons_per_{unit}", [table], result.comm)
+
+
+def _write_table(path: str, header: str, pieces: list[np.ndarray], comm: MPI.Comm) -> None:
+    """Write rank 0's `pieces` one below the other, as text."""
+
+    def save() -> None:
+        with writing_errors(path), open(temporary, "w", encoding="utf-8") as file:
+            file.write(f"# {header}\n")
+            for piece in pieces:
+                np.savetxt(file, piece, fmt="%.17g")
+
+    with replacing(path, comm) as temporary:
+        on_root(comm, save)
+
+
+_WRITERS: dict[str, Callable[[str, Result], None]] = {
+    "output": write_result,
+    "density": _density,
+    "energy_density": _energy_density,
+    "populations": _populations,
+    "dos": _dos,
+}
