@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from parerg.errors import InputError, ParergError
-from parerg.io.atomic import PathLike, check_writable, replacing, writing_errors
+from parerg.io.atomic import check_writable, replacing
 from parerg.io.matrices import output_format, write_matrix
+from parerg.io.paths import PathLike, writing_errors
 from parerg.io.result import write_result
 from parerg.linalg.comm import on_root
 from parerg.options import PAPER_METHODS
