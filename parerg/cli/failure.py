@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 import traceback
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from parerg.errors import InputError, ParergError
@@ -106,5 +107,6 @@ def _describe(error: BaseException) -> tuple[str, int]:
 
 
 def _say(message: str) -> None:
-    sys.stderr.write(f"parerg: {message}\n")
-    sys.stderr.flush()
+    with suppress(OSError):  # The status must get out even if the log is full.
+        sys.stderr.write(f"parerg: {message}\n")
+        sys.stderr.flush()

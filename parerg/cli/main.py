@@ -13,7 +13,6 @@ import time
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
 from importlib import import_module
-from importlib.util import find_spec
 from types import ModuleType
 
 from parerg.cli.arguments import Parser
@@ -42,7 +41,17 @@ def main(argv: Sequence[str] | None = None) -> int:
     except (Exception, KeyboardInterrupt) as error:
         status = failures.status(error)
     failures.close()
+    _drop_unwritable()
     return status
+
+
+def _drop_unwritable() -> None:
+    """Python would try a full or closed stream again at exit, and replace our status by 120."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _module(command: str) -> ModuleType:
@@ -72,8 +81,7 @@ def _overview() -> Parser:
     parser.add_argument("--version", action="version", version=f"parerg {__version__}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name in COMMANDS:
-        if find_spec(f"parerg.cli.{name}"):
-            commands.add_parser(name, help=_module(name).HELP)
+        commands.add_parser(name, help=_module(name).HELP)
     return parser
 
 

@@ -67,7 +67,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="[NAME=]FILE",
         help="report Tr(rho A) for the matrix A in FILE; may be repeated",
     )
-    add("--pattern", metavar="FILE", help="compute rho at this matrix's entries too")
+    add("--pattern", metavar="FILE", help="give rho at this matrix's entries instead")
     add("--states", type=int, metavar="K", help="the K eigenpairs nearest the Fermi level")
 
     add_run_arguments(parser).add_argument(

@@ -20,4 +20,7 @@ slepc4py.init(["parerg", "-no_signal_handler", *petsc_arguments])
 from petsc4py import PETSc  # noqa: E402
 from slepc4py import SLEPc  # noqa: E402
 
+# With -memory_view, PETSc 3.18 hangs at exit if only some ranks have ever destroyed an object.
+PETSc.Vec().create(PETSc.COMM_SELF).destroy()
+
 __all__ = ["MPI", "PETSc", "SLEPc"]

@@ -1,0 +1,90 @@
+"""`parerg plot`: what the panels hold, and the files that it takes and writes."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from matplotlib import image
+
+from parerg.cli.figure import draw
+from parerg.io.stored import StoredFile
+from tests.conftest import LAUNCH_ENV
+
+
+@pytest.fixture
+def solved(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(options):
+        done = command("solve", *options.split(), "--output", "result.h5")
+        assert done.returncode == 0, done.stderr
+        with StoredFile("result.h5") as result:
+            return draw(result), result.meta["summary"]
+
+    return run
+
+
+def test_the_panels_hold_the_result(solved):
+    figure, summary = solved("--model chain:200 --filling 0.25")
+    whole, near, levels, populations = figure.axes
+    for axes, mu in ((whole, summary["mu"]), (near, 0)):
+        below, both = (patch.get_data() for patch in axes.patches)
+        assert both.values @ np.diff(both.edges) == pytest.approx(400)
+        assert below.values @ np.diff(below.edges) == pytest.approx(100, abs=2)
+        assert below.edges.max() == mu
+    assert levels.lines[0].get_ydata().sum() == pytest.approx(summary["band_energy"])
+    modes = np.sin(np.pi * np.outer(np.arange(1, 201), np.arange(1, 51)) / 201)
+    assert populations.lines[0].get_ydata() == pytest.approx(4 / 201 * (modes**2).sum(axis=1))
+
+
+def test_many_orbitals_are_drawn_in_groups_that_keep_the_extremes(solved, monkeypatch):
+    monkeypatch.setattr("parerg.cli.figure._POINTS", 7)
+    figure, _ = solved("--model chain:100 --disorder 2")
+    with StoredFile("result.h5") as result:
+        populations = result.read("populations")
+    band = figure.axes[-1].collections[0].get_paths()[0].vertices[:, 1]
+    assert (band.min(), band.max()) == (populations.min(), populations.max())
+    assert len(figure.axes[-1].lines[0].get_ydata()) == 7
+
+
+@pytest.mark.parametrize(
+    "options", ["chain:1", "chain:8 --filling 0", "chain:8 --mu 100", "chain:64 --method erg"]
+)
+def test_odd_results_are_drawn(solved, command, options):
+    solved(f"--model {options}")
+    assert command("plot", "result.h5").stdout == "result.png\n"
+    assert image.imread("result.png")[..., :3].std() > 0.05
+
+
+def test_a_file_name_is_not_read_as_a_formula(solved, command):
+    name = r"$\oops{$.mtx"
+    assert command("convert", "--model", "chain:4", name).returncode == 0
+    solved(f"{name} --electrons 4")
+    assert command("plot", "result.h5", "-o", "picture.pdf").returncode == 0
+
+
+def test_a_checkpoint_is_drawn_without_mpi(solved, tmp_path):
+    solved("--model chain:20 --checkpoint run")
+    hide = "import sys; sys.modules.update(petsc4py=None, slepc4py=None)"
+    code = f"{hide}; from parerg.cli.main import main; sys.exit(main(['plot', 'run']))"
+    subprocess.run([sys.executable, "-c", code], check=True, timeout=120, env=LAUNCH_ENV)
+    assert (tmp_path / "run.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("line", "cause"),
+    [
+        ("absent.h5", "No such file"),
+        (".", "no finished run"),
+        ("rho.h5", "not a result file"),
+        ("result.h5 -o picture.doc", ".png, .pdf, .svg"),
+        ("result.h5 -o nowhere/picture.png", "there is no folder"),
+        ("result.png", "would replace result.png"),
+    ],
+)
+def test_refusals(solved, command, tmp_path, line, cause):
+    solved("--model chain:4 --density rho.h5")
+    (tmp_path / "result.png").hardlink_to(tmp_path / "result.h5")
+    done = command("plot", *line.split())
+    assert (done.returncode, done.stderr.count("\n")) == (2, 1) and cause in done.stderr
