@@ -12,7 +12,6 @@ import errno
 import json
 import math
 import os
-import secrets
 import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -25,6 +24,7 @@ import numpy as np
 
 from parerg.errors import ParergError
 from parerg.io import checksum
+from parerg.io.paths import create_beside, move_into_place
 from parerg.io.stored import FORMAT, StoredFile, blocks, verify
 from parerg.linalg.comm import on_root, summed, together
 from parerg.linalg.runtime import MPI
@@ -77,11 +77,7 @@ class Draft:
                 raise self.failure
         with self.step():
             if self.comm.rank == 0:
-                target = self.path.resolve()
-                with suppress(OSError):
-                    os.chmod(self.temporary, target.stat().st_mode & 0o777)
-                os.replace(self.temporary, target)
-                _sync_folder(target.parent)
+                move_into_place(self.temporary, self.path)
 
     def discard(self) -> None:
         """Remove the temporary file."""
@@ -117,13 +113,10 @@ def write_draft(path: str | Path, state: State, comm: MPI.Comm, kind: str, versi
     """
     pieces = _pieces(state, comm)
     # A fresh name also keeps Open MPI from waiting on the semaphore of a killed writer.
-    target, token = on_root(comm, lambda: (Path(path).resolve(), secrets.token_hex(4)))
-    draft = Draft(Path(path), target.with_name(f".{target.stem[:40]}.h5.{token}.tmp"), comm)
+    draft = Draft(Path(path), on_root(comm, lambda: create_beside(path)), comm)
     reserved = False
     with draft.step():
         if comm.rank == 0:
-            if target.exists() and not target.is_file():
-                raise OSError("it is not an ordinary file")
             _lay_out(draft.temporary, state.meta, pieces, kind, version)
             reserved = _reserve(draft.temporary)
     with draft.step():
@@ -254,12 +247,3 @@ def _read_back(draft: Draft, kind: str) -> None:
     except ParergError:
         with draft.step():
             raise OSError("it does not read back as written; is the disk full?") from None
-
-
-def _sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # Not every file system can.
-        descriptor = os.open(folder, os.O_RDONLY)
-        try:
-            os.fsync(descriptor)
-        finally:
-            os.close(descriptor)

@@ -144,6 +144,6 @@ def test_a_lost_write_is_noticed_where_space_cannot_be_reserved(comm, folder, mo
 
 
 def test_a_missing_folder_and_a_folder_in_the_way_are_named(comm, folder):
-    for path, cause in [(folder / "no" / "a.h5", "No such file"), (folder, "not an ordinary")]:
+    for path, cause in [(folder / "no" / "a.h5", "no folder"), (folder, "names a folder")]:
         with pytest.raises(ParergError, match=cause):
             write_state(path, divided(comm), comm, "test", 1)
