@@ -7,7 +7,7 @@ TUBE := data/nanotube
 .PHONY: help setup demo test test-slow test-slurm test-wheel test-git lint bench $(STACKS:%=test-%)
 
 help: ## list these targets
-	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile | expand -t 14
+	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
 
 setup: ## install what is missing (Debian 12), and leave .venv/bin/parerg
 	@scripts/setup.sh
