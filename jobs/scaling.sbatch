@@ -21,11 +21,13 @@ set -eu
 folder=${1:?give a folder for this study, then the options of parerg solve}
 shift
 mkdir -p -- "$folder"
-printf '%q\n' "$@" | if [[ -e $folder/options ]]; then
-    cmp -s -- - "$folder/options" || { echo "$folder holds a study with other options" >&2 && exit 2; }
-else
-    cat >"$folder/options"
+options=$(printf '%q ' "$@")
+finished=("$folder"/ranks-*.json)
+if [[ -e ${finished[0]} && $(<"$folder/options") != "$options" ]]; then
+    echo "$folder holds a study with other options" >&2
+    exit 2
 fi
+printf '%s\n' "$options" >"$folder/options"
 
 per_node=$(((SLURM_NTASKS + SLURM_JOB_NUM_NODES - 1) / SLURM_JOB_NUM_NODES))
 results=()
@@ -33,7 +35,7 @@ for ((ranks = SLURM_NTASKS; ranks >= fewest_ranks; ranks /= 2)); do
     result=$folder/ranks-$ranks.json
     if [[ ! -e $result ]]; then
         "${launch[@]}" --ntasks=$ranks --nodes=$(((ranks + per_node - 1) / per_node)) \
-            "$parerg" solve --json "$@" >"$result.part" || { rm -- "$result.part" && exit 1; }
+            "$parerg" solve --json "$@" >"$result.part"
         mv -- "$result.part" "$result"
     fi
     results=("$result" "${results[@]}")

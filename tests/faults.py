@@ -4,10 +4,11 @@
 
 The last rank meets FAULT when it comes to POINT for the COUNTth time. The points are `tick`,
 where a method offers its progress inside a level, and `level`, where one is finished. The faults
-are a signal's name, `exception`, and `wait`, which says "waiting" and holds the run until a
-signal asks it to stop.
+are a signal's name, `exception`, `wait`, which holds the run until a signal asks it to stop, and
+`stall`, one long call that hears no signal. The last two say "waiting".
 """
 
+import ctypes
 import itertools
 import os
 import signal
@@ -20,8 +21,10 @@ from parerg.cli import main, solve
 def strike(fault, args):
     if fault == "exception":
         raise ZeroDivisionError("a planted fault")
-    if fault == "wait":
+    if fault in ("wait", "stall"):
         print("waiting", file=sys.stderr, flush=True)
+        while fault == "stall":
+            ctypes.PyDLL(None).sleep(1000)
         while not args.stop_requested():
             time.sleep(0.05)
     else:

@@ -11,6 +11,7 @@ import shlex
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -18,13 +19,11 @@ import pytest
 from scipy import io, sparse
 
 ROOT = Path(__file__).resolve().parents[2]
-METHOD = os.environ.get("CL_METHOD", "folded")
+METHOD = "folded"
 N = 3000
 PROBLEM = ["--model", f"chain:{N}", "--method", METHOD]
 TWO_RANKS = ["--nodes=1", "--ntasks-per-node=2"]
 FINAL = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
-# The scripts ask for a signal five minutes before the end, which in this job is at once.
-SHORT = "--time=5"
 
 
 def slurm(*words, **options):
@@ -46,16 +45,16 @@ def assert_chain(result, n):
 
 
 class Job:
-    """A submitted script. If `held`, its first attempt waits inside level 0 for a signal."""
+    """A submitted script. Its first attempt meets `fault`, of tests/faults.py, inside level 0."""
 
-    def __init__(self, home, script, options, arguments, held=False):
+    def __init__(self, home, script, options, arguments, fault=None):
         self.home, self.folder = home, home / "a run $(false) 'x'"
         environment = dict(os.environ)
-        if held:
+        if fault:
             (home / "parerg").write_text(
                 '#!/bin/sh\n[ "${SLURM_RESTART_COUNT:-0}" = 0 ] && count=2 || count=0\n'
                 f"exec {shlex.join([sys.executable, str(ROOT / 'tests/faults.py')])}"
-                ' wait tick $count "$@"\n'
+                f' {fault} tick $count "$@"\n'
             )
             (home / "parerg").chmod(0o755)
             environment["PATH"] = f"{home}:{environment['PATH']}"
@@ -69,9 +68,20 @@ class Job:
     def log(self):
         return "".join(path.read_text() for path in sorted(self.home.glob("slurm-*.out")))
 
+    def reach(self, words):
+        until(lambda: words in self.log() or set(self.field("JobState")) <= FINAL)
+        assert words in self.log(), self.log()
+
     def signal(self, *options):
-        until(lambda: "waiting" in self.log() or set(self.field("JobState")) <= FINAL)
+        self.reach("waiting")
         slurm("scancel", *options, self.id)
+
+    def run_out_of_time(self):
+        """The scripts ask for a signal five minutes before the end. Make that now, and once."""
+        self.reach("waiting")
+        slurm("scontrol", "update", f"JobId={self.id}", "TimeLimit=5")
+        self.reach("stopped on request")
+        subprocess.run(["scontrol", "update", f"JobId={self.id}", "TimeLimit=60"])  # unless over
 
     def end(self):
         """Wait for the end, and give the exit statuses."""
@@ -97,11 +107,21 @@ def submit(tmp_path_factory):
 @pytest.fixture(scope="module", autouse=True)
 def early(submit):
     array = [f"{N} {N + 200}", "--model", "chain:{}", "--method", METHOD]
-    return {
-        "limit": submit("many-nodes.sbatch", [*TWO_RANKS, SHORT], PROBLEM, held=True),
-        "array": submit("array.sbatch", [*TWO_RANKS, "--array=0-1"], array, held=True),
-        "mpirun": submit("mpirun.sh", ["--ntasks=2", SHORT], PROBLEM, held=True),
+    jobs = {
+        "limit": submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait"),
+        "array": submit("array.sbatch", [*TWO_RANKS, "--array=0-1"], array, fault="wait"),
+        "mpirun": submit("mpirun.sh", ["--ntasks=2"], PROBLEM, fault="wait"),
+        "preempted": submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait"),
+        "stalled": submit("one-node.sbatch", TWO_RANKS, PROBLEM, fault="stall"),
     }
+    with ThreadPoolExecutor() as pool:
+        tasks = [pool.submit(jobs[name].run_out_of_time) for name in ("limit", "mpirun")]
+        jobs["stalled"].signal("--signal=USR1")
+        jobs["preempted"].reach("waiting")
+        slurm("scontrol", "requeue", jobs["preempted"].id)  # sends TERM, as preemption does
+        yield jobs
+        for task in tasks:
+            task.result()
 
 
 def test_the_daemons_listen_on_loopback_alone():
@@ -122,7 +142,7 @@ def test_an_array_requeues_only_the_task_that_was_stopped(early):
 
 
 def test_scancel_saves_and_does_not_requeue(submit):
-    job = submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, held=True)
+    job = submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait")
     job.signal()
     job.end()
     assert (job.field("JobState"), job.field("Restarts")) == (["CANCELLED"], ["0"])
@@ -133,7 +153,7 @@ def test_one_node_continues_when_it_is_submitted_again(tmp_path):
     name = "my H; $HOME.mtx"
     io.mmwrite(tmp_path / name, sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (N, N)))
     problem = [name, "--electrons", N, "--method", METHOD]
-    job = Job(tmp_path, "one-node.sbatch", TWO_RANKS, problem, held=True)
+    job = Job(tmp_path, "one-node.sbatch", TWO_RANKS, problem, fault="wait")
     job.signal("--signal=USR1")
     assert job.end() == {"75:0"}
     job.assert_saved()
@@ -149,15 +169,20 @@ def test_bad_input_is_not_requeued(submit):
     assert job.log().count("absent.mtx") == 1
 
 
+def test_a_call_that_hears_no_signal_is_given_up(early):
+    assert early["stalled"].end() == {"75:0"}
+    assert early["stalled"].log().count("inside a step that cannot be saved") == 1
+
+
 def test_mpirun_in_a_batch_job_saves_before_the_time_limit(early):
     assert early["mpirun"].end() == {"75:0"}
     early["mpirun"].assert_saved()
 
 
-def test_the_time_limit_brings_signal_checkpoint_requeue_and_the_right_answer(early):
-    job = early["limit"]
-    assert job.end() == {"0:0"}
-    assert int(job.field("Restarts")[0]) >= 1
+@pytest.mark.parametrize("cause", ["preempted", "limit"])
+def test_signal_checkpoint_requeue_and_the_right_answer(early, cause):
+    job = early[cause]
+    assert (job.end(), job.field("Restarts")) == ({"0:0"}, ["1"])
     assert "stopped on request; progress is saved" in job.log()
     result = job.info("result.h5")["result"]
     assert (result["resumed"], result["ranks"]) == (True, 2)
