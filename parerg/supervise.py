@@ -62,6 +62,8 @@ def run_supervised(
     problem = job.to_state()
     with closing(Checkpoint(checkpoint, problem, job.comm)) as folder:
         if finished := folder.finished():
+            if job.comm.rank == 0:
+                _log.info("the run in %s is finished; this is its result", folder.path)
             return replace(Result.from_state(finished, job.comm), resumed=True)
         with (
             hard_limit(schedule.last_moment()) if hard_limit else nullcontext() as shelter,
@@ -91,8 +93,8 @@ class Schedule:
         self.limit = math.inf if max_time is None else max_time
         self.end = (clock() if started is None else started) + self.limit
         self.interval = interval
-        # Open MPI's mpirun takes up to two seconds to end a job whose status is not 0.
-        self.exit = min(2.5, 0.4 * self.limit)
+        # Open MPI's mpirun takes over two seconds to end a job whose status is not 0.
+        self.exit = min(3.5, 0.45 * self.limit)
         self.last_save = clock()
         self.last_chance: float | None = None
         self.longest_save = self.longest_step = 0.0
@@ -136,7 +138,7 @@ class Schedule:
 
     def last_moment(self) -> float:
         """When a run that could not stop by itself has to be ended. It gets two seconds to try."""
-        return max(self.end - self.exit / 2, self.clock() + 2)
+        return max(self.end - 0.75 * self.exit, self.clock() + 2)
 
 
 class Supervisor(Monitor):
@@ -160,6 +162,10 @@ class Supervisor(Monitor):
         with self._shelter():
             self.saved, self.partial = folder.begin(problem)
         self.resumed = bool(self.saved) or self.partial is not None
+        if self.resumed and folder.comm.rank == 0:
+            found = [f"level {len(self.saved) - 1} finished"] * bool(self.saved)
+            found += ["work in hand"] * (self.partial is not None)
+            _log.info("continuing from %s, with %s", folder.path, " and ".join(found))
         self._stop_if(self._poll(can_save=False).reason)
 
     def __enter__(self) -> Supervisor:

@@ -262,7 +262,7 @@ def test_a_save_that_fails_is_not_called_a_stop(toy, comm, monkeypatch, backgrou
     assert toy.finish() == ALL_STEPS - 4
 
 
-@pytest.mark.parametrize(("step", "limit"), [(10, 60), (1, 8), (3000, 20000)])
+@pytest.mark.parametrize(("step", "limit"), [(10, 60), (1, 12), (3000, 20000)])
 def test_the_time_limit_is_kept_but_not_wasted(toy, step, limit):
     toy.steps = 0
     schedule = Schedule(max_time=limit, clock=lambda: step * toy.steps)
