@@ -1,0 +1,128 @@
+"""Every method is stopped again and again, and continued on other numbers of ranks."""
+
+import os
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from parerg.errors import InputError, Stopped
+from parerg.execute import execute
+from parerg.io.checkpoint import layout
+from parerg.job import prepare
+from parerg.linalg.comm import on_root
+from parerg.linalg.runtime import MPI
+from parerg.methods.contract import Monitor
+from parerg.supervise import run_supervised
+from tests.reference import Exact, assert_promise
+
+pytestmark = pytest.mark.collective
+slow = pytest.mark.slow
+
+
+def wire(n, phase=1.0):
+    noise = np.random.default_rng(1).uniform(-0.1, 0.1, n)
+    return sparse.diags([-np.conj(phase), noise, -phase], [-1, 0, 1], (n, n)).tocsr()
+
+
+class Chances(Monitor):
+    """Counts the points at which a run can save, and asks for a stop at the `limit`th."""
+
+    def __init__(self, limit=None):
+        self.count, self.limit = 0, limit
+
+    def tick(self, task, fraction, state=None):
+        self.count += state is not None
+
+    def level(self, level, state):
+        self.count += 1
+
+    def run(self, job, folder):
+        return run_supervised(
+            job,
+            execute,
+            checkpoint=folder,
+            monitor=self,
+            stop_requested=lambda: self.count == self.limit,
+        )
+
+
+def in_stages(make, folder, comm, stages):
+    """Stop on all ranks and on one in turn, and finish on all. Give that and a straight run."""
+    whole = Chances()
+    straight = whole.run(make(comm), folder / "straight")
+
+    def stage(ranks):
+        try:
+            Chances(max(1, whole.count // (stages + 1))).run(make(ranks), folder / "staged")
+        except Stopped:
+            return 1
+        return 0
+
+    stops = sum(
+        on_root(comm, lambda: stage(MPI.COMM_SELF)) if k % 2 else stage(comm) for k in range(stages)
+    )
+    assert stops >= 1
+    last = Chances()
+    result = last.run(make(comm), folder / "staged")
+    assert result.resumed and not straight.resumed
+    assert last.count < whole.count
+    levels = filter(layout.is_level, layout.names(folder / "staged"))
+    assert list(levels) == [layout.level_name(k) for k in range(len(result.levels))]
+    return result, straight
+
+
+@pytest.mark.parametrize(
+    "method",
+    ["erg", *(pytest.param(name, marks=slow) for name in ("foe", "feshbach", "mean-field"))],
+)
+def test_the_papers_methods_give_what_a_straight_run_gives(comm, folder, method):
+    def make(ranks):
+        return prepare(wire(150), electrons=130, method=method, comm=ranks)
+
+    result, straight = in_stages(make, folder, comm, 3)
+    assert result.band_energy == pytest.approx(straight.band_energy, rel=1e-9)
+    assert abs(result.gather(result.density) - straight.gather(straight.density)).max() < 1e-7
+
+
+@pytest.mark.parametrize(
+    ("case", "stages"),
+    [
+        ("plain", 4),
+        ("overlap", 3),
+        *(
+            pytest.param(case, 9, marks=slow)
+            for case in ("plain", "overlap", "complex", "hot", "two")
+        ),
+    ],
+)
+def test_folded_keeps_its_promise(comm, folder, case, stages):
+    n = 1000
+    H = [wire(n, np.exp(0.3j) if case == "complex" else 1.0)]
+    H += [0.9 * H[0]] * (case == "two")
+    S = sparse.diags([0.1, 1.0, 0.1], [-1, 0, 1], (n, n)) if case == "overlap" else None
+    options = {"filling": 0.44, "kT": 0.002 * (case == "hot"), "energy_density": True, "states": 2}
+
+    def make(ranks):
+        return prepare(H, S, method="folded", comm=ranks, **options)
+
+    result, straight = in_stages(make, folder, comm, stages)
+    assert_promise(result, Exact(H, S, **options))
+    for found, expected in zip(result.channels, straight.channels, strict=True):
+        difference = result.gather(found.energy_density) - result.gather(expected.energy_density)
+        assert abs(difference).max() < 4e-5
+        energies = found.eigenpairs.energies
+        np.testing.assert_allclose(energies, expected.eigenpairs.energies, atol=2e-4, rtol=0)
+
+
+def test_a_finished_run_gives_its_result_without_solving(comm, folder):
+    job = prepare(wire(40), electrons=30, method="dense", comm=comm)
+    first = run_supervised(job, execute, checkpoint=folder)
+    again = run_supervised(job, pytest.fail, checkpoint=folder)
+    assert again.summary() == {**first.summary(), "resumed": True}
+    assert (again.gather(again.density) != first.gather(first.density)).nnz == 0
+    assert "level-000.h5" in os.listdir(folder)
+    for H, electrons, cause in [(wire(40), 32, "electrons is"), (-wire(40), 30, "matrices differ")]:
+        other = prepare(H, electrons=electrons, method="dense", comm=comm)
+        with pytest.raises(InputError, match=cause):
+            run_supervised(other, pytest.fail, checkpoint=folder)
