@@ -85,20 +85,32 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
     return [alltoall(comm, array[order], counts) for array in arrays]
 
 
+class Request:
+    """Asks the owners, at `cuts`, for the items `index`, which are in the order of their ranks."""
+
+    def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
+        self.comm = comm
+        asked = np.bincount(owners(cuts, index), minlength=comm.size)
+        self.ends = offsets(comm.alltoall(asked.tolist()))
+        self.served = alltoall(comm, index.astype(np.int64), asked) - cuts[comm.rank]
+
+    def answer(self, data: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
+        """Send one row of `data` for each item `served`, or `lengths` rows, and receive ours."""
+        ends = self.ends if lengths is None else offsets(lengths)[self.ends]
+        return alltoall(self.comm, data, np.diff(ends))
+
+
 class Lookup:
     """Reads chosen items of arrays that are divided among the ranks at `cuts`."""
 
     def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
-        self.comm = comm
         ranks = owners(cuts, index)
         self.order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
-        asked = np.bincount(ranks, minlength=comm.size)
-        self.counts = np.array(comm.alltoall(asked.tolist()))
-        self.served = alltoall(comm, index[self.order].astype(np.int64), asked) - cuts[comm.rank]
+        self.request = Request(comm, cuts, index[self.order])
 
     def __call__(self, local: np.ndarray) -> np.ndarray:
         """The items at `index` of the array of which this rank holds `local`."""
-        received = alltoall(self.comm, local[self.served], self.counts)
+        received = self.request.answer(local[self.request.served])
         result = np.empty_like(received)
         result[self.order] = received
         return result

@@ -20,7 +20,7 @@ _SIGNATURES = {
     "tiles_sum": "d:ppi",
     "tiles_dot": "d:ppi",
     "tiles_norms": ":ppiip",
-    "tiles_pack": ":ppppiiip",
+    "tiles_copy": ":ppppppiii",
     "tiles_stack": ":piipppiip",
     "panels_step": "i:piipppipd",
     "cone_row": "i:ppiiipiddpppppppipp",

@@ -65,3 +65,12 @@ def _keys(A: Rows) -> np.ndarray:
     keys = np.repeat(np.arange(A.local.shape[0], dtype=np.int64) * A.n, np.diff(A.local.indptr))
     keys += A.local.indices
     return keys
+
+
+def stored_on(A: Rows, pattern: Rows) -> Rows:
+    """A with a stored zero at each further entry of `pattern`, which must have all of A's."""
+    if pattern.local.nnz == A.local.nnz:
+        return A
+    values = np.zeros(pattern.local.nnz, A.local.dtype)
+    values[np.searchsorted(_keys(pattern), _keys(A))] = A.local.data
+    return pattern.with_values(values)

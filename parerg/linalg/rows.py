@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import even_cuts, offsets, owners, route
+from parerg.linalg.comm import Request, even_cuts, offsets, owners, ranges, route
 from parerg.linalg.runtime import MPI, PETSc
 
 
@@ -78,6 +78,19 @@ class Rows:
         """The same pattern with other values, given in storage order."""
         parts = (values, self.local.indices, self.local.indptr)
         return Rows(sparse.csr_matrix(parts, shape=self.local.shape), self.cuts, self.comm)
+
+    def fetch(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The lengths, columns and values of the ascending rows `wanted`, from any ranks."""
+        request = Request(self.comm, self.cuts, wanted)
+        first, last = self.local.indptr[request.served], self.local.indptr[request.served + 1]
+        index = ranges(first, last)
+        columns, values = self.local.indices[index].astype(np.int64), self.local.data[index]
+        lengths = (last - first).astype(np.int64)
+        return (
+            request.answer(lengths),
+            request.answer(columns, lengths),
+            request.answer(values, lengths),
+        )
 
     def adjoint(self) -> Rows:
         """The conjugate transpose, divided among the ranks in the same way."""

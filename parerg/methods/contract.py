@@ -40,6 +40,7 @@ class PaperParameters:
     order: int | None = None
     cut: float | None = None
     max_levels: int | None = None
+    radius: int | None = None
 
 
 @dataclass(frozen=True)

@@ -19,9 +19,11 @@ def entropy(occupation: np.ndarray) -> np.ndarray:
     return entr(occupation) + entr(1 - occupation)
 
 
-def crossing(rising: Callable[[float], float], target: float, low: float, high: float) -> float:
+def crossing(
+    rising: Callable[[float], float], target: float, low: float, high: float, bits: int = 60
+) -> float:
     """Where a rising function reaches `target`, by bisection; the nearer end if it never does."""
-    for _ in range(60):
+    for _ in range(bits):
         middle = (low + high) / 2
         low, high = (middle, high) if rising(middle) < target else (low, middle)
     return (low + high) / 2

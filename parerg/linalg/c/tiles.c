@@ -236,14 +236,17 @@ void tiles_norms(const double *data, const idx *offsets, idx count, idx parts, d
     }
 }
 
-/* Pack the tiles that begin at `starts`, or their adjoints, one after another. */
-void tiles_pack(const double *data, const idx *starts, const idx *heights, const idx *widths,
-                idx count, idx parts, idx flip, double *out) {
-    for (idx t = 0; t < count; out += parts * heights[t] * widths[t], t++)
+/* Copy the tiles that begin at `starts`, or their adjoints, to `places`. */
+void tiles_copy(const double *source, const idx *starts, double *target, const idx *places,
+                const idx *heights, const idx *widths, idx count, idx parts, idx flip) {
+    for (idx t = 0; t < count; t++) {
+        const double *from = source + parts * starts[t];
+        double *to = target + parts * places[t];
         if (flip)
-            adjoint(data + parts * starts[t], out, heights[t], widths[t], parts);
+            adjoint(from, to, heights[t], widths[t], parts);
         else
-            memcpy(out, data + parts * starts[t], parts * heights[t] * widths[t] * sizeof(double));
+            memcpy(to, from, parts * heights[t] * widths[t] * sizeof(double));
+    }
 }
 
 /* Copy `count` rows from row `first` into a column-major array of the given height. Tile column j

@@ -4,26 +4,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.comm import alltoall, offsets, owners, ranges
+from parerg.linalg.comm import Request, alltoall, offsets, ranges
 from parerg.linalg.kernels import call
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 
 
 def fetch(matrix: Tiles, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The tile counts, tile columns and entries of the ascending tile rows `wanted`."""
-    comm = matrix.comm
-    asked = np.bincount(owners(matrix.rows.cuts, wanted), minlength=comm.size)
-    served = alltoall(comm, wanted, asked) - matrix.span.start
-    rows_by_rank = offsets(comm.alltoall(asked.tolist()))
-    first, last = matrix.indptr[served], matrix.indptr[served + 1]
+    request = Request(matrix.comm, matrix.rows.cuts, wanted)
+    first, last = matrix.indptr[request.served], matrix.indptr[request.served + 1]
     sizes = matrix.offsets[last] - matrix.offsets[first]
-    data = _pack(matrix.data, matrix.offsets[first], sizes, np.ones_like(sizes))
-    indices = matrix.indices[ranges(first, last)]
-    return (
-        alltoall(comm, last - first, np.diff(rows_by_rank)),
-        alltoall(comm, indices, np.diff(offsets(last - first)[rows_by_rank])),
-        alltoall(comm, data, np.diff(offsets(sizes)[rows_by_rank])),
-    )
+    data = np.empty(sizes.sum(), matrix.data.dtype)
+    _copy(matrix.data, matrix.offsets[first], data, offsets(sizes), sizes, np.ones_like(sizes))
+    indices = request.answer(matrix.indices[ranges(first, last)], last - first)
+    return request.answer(last - first), indices, request.answer(data, sizes)
 
 
 def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
@@ -37,26 +31,40 @@ def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
 def adjoint(matrix: Tiles) -> Tiles:
     """The conjugate transpose."""
     comm, rows, columns = matrix.comm, matrix.columns, matrix.rows
-    order = np.argsort(matrix.indices, kind="stable")
-    row, column = matrix.indices[order], matrix.row_indices[order]
+    row, column, starts = matrix.indices, matrix.row_indices, matrix.offsets[:-1]
     heights, widths = rows.sizes[row], columns.sizes[column]
-    data = _pack(matrix.data, matrix.offsets[order], widths, heights, flip=True)
-    if comm.size > 1:
-        by_rank = np.searchsorted(row, rows.cuts)
-        data = alltoall(comm, data, np.diff(offsets(heights * widths)[by_rank]))
-        row, column = (alltoall(comm, index, np.diff(by_rank)) for index in (row, column))
-        order = np.argsort(row, kind="stable")
-        heights, widths = rows.sizes[row], columns.sizes[column]
-        data = _pack(data, offsets(heights * widths)[order], heights[order], widths[order])
-        column = column[order]
+    stays = (row >= rows.mine.start) & (row < rows.mine.stop)
+    leaves = np.flatnonzero(~stays)
+    leaves = leaves[np.argsort(row[leaves], kind="stable")]
+    by_rank, sent = np.searchsorted(row[leaves], rows.cuts), offsets((heights * widths)[leaves])
+    outgoing = np.empty(sent[-1], matrix.data.dtype)
+    _copy(matrix.data, starts[leaves], outgoing, sent, widths[leaves], heights[leaves], flip=True)
+    incoming = alltoall(comm, outgoing, np.diff(sent[by_rank]))
+    row, column = (
+        np.concatenate([index[stays], alltoall(comm, index[leaves], np.diff(by_rank))])
+        for index in (row, column)
+    )
+    heights, widths, kept = rows.sizes[row], columns.sizes[column], int(stays.sum())
+    order = np.argsort(row * len(columns.sizes) + column)
+    target = np.empty_like(order)
+    target[order] = offsets((heights * widths)[order])[:-1]
+    data = np.empty(heights @ widths, matrix.data.dtype)
+    _copy(matrix.data, starts[stays], data, target, widths[:kept], heights[:kept], flip=True)
+    heights, widths = heights[kept:], widths[kept:]
+    _copy(incoming, offsets(heights * widths), data, target[kept:], heights, widths)
     counts = np.bincount(row - rows.mine.start, minlength=len(rows.mine))
-    return Tiles.packed(rows, columns, rows.mine, counts, column, data)
+    return Tiles.packed(rows, columns, rows.mine, counts, column[order], data)
 
 
-def _pack(
-    data: np.ndarray, starts: np.ndarray, heights: np.ndarray, widths: np.ndarray, flip: bool = False
-) -> np.ndarray:
-    """The tiles that begin at `starts`, or their adjoints, one after another."""
-    packed = np.empty(heights @ widths, data.dtype)
-    call("tiles_pack", data, starts, heights, widths, len(starts), data.itemsize // 8, flip, packed)
-    return packed
+def _copy(
+    source: np.ndarray,
+    starts: np.ndarray,
+    target: np.ndarray,
+    places: np.ndarray,
+    heights: np.ndarray,
+    widths: np.ndarray,
+    flip: bool = False,
+) -> None:
+    """Copy the tiles that begin at `starts`, or their adjoints, to `places`."""
+    parts = source.itemsize // 8
+    call("tiles_copy", source, starts, target, places, heights, widths, len(heights), parts, flip)

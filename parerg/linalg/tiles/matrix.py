@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import offsets
+from parerg.linalg.comm import offsets, ranges
 from parerg.linalg.kernels import Record, call
 from parerg.linalg.runtime import MPI
 
@@ -21,6 +21,12 @@ class Tiling:
     sizes: np.ndarray
     cuts: np.ndarray
     comm: MPI.Comm
+
+    @classmethod
+    def regular(cls, rows: int, size: int, comm: MPI.Comm) -> Tiling:
+        """Each rank's `rows` in tiles of `size`, and a smaller one for the rest. Collective."""
+        pieces = [np.diff(np.append(np.arange(0, m, size), m)) for m in comm.allgather(rows)]
+        return cls(np.concatenate(pieces).astype(np.int64), offsets([len(p) for p in pieces]), comm)
 
     @cached_property
     def starts(self) -> np.ndarray:
@@ -40,6 +46,10 @@ class Tiling:
     def extent(self, tiles: range) -> slice:
         """The rows of consecutive tiles."""
         return slice(int(self.starts[tiles.start]), int(self.starts[tiles.stop]))
+
+    def height(self, tiles: range) -> int:
+        """The number of rows in consecutive tiles."""
+        return int(self.starts[tiles.stop] - self.starts[tiles.start])
 
     def tile_of(self, rows: np.ndarray) -> np.ndarray:
         """The tile that holds each row."""
@@ -81,7 +91,9 @@ class Tiles:
     ) -> Tiles:
         """From the number of tiles in each row, their columns, and their entries in order."""
         indices = np.ascontiguousarray(indices, np.int64)
-        starts = offsets(np.repeat(rows.sizes[span.start : span.stop], counts) * columns.sizes[indices])
+        starts = offsets(
+            np.repeat(rows.sizes[span.start : span.stop], counts) * columns.sizes[indices]
+        )
         data = np.ascontiguousarray(data)
         return cls(rows, columns, span, offsets(counts), indices, starts, data, norms(data, starts))
 
@@ -95,12 +107,14 @@ class Tiles:
         starts = offsets(heights * columns.sizes[indices])
         data = np.zeros(starts[-1], csr.dtype)
         data[starts[tile] + column * heights[tile] + row] = csr.data
-        return cls.packed(rows, columns, span, np.bincount(within, minlength=len(span)), indices, data)
+        return cls.packed(
+            rows, columns, span, np.bincount(within, minlength=len(span)), indices, data
+        )
 
     @classmethod
     def from_dense(cls, rows: Tiling, columns: Tiling, span: range, array: np.ndarray) -> Tiles:
         """The full rows `array`, which fill `span`."""
-        strips = np.split(array, rows.starts[span.start + 1 : span.stop] - rows.starts[span.start])
+        strips = np.split(array, rows.starts[span.start : span.stop] - rows.starts[span.start])
         data = np.concatenate([strip.ravel("F") for strip in strips])
         width = len(columns.sizes)
         counts, indices = np.full(len(span), width), np.tile(np.arange(width), len(span))
@@ -170,6 +184,10 @@ class Tiles:
             norms=self.norms[tiles],
         )
 
+    def with_data(self, data: np.ndarray) -> Tiles:
+        """The same tiles with other entries."""
+        return replace(self, data=data, norms=norms(data, self.offsets))
+
     def dot(self, other: Tiles) -> float:
         """These rows' share of the real part of Tr(self other*). `other` must hold them too."""
         return call("tiles_dot", self.record, other.record, self.parts)
@@ -187,8 +205,7 @@ class Tiles:
         """Rows as a Fortran array of the tile `columns`, which must include all of theirs."""
         widths, position = self.columns.sizes[columns], self.columns.scratch[2]
         position[columns] = np.cumsum(widths) - widths
-        rows = self.rows.extent(span)
-        array = np.zeros((rows.stop - rows.start, widths.sum()), self.data.dtype, order="F")
+        array = np.zeros((self.rows.height(span), widths.sum()), self.data.dtype, order="F")
         sizes = self.rows.sizes, self.columns.sizes
         where = span.start, len(span), *sizes, position, len(array)
         call("tiles_stack", self.record, *where, self.parts, array)
@@ -197,6 +214,18 @@ class Tiles:
     def dense(self) -> np.ndarray:
         """The rows in full."""
         return self.stacked(self.span, np.arange(len(self.columns.sizes)))
+
+    def to_csr(self, drop: float) -> sparse.csr_matrix:
+        """The entries larger than `drop`."""
+        strips = [sparse.csr_matrix((0, self.columns.dim), dtype=self.data.dtype)]
+        for row in self.span:
+            tiles = self.columns_in(range(row, row + 1))
+            columns = ranges(self.columns.starts[tiles], self.columns.starts[tiles + 1])
+            strip = self.stacked(range(row, row + 1), tiles)
+            large = abs(strip) > drop
+            parts = strip[large], columns[large.nonzero()[1]], offsets(large.sum(axis=1))
+            strips.append(sparse.csr_matrix(parts, shape=(len(strip), self.columns.dim)))
+        return sparse.vstack(strips, format="csr")
 
     def entries(self, pattern: sparse.csr_matrix) -> np.ndarray:
         """The values at the stored places of `pattern`, whose rows fill `span`."""

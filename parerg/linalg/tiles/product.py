@@ -1,7 +1,7 @@
 """Sums and products of tile matrices. Products run as PETSc's MatMatMult.
 
-PETSc's block formats need blocks of one size and have no block-by-block product, so a tile matrix
-is a PETSc matrix of type `python` whose product calls the compiled kernel.
+PETSc's block formats need blocks of one size and have no block-by-block product, so PETSc hands
+the numeric phase to the compiled kernel.
 """
 
 from __future__ import annotations
@@ -16,8 +16,9 @@ import numpy as np
 from parerg.linalg.comm import offsets
 from parerg.linalg.kernels import GEMM, Record, call
 from parerg.linalg.runtime import MPI, PETSc
-from parerg.linalg.tiles.exchange import fetch
-from parerg.linalg.tiles.matrix import Tiles, norms
+from parerg.linalg.shell import Shape, mat_mat_mult
+from parerg.linalg.tiles.exchange import adjoint, fetch
+from parerg.linalg.tiles.matrix import Tiles, Tiling, norms
 
 KEEP_ALL = -1.0  # a drop threshold that keeps even tiles of zeros
 
@@ -58,56 +59,22 @@ def multiply(
     `left` may be a part of a rank's rows. Tiles of norm `drop` or less, and those that `mask`
     lacks, are left out. `hermitian` promises a Hermitian result, which halves the work.
     """
-    inner = right.rows.extent(right.span)
-    outer = right.columns.extent(right.columns.mine)
     rule = _Rule(drop, factor, plus, mask, hermitian)
-    a, b = _Shell(left, rule), _Shell(right)
-    mats = [a.mat(inner, right.rows.dim), b.mat(outer, right.columns.dim)]
-    try:
-        mats.append(mats[0].matMult(mats[1]))
-        c = mats[2].getPythonContext()
-        result, c.tiles = c.tiles, None
-    finally:
-        a.tiles = a.rule = b.tiles = None
-        for mat in reversed(mats):
-            mat.destroy()
-    return result
+    rows, inner = left.rows.height(left.span), right.rows.height(right.span)
+    shape = Shape(rows, inner, right.columns.height(right.columns.mine))
+    return mat_mat_mult(left.comm, shape, left, right, lambda a, b: _evaluate(rule, (a, b)))
 
 
-class _Shell:
-    """The context of a PETSc matrix that is stored as tiles. PETSc fixes the methods' names."""
+def hermitian_part(matrix: Tiles, drop: float) -> Tiles:
+    """Half the sum of a matrix and its adjoint. Collective."""
+    return combine([(0.5, matrix), (0.5, adjoint(matrix))], drop)
 
-    def __init__(self, tiles: Tiles | None = None, rule: _Rule | None = None) -> None:
-        self.tiles, self.rule = tiles, rule
 
-    def mat(self, columns: slice, width: int) -> PETSc.Mat:
-        """The PETSc matrix, of which this rank owns `columns`."""
-        assert self.tiles is not None
-        rows = self.tiles.rows.extent(self.tiles.span)
-        sizes = (rows.stop - rows.start, None), (columns.stop - columns.start, width)
-        return self._ready(PETSc.Mat().create(self.tiles.comm), sizes)
-
-    def _ready(self, mat: PETSc.Mat, sizes: tuple[Any, Any]) -> PETSc.Mat:
-        mat.setSizes(sizes)
-        mat.setType(PETSc.Mat.Type.PYTHON)
-        mat.setPythonContext(self)
-        mat.setUp()
-        mat.assemble()
-        return mat
-
-    def productSetFromOptions(self, _mat: PETSc.Mat, kind: str, *_operands: PETSc.Mat) -> bool:
-        return kind == "AB"
-
-    def productSymbolic(
-        self, _mat: PETSc.Mat, product: PETSc.Mat, _kind: str, a: PETSc.Mat, b: PETSc.Mat, _c: None
-    ) -> None:
-        _Shell()._ready(product, (a.getSizes()[0], b.getSizes()[1]))
-
-    def productNumeric(
-        self, _mat: PETSc.Mat, product: PETSc.Mat, _kind: str, a: PETSc.Mat, b: PETSc.Mat, _c: None
-    ) -> None:
-        left, right = a.getPythonContext(), b.getPythonContext()
-        product.getPythonContext().tiles = _evaluate(left.rule, (left.tiles, right.tiles))
+def times_block(matrix: Tiles, block: np.ndarray) -> np.ndarray:
+    """The product with a few vectors, of which this rank holds the rows `block`. Collective."""
+    rows, comm = matrix.columns, matrix.comm
+    columns = Tiling(np.array([block.shape[1]]), np.minimum(np.arange(comm.size + 1), 1), comm)
+    return multiply(matrix, Tiles.from_dense(rows, columns, rows.mine, block), 0.0).dense()
 
 
 def _evaluate(rule: _Rule, factors: tuple[Tiles, Tiles] | None) -> Tiles:
@@ -152,6 +119,8 @@ def _ghost_rows(left: Tiles, right: Tiles) -> Record | None:
     if right.comm.allreduce(len(wanted) > len(known), op=MPI.LOR):
         counts, indices, data = fetch(right, wanted)
         starts = offsets(np.repeat(right.rows.sizes[wanted], counts) * right.columns.sizes[indices])
-        record = Record(0, len(wanted), wanted, offsets(counts), indices, starts, data, norms(data, starts))
+        record = Record(
+            0, len(wanted), wanted, offsets(counts), indices, starts, data, norms(data, starts)
+        )
         _ghosts[right] = wanted, record
     return record

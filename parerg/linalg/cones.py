@@ -1,0 +1,79 @@
+"""Rows of a Chebyshev series of a sparse matrix, each panel computed inside its light cone.
+
+A rank fetches once the rows that its cones can reach, and then needs no messages.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from parerg.linalg import stencil
+from parerg.linalg.ghosts import halo
+from parerg.linalg.kernels import LANES, Record, aligned, call
+from parerg.linalg.rows import Rows
+from parerg.linalg.shell import Shape, mat_mat_mult
+from parerg.linalg.tiles.matrix import Tiles, Tiling
+
+FAINT = 0.02  # a cone stops growing where its edge is this far below the drop threshold
+
+
+class Cones:
+    """A `stencil.doubled` matrix with its halo. Tiles have at most 16 rows."""
+
+    def __init__(self, tiling: Tiling, parts: int, ids: np.ndarray, local: sparse.csr_matrix):
+        self.tiling, self.parts = tiling, parts
+        self._matrix = stencil.record(local.indptr, local.indices, local.data)
+        self._tile = tiling.tile_of(ids // parts).astype(np.int32)
+        self._place = (ids - parts * tiling.starts[self._tile]).astype(np.int32)
+        rows = len(ids)
+        # Only the pages that the largest cone touches become real memory.
+        self._work = Record(
+            *(np.full(rows, -1, np.int32), np.empty(rows, np.int32), np.empty(local.nnz, np.int32)),
+            *(np.empty(rows + 1, np.int64), np.empty(local.nnz)),
+            *(aligned(rows, LANES) for _ in range(3)),
+            *(0, 0),
+        )
+        self._row_size = 64 * LANES
+
+    @classmethod
+    def within(cls, doubled: Rows, tiling: Tiling, order: int, limit: float) -> Cones | None:
+        """Cones for series up to `order`, or None if a rank would need `limit` foreign rows."""
+        parts = doubled.n // tiling.dim
+        found = halo(doubled, order, parts * limit)
+        return found and cls(tiling, parts, *found)
+
+    def rows(self, span: range, series: np.ndarray, drop: float) -> tuple[Tiles, np.ndarray]:
+        """The series' tile rows `span`, and their share of the trace of each T_k. Collective."""
+        owned = self.tiling.height(self.tiling.mine)
+        shape = Shape(self.tiling.height(span), owned, owned)
+        return mat_mat_mult(
+            self.tiling.comm, shape, span, series, lambda rows, terms: self._rows(rows, terms, drop)
+        )
+
+    def _rows(self, span: range, series: np.ndarray, drop: float) -> tuple[Tiles, np.ndarray]:
+        tiling, parts = self.tiling, self.parts
+        weight, position, found = tiling.scratch
+        weight, origin = np.empty_like(weight), tiling.starts[tiling.mine.start]
+        moments, counters = np.zeros((len(span), len(series))), np.zeros(2, np.int64)
+        data, size, indices = np.empty(len(span) * self._row_size), 0, [found[:0]]
+        middle = series, len(series) - 1, drop, FAINT * drop, self._tile, self._place, tiling.sizes
+        for row, traces in zip(span, moments, strict=True):
+            place = int(parts * (tiling.starts[row] - origin)), int(tiling.sizes[row]), parts
+            while True:
+                out = position, weight, found, data[size:], len(data) - size, traces, counters
+                count = call("cone_row", self._matrix, self._work, *place, *middle, *out)
+                self._row_size = max(self._row_size, int(counters[0]))
+                if count >= 0:
+                    break
+                traces[:] = 0
+                data = np.concatenate(
+                    [data[:size], np.empty(2 * (span.stop - row) * self._row_size)]
+                )
+            indices.append(found[:count].copy())
+            size += int(counters[0])
+        stencil.log_entries(int(counters[1]))
+        counts = np.array([len(columns) for columns in indices[1:]], np.int64)
+        entries = data[:size].view(complex if parts == 2 else float)
+        tiles = Tiles.packed(tiling, tiling, span, counts, np.concatenate(indices), entries)
+        return tiles, moments.sum(axis=0)

@@ -1,0 +1,163 @@
+"""Renumbers rows so that neighbours in a matrix's graph are close, and share a rank."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from parerg.linalg.comm import Lookup, even_cuts, offsets, owners, route
+from parerg.linalg.ghosts import Ghosts
+from parerg.linalg.kernels import LANES, call
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+
+STRONG_HOPS = 24  # a row's share of the hops that describe the geometry; weaker ones blur it
+SMALL_CUT = 1e-3  # the given ownership stays if it cuts no more than this fraction of the hops
+CLUSTERS_PER_RANK = 256
+
+
+@dataclass(frozen=True)
+class Renumbering:
+    """The new number `target` of each of this rank's rows, with the old and new ownership."""
+
+    target: np.ndarray
+    old_cuts: np.ndarray
+    cuts: np.ndarray
+    comm: MPI.Comm
+
+    def matrix(self, matrix: Rows) -> Rows:
+        """The matrix with its rows and columns renumbered."""
+        ghosts = Ghosts(matrix)
+        row = np.repeat(self.target, np.diff(matrix.local.indptr))
+        column = ghosts.extended(self.target)[ghosts.columns]
+        return Rows.from_entries(matrix.n, row, column, matrix.local.data, self.comm, self.cuts)
+
+    def array(self, values: np.ndarray) -> np.ndarray:
+        """The array with its rows renumbered."""
+        target, values = route(self.comm, owners(self.cuts, self.target), self.target, values)
+        result = np.empty_like(values)
+        result[target - self.cuts[self.comm.rank]] = values
+        return result
+
+    def inverse(self) -> Renumbering:
+        """The way back."""
+        old = np.arange(*self.old_cuts[self.comm.rank : self.comm.rank + 2])
+        return Renumbering(self.array(old), self.cuts, self.old_cuts, self.comm)
+
+
+def by_locality(matrix: Rows) -> Renumbering:
+    """A numbering in which every range of 16 rows or more is a compact piece of the graph."""
+    comm, graph = matrix.comm, _strong_hops(matrix)
+    spread = None
+    if comm.size > 1:
+        given = np.full(graph.local.shape[0], comm.rank)
+        even = np.diff(graph.cuts).max() <= 1.1 * graph.n / comm.size + 1
+        cut = _cut(graph, given) if even else np.inf
+        if cut > SMALL_CUT and _cut(graph, ranks := _spread(graph)) < cut:
+            spread = _to_ranks(ranks, graph)
+            graph = spread.matrix(graph)
+    order = _bisection(graph.local[:, graph.start : graph.start + graph.local.shape[0]], LANES)
+    target = np.empty(len(order), np.int64)
+    target[order] = graph.start + np.arange(len(order))
+    if spread is not None:
+        target = Lookup(comm, graph.cuts, spread.target)(target)
+    return Renumbering(target, matrix.cuts, graph.cuts, comm)
+
+
+def _strong_hops(matrix: Rows) -> Rows:
+    """The graph of the largest entries."""
+    comm, size = matrix.comm, abs(matrix.local.data)
+    share = STRONG_HOPS * matrix.n / max(comm.allreduce(len(size)), 1)
+    threshold = 0.0
+    if share < 1:
+        mine = float(np.quantile(size, 1 - share)) if len(size) else np.inf
+        threshold = comm.allreduce(mine, op=MPI.MIN)
+    graph = matrix.with_values((size >= threshold) & (size > 0)).local.copy()
+    graph.eliminate_zeros()
+    return Rows(graph, matrix.cuts, comm)
+
+
+def _bisection(graph: sparse.csr_matrix, leaf: int) -> np.ndarray:
+    """The vertices of a local graph in the order of its recursive bisection."""
+    order = np.empty(graph.shape[0], np.int32)
+    pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
+    if call("graph_order", len(order), *pattern, leaf, order):
+        raise MemoryError
+    return order
+
+
+def _cut(graph: Rows, ranks: np.ndarray) -> float:
+    """The fraction of the hops that join rows of different `ranks`."""
+    ghosts = Ghosts(graph)
+    differ = ghosts.extended(ranks)[ghosts.columns] != np.repeat(ranks, np.diff(graph.local.indptr))
+    return graph.comm.allreduce(int(differ.sum())) / max(graph.comm.allreduce(len(differ)), 1)
+
+
+def _to_ranks(ranks: np.ndarray, graph: Rows) -> Renumbering:
+    """The numbering that sends each row to its rank."""
+    counts = np.bincount(ranks, minlength=graph.comm.size)
+    before, total = np.zeros_like(counts), np.empty_like(counts)
+    graph.comm.Scan(counts, before)
+    graph.comm.Allreduce(counts, total)
+    cuts, target = offsets(total), np.empty(len(ranks), np.int64)
+    first = cuts[:-1] + before - offsets(counts)[1:]
+    target[np.argsort(ranks, kind="stable")] = np.arange(len(ranks)) + np.repeat(first, counts)
+    return Renumbering(target, graph.cuts, cuts, graph.comm)
+
+
+def _spread(graph: Rows, weights: np.ndarray | None = None) -> np.ndarray:
+    """A rank for each row: merge rows into clusters until few are left, and bisect those.
+
+    PETSc's partitioners are optional packages, so they cannot be relied on.
+    """
+    comm = graph.comm
+    weights = np.ones(graph.local.shape[0]) if weights is None else weights
+    if graph.n <= CLUSTERS_PER_RANK * comm.size:
+        pieces, answers = comm.gather((graph.local, weights)), None
+        if pieces is not None:
+            order = _bisection(sparse.vstack([piece for piece, _ in pieces], format="csr"), 1)
+            mass = np.concatenate([piece for _, piece in pieces])[order]
+            ranks = np.empty(graph.n, np.int64)
+            ranks[order] = (np.cumsum(mass) - mass / 2) * comm.size / mass.sum()
+            answers = np.split(ranks, graph.cuts[1:-1])
+        return comm.scatter(answers)
+    cluster, count = _clusters(graph, weights)
+    cuts, ghosts = even_cuts(count, comm.size), Ghosts(graph)
+    row = np.repeat(cluster, np.diff(graph.local.indptr))
+    column = ghosts.extended(cluster)[ghosts.columns]
+    row, column = row[row != column], column[row != column]
+    coarse = Rows.from_entries(count, row, column, np.ones(len(row), np.float32), comm, cuts)
+    member, mass = route(comm, owners(cuts, cluster), cluster, weights)
+    mass = np.bincount(member - coarse.start, mass, coarse.local.shape[0])
+    return Lookup(comm, cuts, cluster)(_spread(coarse, mass))
+
+
+def _clusters(graph: Rows, weights: np.ndarray) -> tuple[np.ndarray, int]:
+    """Each row's cluster, and their number, which is a fraction of the rows'.
+
+    Rows draw lots, and each joins the neighbour with the lowest. Light rows draw low, which keeps
+    clusters alike. Rows without neighbours are merged in fours.
+    """
+    comm, ghosts, local = graph.comm, Ghosts(graph), graph.local
+    own = np.arange(graph.start, graph.start + ghosts.owned)
+    draw = np.random.Generator(np.random.PCG64(graph.n).advance(graph.start)).random(len(own))
+    lots = ghosts.extended(draw * weights)
+    row, column, _ = graph.entries()
+    lowest, offered = lots[: len(own)].copy(), lots[ghosts.columns]
+    linked = np.flatnonzero(np.diff(local.indptr))
+    lowest[linked] = np.minimum(lowest[linked], np.minimum.reduceat(offered, local.indptr[linked]))
+    winner = (offered == lowest[row - graph.start]) & (offered < lots[row - graph.start])
+    parent = own.copy()
+    parent[row[winner] - graph.start] = column[winner]
+    lone = np.flatnonzero(np.bincount(row[row != column] - graph.start, minlength=len(own)) == 0)
+    parent[lone] = own[lone[np.arange(len(lone)) // 4 * 4]]
+    while True:
+        root = Lookup(comm, graph.cuts, parent)(parent)
+        if not comm.allreduce(bool((root != parent).any()), op=MPI.LOR):
+            break
+        parent = root
+    firsts = offsets(comm.allgather(int((parent == own).sum())))
+    number = firsts[comm.rank] + np.cumsum(parent == own) - 1
+    return Lookup(comm, graph.cuts, parent)(number), int(firsts[-1])

@@ -1,0 +1,47 @@
+"""The thresholds that follow from the tolerance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.methods.contract import Problem
+from parerg.numerics import kaiser
+
+FINEST = 2e-13  # below this, the thresholds would be rounding
+
+
+@dataclass(frozen=True)
+class Accuracy:
+    """`ripple` is the error allowed in a step's series. The other thresholds are multiples."""
+
+    ripple: float
+
+    @classmethod
+    def of(cls, problem: Problem) -> "Accuracy":
+        """However loose `tol` is, all the states together must be counted to a fraction of one."""
+        return cls(max(min(0.5 * problem.tol, 0.005 / problem.channels[0].H.n, 1e-6), FINEST))
+
+    @property
+    def step(self) -> kaiser.Step:
+        """The shape of every level's step."""
+        return kaiser.step(round(-float(np.log(self.ripple)), 1))
+
+    @property
+    def drop(self) -> float:
+        """Tiles of a norm below this are left out."""
+        return self.ripple
+
+    @property
+    def noise(self) -> float:
+        """The eigenvalues of G that ripple and dropped tiles can cause."""
+        return 8 * self.ripple
+
+    @property
+    def keep(self) -> float:
+        """A direction in which G is larger than this always stays in the basis."""
+        return 60 * self.ripple
+
+    @property
+    def thermal_reach(self) -> float:
+        """The half-width, in kT, of a window that holds the Fermi function's tails."""
+        return 2.8 * self.step.beta

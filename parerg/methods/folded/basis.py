@@ -1,0 +1,50 @@
+"""The directions in one block that have weight in the window."""
+
+import numpy as np
+from scipy.linalg import eigh, qr
+
+from parerg.linalg.runtime import PETSc
+from parerg.methods.folded.accuracy import Accuracy
+
+SPARE = 6  # sampled directions that must turn out to be empty
+SHARE = 0.2  # of the ripple, for each site: the weight that a block may discard
+
+
+class BasisFinder:
+    """Finds the large eigenvectors of G's diagonal blocks, guessing their number from the last."""
+
+    def __init__(self, accuracy: Accuracy) -> None:
+        self.accuracy, self.fraction = accuracy, 0.25
+        self._samples = np.empty((0, 0))
+
+    def __call__(self, G: np.ndarray, sites: float) -> tuple[np.ndarray, float]:
+        """Orthonormal columns for a block that stands for `sites` rows, and the weight left out."""
+        size, accuracy = len(G), self.accuracy
+        count = int(self.fraction * size) + SPARE + 4
+        while True:
+            weights, vectors = self._eigenpairs(G, count)
+            if len(weights) == size or weights[SPARE - 1] <= accuracy.keep:
+                break
+            count = count * 3 // 2
+        real = np.where(weights > accuracy.noise, weights, 0.0)
+        small = (weights <= accuracy.keep) & (np.cumsum(real) <= SHARE * accuracy.ripple * sites)
+        kept = size and len(weights) - int(small.sum())
+        self.fraction = max(kept / max(size, 1), 0.9 * self.fraction)
+        unseen = abs(np.trace(G).real - weights.sum())
+        return vectors[:, len(weights) - kept :], float(
+            np.maximum(weights[small], 0).sum() + unseen
+        )
+
+    def _eigenpairs(self, G: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending Ritz pairs from `count` random samples of G's range, or all eigenpairs."""
+        size = len(G)
+        if 3 * count >= 2 * size:
+            PETSc.Log.logFlops(4.0 * size**3)
+            return eigh(G, driver="evd", check_finite=False) if size > 1 else np.linalg.eigh(G)
+        if self._samples.shape[0] < size or self._samples.shape[1] < count:
+            self._samples = np.random.default_rng(0).standard_normal((size + 16, count + 16))
+        span = G @ self._samples[:size, :count]
+        span = qr(span, mode="economic", overwrite_a=True, check_finite=False)[0]
+        weights, vectors = np.linalg.eigh(span.conj().T @ (G @ span))
+        PETSc.Log.logFlops(4.0 * size * count * (size + 2 * count))
+        return weights, span @ vectors

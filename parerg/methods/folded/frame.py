@@ -1,0 +1,154 @@
+"""Level 0's matrix: a channel in an orthonormal basis, with its rows in a compact order."""
+
+from __future__ import annotations
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+
+from parerg.linalg import patterns
+from parerg.linalg.comm import summed
+from parerg.linalg.events import phase
+from parerg.linalg.partition import Renumbering, by_locality
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+from parerg.linalg.tiles.product import times_block
+from parerg.methods.contract import Channel
+from parerg.methods.folded.accuracy import Accuracy
+from parerg.methods.folded.orthonormal import Orthonormaliser, inverse_root
+from parerg.numerics.bounds import spectrum_ends
+
+T = TypeVar("T")
+
+DRIFT = 0.01  # of the spectrum's width: how far H may move before its bounds are found anew
+
+
+@dataclass
+class Frame:
+    """`H` is measured from `origin`, and stored on all the entries of rho that are wanted.
+
+    `memo` holds what the next, similar problem may reuse.
+    """
+
+    channel: Channel
+    numbering: Renumbering
+    H: Rows
+    origin: float
+    basis: Orthonormaliser | None
+    memo: dict[str, Any]
+    drifted: bool = False  # whether `ends` found H close to that of the last problem
+
+    @classmethod
+    def build(
+        cls,
+        channel: Channel,
+        origin: float,
+        accuracy: Accuracy,
+        tol: float,
+        energy_density: bool,
+        memo: dict[str, Any],
+        tick: Callable[[], None],
+        numbering: Renumbering | None = None,
+    ) -> Frame:
+        """Renumber the rows, by locality unless `numbering` is given, and remove the overlap."""
+        pattern, S = channel.pattern, channel.S
+        with phase("Partition"):
+            H = patterns.stored_on(channel.H, pattern)
+            graph = pattern.local.indptr, pattern.local.indices
+            numbering = numbering or remembered(
+                memo, "numbering", graph, H.comm, lambda: by_locality(channel.H)
+            )
+            H = numbering.matrix(H)
+        if S is None:
+            H = H.with_values(H.local.data - origin * _on_diagonal(H))
+            if not energy_density:
+                return cls(channel, numbering, H, origin, None, memo)
+        with phase("Overlap"):
+            key: tuple[np.ndarray, ...] = (numbering.target, np.array(accuracy.ripple))
+            if S is not None:
+                S = numbering.matrix(patterns.stored_on(S, pattern))
+                H = H.with_values(H.local.data - origin * S.local.data)
+                key += (S.local.indptr, S.local.indices, S.local.data)
+            key += (np.array(H.local.dtype.itemsize),)
+            root = remembered(
+                memo, "root", key, H.comm, lambda: inverse_root(S, H, accuracy, tol, tick)
+            )
+            basis = Orthonormaliser(root, H, accuracy.drop, energy_density)
+            return cls(channel, numbering, basis.hamiltonian(), origin, basis, memo)
+
+    @cached_property
+    def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:
+        """An interval inside the spectrum's span, and one around it.
+
+        By Weyl's inequality, those of an earlier H hold when moved by the norm of the change.
+        """
+        H, old = self.H, self.memo.get("ends")
+        comparable = old is not None and old[0].shape == H.local.shape
+        if H.comm.allreduce(comparable, op=MPI.LAND):
+            earlier, origin, (bottom, top), (low, high) = old
+            change = float(np.asarray(abs(H.local - earlier).sum(axis=1)).max(initial=0))
+            change = H.comm.allreduce(change, op=MPI.MAX)
+            if change <= DRIFT * (top - bottom) and origin is self.numbering:
+                self.drifted = True
+                return (bottom + change, top - change), (low - change, high + change)
+        inner, outer = spectrum_ends(H)
+        self.memo["ends"] = H.local, self.numbering, inner, outer
+        return inner, outer
+
+    def diagonal_sum(self, values: np.ndarray) -> float:
+        """The trace of a matrix that is stored like `H`."""
+        return self.H.comm.allreduce(float(values[_on_diagonal(self.H)].real.sum()))
+
+    def density(self, values: np.ndarray) -> tuple[Rows, Rows | None]:
+        """rho, and the energy-weighted rho if asked for, in the channel's own basis and order."""
+        rho, weighted = self.H.with_values(values), None
+        if self.basis is not None:
+            rho, weighted = self.basis.density(rho)
+        back = self.numbering.inverse()
+        if weighted is not None:
+            weighted = back.matrix(
+                rho.with_values(weighted.local.data + self.origin * rho.local.data)
+            )
+        return self.channel.pattern.with_values(back.matrix(rho).local.data), weighted
+
+    def vectors(self, block: np.ndarray) -> np.ndarray:
+        """Vectors in the channel's own basis and order."""
+        return self.numbering.inverse().array(
+            times_block(self.basis.Z, block) if self.basis else block
+        )
+
+
+def mean_energy(channels: tuple[Channel, ...]) -> float:
+    """An energy inside the spectrum. Measuring from it keeps a far zero out of the rounding."""
+    sums = np.zeros(2)
+    for channel in channels:
+        H, S = channel.H, channel.S
+        norm = H.local.shape[0] if S is None else S.local.diagonal(S.start).real.sum()
+        sums += H.local.diagonal(H.start).real.sum(), norm
+    energy, norm = summed(channels[0].H.comm, sums)
+    return float(energy / norm)
+
+
+def remembered(
+    memo: dict[str, Any],
+    name: str,
+    key: tuple[np.ndarray, ...],
+    comm: MPI.Comm,
+    make: Callable[[], T],
+) -> T:
+    """`make()`, or what it gave earlier if `key` is unchanged on all ranks."""
+    digest = hashlib.sha1(repr([array.shape for array in key]).encode(), usedforsecurity=False)
+    for array in key:
+        digest.update(np.ascontiguousarray(array))
+    if not comm.allreduce(memo.get(name, (None,))[0] == digest.digest(), op=MPI.LAND):
+        memo[name] = digest.digest(), make()
+    return memo[name][1]
+
+
+def _on_diagonal(matrix: Rows) -> np.ndarray:
+    row, column, _ = matrix.entries()
+    return row == column

@@ -1,0 +1,240 @@
+"""The levels that end in a step: level 0, and the sharpened ones after it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebval
+
+from parerg.linalg.comm import even_cuts
+from parerg.linalg.tiles.exchange import moved
+from parerg.linalg.tiles.matrix import Tiling
+from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
+from parerg.methods.folded.run import Run
+from parerg.methods.folded.sharpen import NextStep, unblurred
+from parerg.methods.folded.sources import FirstStep
+from parerg.methods.folded.state import Stage
+from parerg.methods.folded.survey import CORE
+from parerg.methods.folded.sweep import Source, Space, Sweep
+from parerg.methods.folded.whole import Entries
+from parerg.methods.folded.window import WIDTH, Census, Window
+from parerg.numerics.chebyshev import fit, nodes
+from parerg.numerics.measure import Measure
+from parerg.numerics.occupations import crossing
+
+TRIALS = 6  # of a level, to centre its window; one is the rule
+ZOOM = 4  # a window's energies over its child's
+VISIBLE_BLUR = 3e-6  # it would disturb the count of states in the last level
+
+
+class Series:
+    """A function on [-1, 1] as a series of at least `order`, exact at the ends if `pinned`."""
+
+    def __init__(
+        self,
+        function: Callable[[np.ndarray], np.ndarray],
+        ripple: float,
+        order: float,
+        pinned: bool,
+    ) -> None:
+        terms = fit(function, ripple)[0]
+        self.terms = np.pad(terms, (0, max(int(order) + 2 - len(terms), 0)))
+        if pinned:
+            low, high = np.array([-1, 1]) - chebval(np.array([-1.0, 1.0]), self.terms)
+            self.terms[:2] += (high + low) / 2, (high - low) / 2
+        self.points = nodes(4 * len(self.terms))
+        self.errors = abs(chebval(self.points, self.terms) - function(self.points))
+
+    def cost(self, distances: np.ndarray) -> float:
+        """The most that its ripple does to one state's energy, at these `distances` from mu."""
+        return float((self.errors * abs(distances)).max()) / 2
+
+
+def first_sources(run: Run, series: np.ndarray) -> list[Source]:
+    """The makers of level 0's rows."""
+    survey, sources = run.ledger.survey, list[Source]()
+    for frame, track in zip(run.frames, run.tracks, strict=True):
+        common = frame.H, track.tiling, survey.bounds, series
+        if survey.plan.engine == "whole":
+            sources.append(Entries(*common))
+        else:
+            halo = (
+                min(8 * survey.row_width, frame.H.n / 2) if survey.plan.engine == "cones" else None
+            )
+            sources.append(FirstStep(*common, run.ledger.accuracy.drop, survey.row_width, halo))
+    return sources
+
+
+def next_sources(run: Run, series: np.ndarray) -> list[Source]:
+    """The makers of a deeper level's rows."""
+    return [NextStep(space, series, run.ledger.accuracy.drop) for space in spaces(run)]
+
+
+def first_level(run: Run) -> None:
+    """The step of H itself. Its exact traces show whether the window was well placed."""
+    ledger, problem, survey = run.ledger, run.problem, run.ledger.survey
+    window = replace(ledger.window, centre=run.saved_trial("centre") or ledger.window.centre)
+    least = 0 if problem.electrons is None else window.step.beta * survey.radius / window.width
+    for trial in range(TRIALS):
+        series = Series(
+            lambda y, w=window: w(survey.energy(y)), ledger.accuracy.ripple, least, False
+        )  # type: ignore[misc]
+        blocks, project = [track.blocks for track in run.tracks], survey.plan.engine != "whole"
+        sweeps = run.sweeps(
+            first_sources(run, series.terms), blocks, {"centre": window.centre}, project
+        )
+        moments = np.array([sweep.moments() for sweep in sweeps])
+        measure = Measure(run.weights @ moments)
+        if problem.electrons is None or trial == TRIALS - 1:
+            break
+        census = Census(
+            survey.energy(measure.points), measure.weights, problem.electrons, run.noise
+        )
+        better = census.correction(
+            window, survey.bounds[0] - window.width, survey.bounds[1] + window.width
+        )
+        if better is None:
+            break
+        window, sweeps = replace(window, centre=better), []
+    distances = abs(survey.energy(series.points) - window.centre) + window.width
+    ledger.error += problem.capacity * series.cost(distances)
+    ledger.window, ledger.moments = window, moments.tolist()
+    ledger.add_stairs(*first_stairs(run, measure))
+    _close(run, sweeps, len(series.terms) - 1)
+
+
+def first_stairs(run: Run, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """The staircase across the whole spectrum."""
+    step = max(len(measure.points) // (2 * len(measure.moments)), 1)
+    energies = run.ledger.survey.energy(np.r_[-1, measure.points[::step], 1])
+    return energies, np.minimum(np.r_[0, measure.cumulative[::step], np.inf], run.problem.capacity)
+
+
+def deeper_stairs(run: Run, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
+    """The staircase in the middle of the current window."""
+    chosen = np.flatnonzero(abs(measure.points) < 0.9)[:: len(measure.points) // 64]
+    below = run.electrons - (measure.moments[0] - measure.moments[1]) / 2
+    return run.ledger.window.energy(measure.points[chosen]), below + measure.cumulative[chosen]
+
+
+def spaces(run: Run) -> list[Space]:
+    """The current level of each channel."""
+    return [track.space for track in run.tracks if track.space is not None]
+
+
+def next_level(run: Run, stalled: bool) -> bool:
+    """Zoom in once more. False if the temperature or the wanted eigenpairs forbid it.
+
+    A level that has `stalled` did not shrink, so its states crowd at one energy.
+    """
+    ledger, problem = run.ledger, run.problem
+    parent, accuracy = ledger.window, ledger.accuracy
+    saved = run.saved_trial("window")
+    window = parent.child(*saved) if saved else _child(run, _guess(run, stalled))
+    if window is None:
+        return False
+    blocks = regroup(run, stalled)
+    for trial in range(TRIALS):
+        least = 0 if problem.electrons is None else window.step.beta / window.width
+        series = Series(lambda x, w=window: w(np.arcsin(x)), accuracy.ripple, least, True)  # type: ignore[misc]
+        sweeps = run.sweeps(
+            next_sources(run, series.terms), blocks, {"window": [window.centre, window.width]}, True
+        )
+        moments = np.array([sweep.moments() for sweep in sweeps])
+        measure = Measure(run.weights @ moments)
+        if problem.electrons is None or trial == TRIALS - 1:
+            break
+        target = problem.electrons - run.electrons + (measure.moments[0] - measure.moments[1]) / 2
+        census = Census(np.arcsin(measure.points), measure.weights, target, run.noise)
+        better = census.correction(window, window.width - np.pi / 2, np.pi / 2 - window.width)
+        if better is None:
+            break
+        window, sweeps = _child(run, better), []
+        if window is None:
+            return False
+    if _loses_states(run, moments, window):
+        return False
+    ledger.add_stairs(*deeper_stairs(run, measure))
+    ledger.error += measure.moments[0] * (
+        series.cost(2 * parent.reach) + accuracy.drop * parent.reach
+    )
+    ledger.window, ledger.blur = (
+        window,
+        ledger.blur * (parent.reach / max(window.reach, 1e-300)) ** 2,
+    )
+    _close(run, sweeps, len(series.terms) - 1)
+    return True
+
+
+def _close(run: Run, sweeps: list[Sweep], order: int) -> None:
+    """Keep the sweeps' changes in rho, and go down to the spaces that they have found."""
+    ledger, deltas = run.ledger, [sweep.delta() for sweep in sweeps]
+    energy, dim, fill = run.add(deltas), max(sweep.tiling.dim for sweep in sweeps), run.fill
+    ledger.blur += ledger.accuracy.ripple
+    for track, sweep, delta, weight in zip(run.tracks, sweeps, deltas, run.weights, strict=True):
+        change = delta if track.space is None else track.space.A.with_data(delta)
+        basis, track.space = None, None
+        if sweep.finder is not None:
+            basis, track.space, discarded = sweep.project(ledger.accuracy)
+            ledger.error += weight * discarded * ledger.survey.radius
+            if ledger.blur > VISIBLE_BLUR and run.levels:
+                track.space = unblurred(track.space, ledger.accuracy.drop)
+        track.stages.append(Stage(change, basis))
+    ledger.blur = min(ledger.blur, VISIBLE_BLUR)
+    run.report(run.describe(dim, order, fill, energy))
+
+
+def _guess(run: Run, stalled: bool) -> float:
+    """The Fermi level's angle, if the window's states are evenly spread or else all alike."""
+    if run.problem.electrons is None:
+        return 0.0
+    traces = [(space.G.trace(), space.G.dot(space.X)) for space in spaces(run)]
+    weight, mean = run.problem.comm.allreduce(run.weights @ np.array(traces))
+    missing = run.problem.electrons - run.electrons
+    if abs(missing) <= run.noise or weight <= run.noise:
+        return 0.0
+    if stalled:
+        return float(np.arcsin(np.clip(mean / weight, -0.95, 0.95)))
+    step = run.ledger.window.step
+    area = 2 * np.mean(1 - step(np.linspace(-1, 1, 200)) ** 2)
+    return float(np.arcsin(step(np.clip(missing * area / weight, -0.2, 0.2))))
+
+
+def _child(run: Run, centre: float) -> Window | None:
+    """The next window at this angle, unless the Fermi function is too wide for a narrower one."""
+    parent, needed = run.ledger.window, run.ledger.accuracy.thermal_reach * run.problem.kT
+    window = parent.child(centre, WIDTH)
+    if window.reach >= needed:
+        return window
+    if parent.reach < 1.7 * needed or parent.child(centre, 1.4).reach < needed:
+        return None
+    return parent.child(
+        centre, crossing(lambda width: parent.child(centre, width).reach, needed, 0, 1.4, 12)
+    )
+
+
+def _loses_states(run: Run, moments: np.ndarray, window: Window) -> bool:
+    """Whether a channel's wanted eigenpairs would not fit into the window's core."""
+    if not run.problem.states or moments[:, 0].max() > LARGEST_LAST:
+        return False
+    ends = np.sin(window.centre + CORE * window.width * np.array([-1, 1]))
+    counts = [np.diff(np.interp(ends, m.points, m.cumulative))[0] for m in map(Measure, moments)]
+    return min(counts) < 1.5 * run.problem.states + 4
+
+
+def regroup(run: Run, stalled: bool) -> list[np.ndarray]:
+    """Merge tiles into blocks as wide as the next step's range, and deal whole blocks to ranks."""
+    groups = []
+    for track in run.tracks:
+        assert track.space is not None
+        tiling, comm = track.space.A.rows, track.space.A.comm
+        count, size = len(tiling.sizes), max(tiling.dim, 1) / len(tiling.sizes)
+        neighbours = comm.allreduce(len(track.space.A.indices)) / count - 1
+        merge = min(ZOOM * max(neighbours / 2, 1), (128 if stalled else LARGEST_BLOCK) / size)
+        blocks = int(np.clip(round(count / merge), 1, count))
+        groups.append(even_cuts(count, blocks))
+        dealt = Tiling(tiling.sizes, groups[-1][even_cuts(blocks, comm.size)], comm)
+        track.space = Space(*(moved(matrix, dealt, dealt) for matrix in vars(track.space).values()))
+    return groups

@@ -1,0 +1,98 @@
+"""Chooses level 0's window, engine and block size by a model of their cost.
+
+The rates are those of one core of a current x86 processor. Only their ratios affect the choice.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.linalg.kernels import LANES
+from parerg.methods.folded.probe import Growth
+
+GEMM = 35e9  # operations a second in large products
+ROW, ENTRY = 1.2e-9, 0.55e-9  # seconds to advance a panel by one row, and by each of its entries
+OUT_OF_CACHE = 1.8  # the slowdown for panels that span the sample
+EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
+LARGEST_BLOCK = 3072  # a block's own G is a dense matrix on one rank
+LARGEST_LAST = 6000  # the last level is diagonalised on one rank
+WIDTHS = 0.5 * 0.85 ** np.arange(24)  # the half-widths tried, over that of the spectrum
+
+
+@dataclass(frozen=True)
+class Shape:
+    """What the cost depends on. `parts` is the real numbers in an entry."""
+
+    n: int
+    row_entries: float
+    parts: int
+    growth: Growth
+    ranks: int
+
+
+@dataclass(frozen=True)
+class Plan:
+    """`engine` is "cones", "tiles" or "whole". `block` is the rows of a block, `tile` of a tile.
+
+    `width` is the window's half-width over the spectrum's, or 0 for the Fermi function itself.
+    """
+
+    engine: str
+    width: float
+    block: int
+    tile: int
+    seconds: float
+    bytes_total: float
+    bytes_root: float
+
+
+def tile_rate(size: float) -> float:
+    """Operations a second in products of tiles of this size."""
+    return GEMM * size / (size + 28)
+
+
+def worth_diagonalising(dim: int, entries: int, effort: float) -> bool:
+    """Whether that beats a further level of this relative `effort`, on a G of such a size."""
+    series = 60 * entries**2 / max(dim, 1) / GEMM
+    return dim <= LARGEST_LAST and 3 * EIGH * dim**3 <= effort * series + 0.02
+
+
+def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Plan]:
+    """The ways to run a series of `order` whose window holds `share` of the states."""
+    n, volume, parts = shape.n, shape.growth, shape.parts
+    steps = np.arange(1, order + 1)
+    step = parts * (ROW + ENTRY * parts * shape.row_entries) / LANES
+    base = n * shape.row_entries * (40 + 24 * parts) + n * 300
+
+    reach, ranks = float(volume(order)), shape.ranks
+    block = int(np.clip(0.7 * reach, 4 * LANES, min(LARGEST_BLOCK, max(n / ranks, 4 * LANES))))
+    surface = float(volume(order + 1) - volume(order)) * (block / reach) ** (1 - 1 / volume.power)
+    kept = min(share * block + 5 * max(surface, np.sqrt(block) / 8), block) if width else 0
+    near = min(3.2**volume.power, n / block)  # the blocks that X couples
+    below = parts**2 * n / block * kept**3 * 110 * near**2 / tile_rate(kept + 1)
+    below = min(below, EIGH * (n * kept / block) ** 3 * parts**2 * 3 * ranks) + 0.02 * bool(width)
+    basis = parts**2 * n * (block + 4 * kept) * min(reach + block, n) / GEMM * bool(width)
+    stored = 8 * parts * n * kept / block * (2 * min(reach + block, n) + 4 * block)
+    if 2 * reach < n:
+        seconds = n * step * volume(steps).sum() * (1 if reach < 3000 else OUT_OF_CACHE)
+        yield Plan(
+            "cones", width, block, LANES, (seconds + basis + below) / ranks, base + stored, 0
+        )
+
+    tile, giant = 32 if reach < 1000 else 64, np.sqrt(order)
+    wide, narrow = min(reach + 2 * tile, n), min(float(volume(giant)) + 2 * tile, n)
+    seconds = parts**2 * n * 3.5 * giant * wide * narrow / tile_rate(tile)
+    memory = base + stored + 16 * parts * n * narrow
+    yield Plan("tiles", width, block, tile, (seconds + basis + below) / ranks, memory, 0)
+
+    states = 1.1 * share * n + 2 * LANES if width else 0
+    seconds = n * step * OUT_OF_CACHE * volume(np.minimum(steps, order - steps) + 6).sum()
+    seconds += states * n * 0.9 * order * step * OUT_OF_CACHE + parts**2 * 6 * n * states**2 / GEMM
+    seconds = seconds / ranks + parts**2 * 2.4 * EIGH * states**3 + 3e-6 * order * n / LANES / 8
+    if states <= LARGEST_LAST:
+        small = 8 * parts * states**2
+        memory = base + 9 * parts * n * states + (3 * ranks + 11) * small
+        yield Plan("whole", width, n, LANES, seconds, memory, 11 * small)

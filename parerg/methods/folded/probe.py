@@ -1,0 +1,68 @@
+"""A cheap look at a Hamiltonian: its spectrum's ends, its density of states and its range."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.linalg import stencil
+from parerg.linalg.comm import summed
+from parerg.linalg.kernels import LANES
+from parerg.linalg.panels import Panels
+from parerg.linalg.rows import Rows
+
+STEPS = 32  # of the first look; each gives two moments
+SAMPLES = 1 << 18  # random numbers, on small matrices too
+SPOTS = 4  # unit vectors whose spread is followed
+TRACE = 1e-4  # the amplitude that counts as having arrived
+
+
+@dataclass(frozen=True)
+class Growth:
+    """T_k applied to one site covers `volume` sites at k = `STEPS`, and grows as k^`power`."""
+
+    volume: float
+    power: float
+    n: int
+
+    def __call__(self, steps: np.ndarray | float) -> np.ndarray:
+        return np.minimum(self.volume * (steps / STEPS) ** self.power, self.n)
+
+
+class Probe:
+    """Estimates by random vectors, for a matrix whose spectrum lies in [low, high]."""
+
+    def __init__(self, H: Rows, low: float, high: float) -> None:
+        self.n, self.doubled = H.n, stencil.doubled(H, low, high)
+        self.panels = Panels(self.doubled)
+        self.vectors = LANES * int(np.clip(SAMPLES // (LANES * H.n), 1, 8))
+
+    def moments(self, order: int) -> np.ndarray:
+        """The traces of T_0 to T_order, from T_2k = 2 T_k T_k - 1 and its odd partner."""
+        panels, steps = self.panels, order // 2 + 1
+        products, previous = np.zeros(2 * steps + 1), panels.noise(self.vectors // LANES, 0)
+        products[0] = panels.owned * self.vectors
+        for k, term in enumerate(panels.terms(previous, steps), 1):
+            for new, old in zip(term[:, : panels.owned], previous[:, : panels.owned], strict=True):
+                products[2 * k - 1 : 2 * k + 1] += np.vdot(new, old), np.vdot(new, new)
+            previous = term
+        products = summed(panels.comm, products) * self.n / (self.doubled.n * self.vectors)
+        products[2:] = 2 * products[2:] - np.resize(products[:2], len(products) - 2)
+        return products[: order + 1]
+
+    def growth(self) -> Growth:
+        """How fast the recurrence spreads."""
+        panels = self.panels
+        batch = panels.zeros(1)
+        spots = ((np.arange(SPOTS) + 0.382) / SPOTS * self.doubled.n).astype(int) - panels.start
+        mine = np.flatnonzero((spots >= 0) & (spots < panels.owned))
+        batch[0, spots[mine], mine] = 1
+        distance = panels.distances([spots[mine]], STEPS)
+        near = np.flatnonzero(distance[0, : panels.owned] <= STEPS)
+        reached, volumes = np.zeros((len(near), SPOTS), bool), np.zeros(2)
+        for k, term in enumerate(panels.terms(batch, STEPS, distance, STEPS), 1):
+            reached |= abs(term[0, near, :SPOTS]) > TRACE
+            volumes[int(k > STEPS // 2)] = reached.sum()
+        half, whole = np.maximum(summed(panels.comm, volumes) * self.n / self.doubled.n / SPOTS, 1)
+        return Growth(float(whole), float(np.clip(np.log2(whole / half), 1, 3)), self.n)

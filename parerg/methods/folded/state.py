@@ -1,0 +1,214 @@
+"""What a run knows after each level, and the same as a `State` for any number of ranks."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from parerg.linalg.comm import even_cuts, offsets
+from parerg.linalg.partition import Renumbering
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
+from parerg.linalg.tiles.matrix import Tiles, Tiling
+from parerg.methods.contract import Stored
+from parerg.methods.folded.accuracy import Accuracy
+from parerg.methods.folded.plan import Plan
+from parerg.methods.folded.survey import Survey
+from parerg.methods.folded.sweep import Record, Space, Sweep
+from parerg.methods.folded.window import Window
+
+Arrays = dict[str, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """What one level leaves for the way back: its change in rho, and the next level's basis U*.
+
+    The change is stored like the level's H, which at level 0 is not in tiles.
+    """
+
+    delta: np.ndarray | Tiles
+    basis: Tiles | None
+
+
+@dataclass
+class Track:
+    """One channel's way down. `blocks` are the first tiles of level 0's blocks."""
+
+    tiling: Tiling
+    blocks: np.ndarray
+    count: float = 0.0
+    stages: list[Stage] = field(default_factory=list)
+    space: Space | None = None
+
+
+@dataclass
+class Ledger:
+    """What all channels share. `blur` is how far G may have sunk, and `moments` are level 0's."""
+
+    accuracy: Accuracy
+    survey: Survey
+    window: Window
+    attempt: int
+    error: float = 0.0
+    blur: float = 0.0
+    stairs: list[list[float]] = field(default_factory=lambda: [[], []])
+    moments: list[list[float]] = field(default_factory=list)
+
+    def add_stairs(self, energies: np.ndarray, electrons: np.ndarray) -> None:
+        """Replace the part of the staircase that a finer piece covers."""
+        if len(energies):
+            old, new = np.array(self.stairs), np.array([energies, electrons])
+            below, above = old[:, old[0] < energies[0]], old[:, old[0] > energies[-1]]
+            below[1], above[1] = (
+                np.minimum(below[1], electrons[0]),
+                np.maximum(above[1], electrons[-1]),
+            )
+            self.stairs = np.hstack([below, new, above]).tolist()
+
+    def to_meta(self) -> dict[str, Any]:
+        """As JSON."""
+        plain = {
+            name: getattr(self, name) for name in ("attempt", "error", "blur", "stairs", "moments")
+        }
+        rest = {"ripple": self.accuracy.ripple, "survey": asdict(self.survey)}
+        return {**plain, **rest, "windows": self.window.chain()}
+
+    @classmethod
+    def from_meta(cls, meta: dict[str, Any]) -> Ledger:
+        """The inverse of `to_meta`."""
+        accuracy, survey = Accuracy(meta["ripple"]), meta["survey"]
+        survey = Survey(
+            **{**survey, "bounds": tuple(survey["bounds"]), "plan": Plan(**survey["plan"])}
+        )
+        rest = (meta[name] for name in ("attempt", "error", "blur", "stairs", "moments"))
+        return cls(accuracy, survey, Window.from_chain(accuracy.step, meta["windows"]), *rest)
+
+
+def shared(array: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """This rank's piece of an array that all ranks hold."""
+    return array[: len(array) * (comm.rank == 0)]
+
+
+def pack_layout(name: str, track: Track, numbering: Renumbering, H: Rows) -> Arrays:
+    """Level 0's row order, tiles, blocks and wanted entries, all of which depend on the ranks."""
+    return {
+        f"{name}/numbering": numbering.target,
+        f"{name}/tiles": shared(track.tiling.sizes, H.comm),
+        f"{name}/blocks": shared(track.blocks, H.comm),
+        f"{name}/wanted/counts": np.diff(H.local.indptr),
+        f"{name}/wanted/columns": H.local.indices,
+    }
+
+
+def unpack_layout(name: str, stored: Stored, like: Rows) -> tuple[Track, Renumbering, Rows]:
+    """The inverse of `pack_layout`, for a matrix that is divided like `like`."""
+    comm, blocks = like.comm, stored.read(f"{name}/blocks")
+    tiling = Tiling(
+        stored.read(f"{name}/tiles"), blocks[even_cuts(len(blocks) - 1, comm.size)], comm
+    )
+    target = stored.read(f"{name}/numbering", like.start, like.start + like.local.shape[0])
+    cuts, rows = tiling.starts[tiling.cuts], tiling.extent(tiling.mine)
+    counts = stored.read(f"{name}/wanted/counts", rows.start, rows.stop)
+    columns = read_part(f"{name}/wanted/columns", stored, int(counts.sum()), comm)
+    wanted = sparse.csr_matrix(
+        (np.ones(len(columns), bool), columns, offsets(counts)), (len(counts), like.n)
+    )
+    return (
+        Track(tiling, blocks),
+        Renumbering(target, like.cuts, cuts, comm),
+        Rows(wanted, cuts, comm),
+    )
+
+
+def read_part(name: str, stored: Stored, length: int, comm: MPI.Comm) -> np.ndarray:
+    """`length` items, after those that the ranks before this one read. Collective."""
+    start = comm.scan(length) - length
+    return stored.read(name, start, start + length)
+
+
+def pack_level(name: str, track: Track) -> Arrays:
+    """The last stage, and the space that it leads to."""
+    stage = track.stages[-1]
+    arrays = (
+        {f"{name}/delta": stage.delta}
+        if isinstance(stage.delta, np.ndarray)
+        else _pack(f"{name}/delta", stage.delta)
+    )
+    if stage.basis is not None and track.space is not None:
+        arrays[f"{name}/sizes"] = shared(stage.basis.rows.sizes, track.tiling.comm)
+        for part, matrix in {"basis": stage.basis, **vars(track.space)}.items():
+            arrays |= _pack(f"{name}/{part}", matrix)
+    return arrays
+
+
+def unpack_level(
+    name: str, stored: Stored, track: Track, H: Rows, projected: bool, last: bool
+) -> None:
+    """Add a saved level to `track`. Only the `last` one's space is needed."""
+    comm, delta = H.comm, None
+    if track.stages:
+        assert track.stages[-1].basis is not None
+        tiling = track.stages[-1].basis.rows
+        delta = _unpack(f"{name}/delta", stored, tiling, tiling)
+    else:
+        tiling = track.tiling
+    basis = None
+    if projected:
+        sizes = stored.read(f"{name}/sizes")
+        coarse = Tiling(sizes, even_cuts(len(sizes), comm.size), comm)
+        basis = _unpack(f"{name}/basis", stored, coarse, tiling)
+        if last:
+            track.space = Space(
+                *(_unpack(f"{name}/{part}", stored, coarse, coarse) for part in "XGA")
+            )
+    track.stages.append(
+        Stage(delta or read_part(f"{name}/delta", stored, H.local.nnz, comm), basis)
+    )
+
+
+def _pack(name: str, matrix: Tiles) -> Arrays:
+    return {
+        f"{name}/counts": matrix.counts,
+        f"{name}/columns": matrix.indices,
+        f"{name}/values": matrix.data,
+    }
+
+
+def _unpack(name: str, stored: Stored, rows: Tiling, columns: Tiling) -> Tiles:
+    mine = rows.mine
+    counts = stored.read(f"{name}/counts", mine.start, mine.stop)
+    indices = read_part(f"{name}/columns", stored, int(counts.sum()), rows.comm)
+    size = int(np.repeat(rows.sizes[mine.start : mine.stop], counts) @ columns.sizes[indices])
+    return Tiles.packed(
+        rows, columns, mine, counts, indices, read_part(f"{name}/values", stored, size, rows.comm)
+    )
+
+
+def pack_records(name: str, sweep: Sweep) -> Arrays:
+    """The finished blocks of a sweep: for each kind of array, the lengths and the joined values."""
+    blocks = sorted(sweep.records)
+    arrays = {f"{name}/done": np.array(blocks, np.int64)}
+    for kind, dtype in sweep.kinds().items():
+        pieces = [sweep.records[block][kind] for block in blocks]
+        arrays[f"{name}/{kind}/lengths"] = np.array([len(piece) for piece in pieces], np.int64)
+        arrays[f"{name}/{kind}/values"] = np.concatenate([np.zeros(0, dtype), *pieces])
+    return arrays
+
+
+def unpack_records(name: str, stored: Stored, sweep: Sweep) -> dict[int, Record]:
+    """The saved blocks that are now this rank's."""
+    done = stored.read(f"{name}/done")
+    first, last = np.searchsorted(done, [sweep.mine.start, sweep.mine.stop])
+    records: dict[int, Record] = {int(block): {} for block in done[first:last]}
+    for kind in sweep.kinds():
+        ends = offsets(stored.read(f"{name}/{kind}/lengths"))[first : last + 1]
+        values = stored.read(f"{name}/{kind}/values", int(ends[0]), int(ends[-1]))
+        for record, piece in zip(
+            records.values(), np.split(values, ends[1:] - ends[0]), strict=False
+        ):
+            record[kind] = piece
+    return records

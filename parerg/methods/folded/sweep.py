@@ -1,0 +1,206 @@
+"""One level's pass over its blocks: the step's rows, then each block's basis, then projection.
+
+Rows are made a few blocks at a time and multiplied by the basis at once, so the new step X is
+never stored whole. The new G is 1 - sum of L R* over the source's pairs. For the pair (X, X) this
+keeps the Feshbach coupling through the discarded space, which 1 - X X would lose after projection.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from parerg.linalg.comm import summed
+from parerg.linalg.events import phase
+from parerg.linalg.runtime import MPI, PETSc
+from parerg.linalg.tiles.exchange import adjoint
+from parerg.linalg.tiles.matrix import Tiles, Tiling
+from parerg.linalg.tiles.product import KEEP_ALL, combine, hermitian_part, multiply
+from parerg.methods.folded.accuracy import Accuracy
+from parerg.methods.folded.basis import BasisFinder
+
+CHUNK_BYTES = 3 << 20  # of one matrix's rows in a chunk
+
+Record = dict[str, np.ndarray]  # what one block leaves, as flat arrays
+
+
+@dataclass(frozen=True)
+class Chunk:
+    """Rows of the new step "X", of H as "A" and of the pairs; the change in rho; and traces."""
+
+    matrices: dict[str, Tiles]
+    delta: np.ndarray
+    moments: np.ndarray
+
+
+class Source(Protocol):
+    """Makes a level's rows. A local tile row's part of a `delta` begins at its `delta_starts`."""
+
+    tiling: Tiling
+    dtype: np.dtype
+    pairs: tuple[tuple[str, str], ...]
+    delta_starts: np.ndarray
+    row_width: float
+    order: int
+
+    def rows(self, span: range, tick: Callable[[], None]) -> Chunk:
+        """Collective."""
+
+
+@dataclass(frozen=True)
+class Space:
+    """A level's step X, its window G, and H as A, which is stored on all the wanted tiles."""
+
+    X: Tiles
+    G: Tiles
+    A: Tiles
+
+
+class Sweep:
+    """`groups` are the first tiles of the blocks, and no block spans two ranks.
+
+    Without a `finder` only the change in rho is kept. `records` may hold an earlier run's blocks.
+    """
+
+    def __init__(self, source: Source, groups: np.ndarray, finder: BasisFinder | None, sites: int):
+        self.source, self.groups, self.finder = source, groups, finder
+        self.pairs, self.dtype, self.order = source.pairs, source.dtype, source.order
+        self.records: dict[int, Record] = {}
+        self.tiling, self.comm = source.tiling, source.tiling.comm
+        self.cuts = np.searchsorted(groups, self.tiling.cuts)
+        self.mine = range(*self.cuts[self.comm.rank : self.comm.rank + 2])
+        self.sites_per_row = sites / max(self.tiling.dim, 1)
+
+    def run(self, tick: Callable[[float], None]) -> None:
+        """Process the blocks that have no record yet."""
+        chunks = list(self._chunks())
+        rounds = self.comm.allreduce(len(chunks), op=MPI.MAX)
+        begun = self.comm.allreduce(len(self.records)) / max(len(self.groups) - 1, 1)
+        for number in range(rounds):
+            blocks = chunks[number] if number < len(chunks) else self.mine[:0]
+            fraction = begun + (1 - begun) * number / rounds
+            chunk = self.source.rows(self._span(blocks), lambda done=fraction: tick(done))  # type: ignore[misc]
+            with phase("Basis"):
+                for block in blocks:
+                    self.records[block] = self._record(chunk, blocks, block)
+            tick(begun + (1 - begun) * (number + 1) / rounds)
+        del self.source  # and with it the matrices that only this pass needs
+
+    def kinds(self) -> dict[str, np.dtype | type]:
+        """The arrays in a record, with their types."""
+        kinds: dict[str, np.dtype | type] = {"delta": self.dtype, "moments": float}
+        if self.finder is not None:
+            kinds["sums"] = float
+            for name in sorted({"U", "X", "A"}.union(*self.pairs)):
+                kinds |= {f"{name}/columns": np.int64, f"{name}/data": self.dtype}
+        return kinds
+
+    def _span(self, blocks: range) -> range:
+        return range(int(self.groups[blocks.start]), int(self.groups[blocks.stop]))
+
+    def _chunks(self) -> Iterator[range]:
+        rows = CHUNK_BYTES / (self.source.row_width * self.dtype.itemsize)
+        start = self.mine.start
+        for block in self.mine:
+            if block in self.records:
+                start = block + 1
+            elif (
+                block + 1 == self.mine.stop
+                or block + 1 in self.records
+                or self.tiling.height(self._span(range(start, block + 1))) >= rows
+            ):
+                yield range(start, block + 1)
+                start = block + 1
+
+    def _record(self, chunk: Chunk, blocks: range, block: int) -> Record:
+        span, first = self._span(range(block, block + 1)), self.tiling.mine.start
+        starts = self.source.delta_starts
+        ends = (
+            starts[[span.start - first, span.stop - first]]
+            - starts[self._span(blocks).start - first]
+        )
+        record = {
+            "delta": chunk.delta[slice(*ends)],
+            "moments": chunk.moments[: len(chunk.moments) * (block == blocks.start)],
+        }
+        if self.finder is None:
+            return record
+        size, dense = self.tiling.height(span), {}
+        G = np.eye(size, dtype=self.dtype)
+        for names in (*self.pairs, ("X",), ("A",)):
+            if names[0] not in dense:
+                columns = np.unique(
+                    np.concatenate([chunk.matrices[name].columns_in(span) for name in names])
+                )
+                for name in set(names):
+                    record[f"{name}/columns"] = columns
+                    dense[name] = chunk.matrices[name].stacked(span, columns)
+            if len(names) == 2:
+                left, right = dense[names[0]], dense[names[1]]
+                G -= left @ right.conj().T
+                PETSc.Log.logFlops(float(len(set(names)) * size * left.size))
+        if len(self.pairs) > 1:
+            G = (G + G.conj().T) / 2
+        basis, discarded = self.finder(G, size * self.sites_per_row)
+        record["sums"] = np.array([basis.shape[1], discarded])
+        record["U/columns"], record["U/data"] = (
+            np.arange(span.start, span.stop),
+            basis.conj().ravel(),
+        )
+        for name, rows in dense.items():
+            record[f"{name}/data"] = (rows.T @ basis.conj()).ravel()
+            PETSc.Log.logFlops(2.0 * rows.size * basis.shape[1])
+        return record
+
+    def moments(self) -> np.ndarray:
+        """The traces of T_k in the variable of the step's series."""
+        total = np.zeros(self.order + 1)
+        for record in self.records.values():
+            total[: len(record["moments"])] += record["moments"]
+        return summed(self.comm, total)
+
+    def delta(self) -> np.ndarray:
+        """This rank's part of the change in rho."""
+        return self._joined("delta")
+
+    def _joined(self, name: str) -> np.ndarray:
+        """The blocks' arrays as one. Each is freed as it is copied."""
+        whole = np.empty(
+            sum(len(self.records[block][name]) for block in self.mine), self.kinds()[name]
+        )
+        at = 0
+        for block in self.mine:
+            piece = self.records[block].pop(name)
+            whole[at : at + len(piece)] = piece
+            at += len(piece)
+        return whole
+
+    def project(self, accuracy: Accuracy) -> tuple[Tiles, Space, float]:
+        """The basis U*, the next level's matrices, and the weight of G that is left out."""
+        sums = np.concatenate(self.comm.allgather(self._joined("sums"))).reshape(-1, 2)
+        coarse, drop = Tiling(sums[:, 0].astype(np.int64), self.cuts, self.comm), accuracy.drop
+
+        def take(name: str) -> Tiles:
+            counts = np.array(
+                [len(self.records[block][f"{name}/columns"]) for block in self.mine], np.int64
+            )
+            arrays = self._joined(f"{name}/columns"), self._joined(f"{name}/data")
+            return Tiles.packed(coarse, self.tiling, coarse.mine, counts, *arrays)
+
+        with phase("Project"):
+            basis = take("U")
+            U = adjoint(basis)
+            A = hermitian_part(multiply(take("A"), U, KEEP_ALL, hermitian=True), KEEP_ALL)
+            step = take("X")
+            X = hermitian_part(multiply(step, U, drop, hermitian=len(self.pairs) == 1), drop)
+            del U
+            G = Tiles.identity(coarse, coarse.mine, self.dtype)
+            for names in self.pairs:
+                left, right = (step if name == "X" else take(name) for name in names)
+                symmetric = len(self.pairs) == 1 or names != self.pairs[0]
+                product = multiply(left, adjoint(right), drop / 4, hermitian=symmetric)
+                G = combine([(1.0, G), (-1.0, product)], 0.0)
+            return basis, Space(X, hermitian_part(G, drop), A), float(sums[:, 1].sum())
