@@ -126,23 +126,22 @@ def _tiling(args: argparse.Namespace) -> Tiling | None:
     return Tiling((*shape, 1, 1, 1)[:3], periodic, args.hopping_cutoff or 0.0)
 
 
-def _blocks(path: str, block: int | None, tiling: Tiling | None, comm: MPI.Comm) -> list[Matrix]:
-    from parerg.io.matrices import read_matrices
-
-    found = read_matrices(path, comm, tiling)
-    if block is None:
+def _picked(found: list[Matrix], block: int | None) -> list[Matrix]:
+    if block is None or (len(found) == 1 and block == 1):
         return found
     if not 1 <= block <= len(found):
+        path = found[0].files[0]
         raise InputError(f"--block must be from 1 to {len(found)} for {path}, not {block}")
-    # The file's count covers all its blocks.
-    return [replace(found[block - 1], electrons=None)] if len(found) > 1 else found
+    return [replace(found[block - 1], electrons=None)]  # The file's count covers all its blocks.
 
 
 def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    from parerg.io.matrices import read_matrices
+
     if args.periodic:
         raise InputError("--periodic is for --model; a file's supercell is periodic unless --open")
     tiling = _tiling(args)
-    by_file = [_blocks(path, args.block, tiling, comm) for path in args.files]
+    by_file = [_picked(read_matrices(path, comm, tiling), args.block) for path in args.files]
     matrices = [matrix for blocks in by_file for matrix in blocks]
     overlaps = [matrix.overlap for matrix in matrices if matrix.overlap is not None]
     if 0 < len(overlaps) < len(matrices):
@@ -173,11 +172,16 @@ def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
 
 
 def _with_overlap(source: Source, args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    from parerg.io.matrices import read_matrices
+
     if source.S is not None:
         raise InputError(f"{args.files[0]} holds its own overlap; leave out --overlap")
     tiling = _tiling(args) if args.files else None
     tiling = tiling and replace(tiling, cutoff=0.0)
-    found = [matrix for path in args.overlap for matrix in _blocks(path, args.block, tiling, comm)]
+    found = []
+    for path in args.overlap:
+        blocks = read_matrices(path, comm, tiling)
+        found += _picked(blocks, args.block if len(blocks) > 1 else None)
     if len(found) not in (1, len(source.H)):
         raise InputError(
             f"there are {len(found)} overlaps for {len(source.H)} H: give one, or one for each"

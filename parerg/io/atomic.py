@@ -5,7 +5,6 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from parerg.io.paths import PathLike, check_path, replacing_alone
-from parerg.io.paths import writing_errors as writing_errors
 from parerg.linalg.comm import on_root
 from parerg.linalg.runtime import MPI
 

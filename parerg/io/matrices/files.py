@@ -41,7 +41,7 @@ def reading_errors() -> Iterator[None]:
     except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
         if code := getattr(error, "errno", None):
             raise InputError(os.strerror(code).lower()) from None
-        raise InputError(f"the compressed data are damaged ({error})") from None
+        raise InputError(f"the compressed data are damaged ({str(error)[:80]})") from None
 
 
 @contextmanager

@@ -110,7 +110,9 @@ def _header(text: Text) -> _Header:
 def _form(banner: str, line: int) -> tuple[bool, str, str]:
     words = content(banner).lower().split()
     choices = (["matrix"], ["coordinate", "array"], list(_FIELDS), ["general", *_IMAGES])
-    if len(words) != len(choices):
+    if len(words) > len(choices):
+        raise at_line(line, f"the banner has the extra word {words[len(choices)][:40]!r}")
+    if len(words) < len(choices):
         raise at_line(line, "the banner must be %%MatrixMarket matrix FORMAT FIELD SYMMETRY")
     for word, known in zip(words, choices, strict=True):
         if word not in known:

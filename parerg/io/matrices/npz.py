@@ -110,7 +110,7 @@ class _Array:
         shape, fortran, dtype, offset = on_root(file.comm, header)
         if (
             dtype.kind not in kinds
-            or not dtype.itemsize
+            or dtype.itemsize < 1
             or len(shape) != axes
             or min(shape, default=0) < 0
         ):

@@ -91,6 +91,9 @@ def _header(head: bytes) -> tuple[int, int, int] | None:
         return None
     if len(lines[0]) == 2 and first[2] in (0, 1) and (len(first) < 5 or first[3] > 0):
         return 2, int(first[0]), int(first[1])
+    widths = [len(line) for line in lines]
+    if widths[:2] == [1, 1] and widths[2] > 1:  # This is how a sparse hr.dat begins.
+        return None
     # Three numbers on the first line and then an index are Matrix Market without its banner.
     if len(first) > 4 and first[0] == first[1] and first[4] in (0, 1):
         return (4, int(first[0]), int(first[2])) if first[3] == 0 or len(lines[0]) > 3 else None
