@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import InputError
+from parerg.io.matrices.assembly import DIAGONAL_ROUNDING, ROUNDING
 from parerg.linalg.comm import even_cuts, together
 from parerg.linalg.patterns import diagonal
 from parerg.linalg.rows import Rows
@@ -16,8 +17,8 @@ from parerg.linalg.runtime import MPI, PETSc
 
 Matrix: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
 
-# Asymmetry, relative to the largest entry off the diagonal. Files with six digits reach the first.
-ASYMMETRY_REFUSED, ASYMMETRY_REPORTED = 1e-5, 1e-9
+# Asymmetry, relative to the largest entry off the diagonal, from which the result warns of it.
+REPORTED = 1e-9
 # The squares of entries must neither overflow nor vanish.
 LARGEST, SMALLEST = 1e100, 1e-100
 
@@ -164,9 +165,9 @@ def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
     row, column, value = A.entries()
     hopping = A.comm.allreduce(float(abs(value[row != column]).max(initial=0)), op=MPI.MAX)
     size, i, j = _worst(Rows(a - b, A.cuts, A.comm))
-    if size > ASYMMETRY_REFUSED * hopping + 1e-12 * largest:
+    if size > ROUNDING * hopping + DIAGONAL_ROUNDING * largest:
         raise InputError(f"{name} is not Hermitian: {_mismatch(A, i, j)}")
-    if size > ASYMMETRY_REPORTED * hopping + 1e-12 * largest:
+    if size > REPORTED * hopping + DIAGONAL_ROUNDING * largest:
         warnings.append(f"{name} differs from its adjoint by {size:.1e}; the two were averaged")
     if A.comm.allreduce(alike, op=MPI.LAND):
         mean = A.with_values((a.data + b.data) / 2)

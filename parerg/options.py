@@ -71,7 +71,7 @@ class Options:
 
     def to_json(self) -> dict[str, Any]:
         """A flat dictionary."""
-        flat = asdict(self)
+        flat = asdict(self) | {"weights": self.weights and list(self.weights)}
         return {**flat.pop("paper"), **flat}
 
     @classmethod
@@ -98,6 +98,10 @@ def _number(name: str, value: Any) -> float:
     label = name.replace("_", " ")
     if not isinstance(value, Real) or isinstance(value, bool):
         raise InputError(f"{label} must be a number, not {value!r}")
-    if not valid(float(value)):
-        raise InputError(f"{label} must be {wanted}, not {float(value):.12g}")
-    return float(value)
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not valid(number):
+        raise InputError(f"{label} must be {wanted}, not {number:.12g}")
+    return number

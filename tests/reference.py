@@ -10,6 +10,8 @@ import parerg
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.rows import Rows
 
+PROMISING = ("dense", "folded")  # the methods that keep the accuracy promise
+
 
 def chain(n, disorder=0.0, seed=0):
     """An open chain with on-site energy 2 and hopping -1."""
@@ -73,7 +75,7 @@ class Exact:
         self.S *= len(H) // len(self.S)
         self.g = spin_degeneracy * (np.ones(len(H)) if weights is None else np.array(weights))
         pairs = [
-            linalg.eigh((A + A.conj().T) / 2, driver="evd") if S is None else linalg.eigh(A, B)
+            np.linalg.eigh((A + A.conj().T) / 2) if S is None else linalg.eigh(A, B)
             for A, B in zip(H, self.S, strict=True)
         ]
         self.energies, self.vectors = np.array([e for e, _ in pairs]), [V for _, V in pairs]
@@ -89,15 +91,13 @@ class Exact:
         edges = [edge for edge in (self.homo, self.lumo) if edge is not None]
         self.mu = np.mean(edges) if mu is None else mu
         if kT and (mu is not None or len(edges) == 2):
+            x, shift = (self.mu - e) / kT, 0.0
             if mu is None:
-                self.mu = optimize.brentq(
-                    lambda x: w @ (expit((x - e) / kT) - f),
-                    e.min() - 50 * kT,
-                    e.max() + 50 * kT,
-                    xtol=1e-15 * kT,
-                    maxiter=500,
+                ends = (-x.max() - 50, -x.min() + 50)
+                shift = optimize.brentq(
+                    lambda t: w @ (expit(x + t) - f), *ends, xtol=1e-15, maxiter=500
                 )
-            f = expit((self.mu - e) / kT)
+            self.mu, f = self.mu + kT * shift, expit(x + shift)
         self.occupations = f.reshape(-1, n)
         self.electrons, self.band_energy = math.fsum(w * f), math.fsum(w * f * e)
         self.entropy = w @ (entr(f) + entr(1 - f)) if kT else 0.0

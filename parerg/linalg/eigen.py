@@ -1,9 +1,12 @@
 """Full diagonalisation through SLEPc."""
 
+import math
 from contextlib import ExitStack
 
 import numpy as np
 
+from parerg.linalg.comm import alltoall
+from parerg.linalg.patterns import norm
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import PETSc, SLEPc
 
@@ -27,12 +30,7 @@ def eigh_small(A: np.ndarray, B: np.ndarray | None = None) -> tuple[np.ndarray, 
     given = [A] if B is None else [A, B]
     # The transpose of a C-ordered Hermitian array is its conjugate in Fortran order.
     flipped = not A.flags.f_contiguous
-    work = [
-        np.require(
-            (M.T if flipped else M).astype(PETSc.ScalarType, "F", "same_kind", False), None, "W"
-        )
-        for M in given
-    ]
+    work = [np.require(M.T if flipped else M, PETSc.ScalarType, ["F", "W"]) for M in given]
     with ExitStack() as stack:
         mats = [PETSc.Mat().createDense((n, n), array=M, comm=PETSc.COMM_SELF) for M in work]
         for mat in mats:
@@ -51,21 +49,28 @@ def eigh_small(A: np.ndarray, B: np.ndarray | None = None) -> tuple[np.ndarray, 
     return values, np.conjugate(vectors, out=vectors) if flipped else vectors
 
 
-def eigh_scalapack(A: Rows, B: Rows | None = None) -> tuple[np.ndarray, np.ndarray]:
+def eigh_scalapack(A: Rows) -> tuple[np.ndarray, np.ndarray]:
     """As `eigh_small` on all of A's ranks, each of which gets its rows of the vectors.
 
-    With B, ScaLAPACK uses inverse iteration, which raises `LinAlgError` for large clusters of
-    eigenvalues too. Without, it uses QR, which is safe and several times slower.
+    There is no B, because for it SLEPc turns from QR to inverse iteration, with too little room
+    to keep close eigenvalues' vectors orthogonal: it fails on a chain of 2500 sites.
     """
-    given = [A] if B is None else [A, B]
+    comm, n = A.comm, A.n
+    # PETSc fails to convert some sizes that the ranks do not divide. So pad the matrix with
+    # uncoupled rows whose eigenvalues lie above all others.
+    share = math.ceil(n / comm.size)
+    extra = np.arange(n, share * comm.size if comm.rank == 0 else n)
+    padding = (extra, extra, np.full(len(extra), 2 * norm(A) or 1.0))
+    row, column, value = map(np.concatenate, zip(A.entries(), padding, strict=True))
     with ExitStack() as stack:
-        mats = [M.to_mat() for M in given]
-        for mat in mats:
-            stack.callback(mat.destroy)
-        vectors = np.empty(A.local.shape, PETSc.ScalarType, order="F")
-        values = _solve(_solver(stack, SLEPc.EPS.Type.SCALAPACK, *mats), vectors)
-    real = not any(np.iscomplexobj(M.local.data) for M in given)
-    return values, np.asfortranarray(vectors.real) if real else vectors
+        mat = Rows.from_entries(share * comm.size, row, column, value, comm).to_mat()
+        stack.callback(mat.destroy)
+        del row, column, value
+        vectors = np.empty((share, n), PETSc.ScalarType, order="F")
+        values = _solve(_solver(stack, SLEPc.EPS.Type.SCALAPACK, mat), vectors)
+    counts = np.diff(np.clip(A.cuts, share * comm.rank, share * (comm.rank + 1)))
+    vectors = vectors if np.iscomplexobj(A.local.data) else vectors.real
+    return values, alltoall(comm, vectors[: counts.sum()], counts)
 
 
 def _solver(stack: ExitStack, kind: str, A: PETSc.Mat, B: PETSc.Mat | None = None) -> SLEPc.EPS:
@@ -80,7 +85,7 @@ def _solver(stack: ExitStack, kind: str, A: PETSc.Mat, B: PETSc.Mat | None = Non
 
 
 def _solve(eps: SLEPc.EPS, vectors: np.ndarray) -> np.ndarray:
-    """Return the eigenvalues, and put this rank's rows of the vectors in place."""
+    """Fill `vectors` with this rank's rows of the lowest eigenvectors, and return their values."""
     try:
         eps.solve()
     except PETSc.Error as error:

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from parerg.linalg.comm import Lookup
 from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
 
 
 def identity(like: Rows) -> Rows:
@@ -45,6 +46,11 @@ def row_sums(A: Rows, values: np.ndarray) -> np.ndarray:
     filled = np.flatnonzero(np.diff(A.local.indptr))
     sums[filled] = np.add.reduceat(values, A.local.indptr[filled])
     return sums
+
+
+def norm(A: Rows) -> float:
+    """The largest absolute row sum, which bounds the spectrum. Collective."""
+    return A.comm.allreduce(float(row_sums(A, abs(A.local.data)).max(initial=0)), op=MPI.MAX)
 
 
 def trace_terms(rho: Rows, A: Rows) -> np.ndarray:

@@ -9,12 +9,12 @@ from parerg.linalg.memory import available
 from parerg.linalg.runtime import PETSc
 from parerg.methods.contract import Estimate, Problem
 
-# Seconds per n^3, on a core whose dgemm reaches 30 Gflop/s: without an overlap and with one.
-LAPACK_SECONDS = (2.2e-10, 3.2e-10)
-SCALAPACK_SECONDS = (6e-10, 6e-10)
+# Seconds per n^3, on a core whose dgemm reaches 45 Gflop/s: without an overlap and with one.
+LAPACK_SECONDS = (2.4e-10, 3.1e-10)
+SCALAPACK_SECONDS = (2e-9, 3.6e-9)
 # The n x n arrays at the peak, likewise.
-LAPACK_ARRAYS = (9, 10)
-SCALAPACK_ARRAYS = (7, 7)
+LAPACK_ARRAYS = (9.5, 9.5)
+SCALAPACK_ARRAYS = (7.5, 9)
 # ScaLAPACK gains little from ranks that have fewer rows than this.
 ROWS_PER_RANK = 128
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ from scipy import sparse
 
 from parerg.linalg.comm import alltoall, summed, together
 from parerg.linalg.eigen import eigh_scalapack, eigh_small
-from parerg.linalg.patterns import diagonal, identity, row_sums, times
+from parerg.linalg.patterns import diagonal, identity, norm, times
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Channel, Monitor, Problem
@@ -74,17 +73,13 @@ class _Pencil:
         comm = self.H.comm
         # Rounding the entries of H and S moves e by eps (|H| + |e| |S|) |v|^2.
         lengths = summed(comm, np.einsum("ik,ik->k", V, V.conj()).real)
-        sizes = _norm(self.H) + (abs(values) + abs(self.shift)) * (_norm(self.S) if self.S else 1)
+        sizes = norm(self.H) + (abs(values) + abs(self.shift)) * (norm(self.S) if self.S else 1)
         noise = RESOLUTION / 4 * sizes * lengths
         # Random combinations of the vectors show all of V* S V - 1, at the cost of n^2.
         mix = np.random.default_rng(0).choice([-1.0, 1.0], (len(values), PROBES))
         mixed = V @ mix
         back = summed(comm, V.T @ (times(self.S, mixed) if self.S else mixed).conj())
         return Spectrum(values + self.shift, V, noise, float(abs(back - mix).max()))
-
-
-def _norm(A: Rows) -> float:
-    return A.comm.allreduce(float(row_sums(A, abs(A.local.data)).max(initial=0)), op=MPI.MAX)
 
 
 def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np.ndarray]]:
@@ -118,10 +113,8 @@ def _gather(A: Rows, root: int) -> sparse.csr_matrix | None:
 
 
 def _shared(pencil: _Pencil, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """By ScaLAPACK: inverse iteration where that succeeds, else QR."""
+    """By ScaLAPACK, in the orthonormal basis of the eigenvectors of S."""
     H, S = pencil.H, pencil.S
-    with suppress(np.linalg.LinAlgError):
-        return eigh_scalapack(H, S or identity(H))
     if S is None:
         return eigh_scalapack(H)
     norms, Z = eigh_scalapack(S)

@@ -1,0 +1,107 @@
+"""Method dense on one rank at a time and through ScaLAPACK, against LAPACK and closed forms."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+import parerg
+from parerg.linalg.eigen import HAS_SCALAPACK
+from parerg.linalg.memory import Memory
+from parerg.methods.contract import Channel, Problem
+from parerg.methods.dense import cost, spectra
+from tests.reference import (
+    Exact,
+    chain,
+    check_promise,
+    distribute,
+    random_hermitian,
+    random_overlap,
+)
+
+pytestmark = pytest.mark.collective
+
+
+@pytest.fixture(params=["lapack", "scalapack"])
+def check(request, monkeypatch):
+    """`check_promise` at the tightest tolerance, with each way of diagonalising."""
+    if request.param != "lapack" and not HAS_SCALAPACK:
+        pytest.skip("this PETSc has no ScaLAPACK")
+    monkeypatch.setattr(spectra, "uses_scalapack", lambda _: request.param != "lapack")
+    return lambda *args, tol=1e-12, **more: check_promise(*args, method="dense", tol=tol, **more)
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("overlap", [False, True])
+@pytest.mark.parametrize("n", [1, 2, 70])
+def test_random_matrices(n, overlap, dtype, check):
+    S = random_overlap(n, dtype=dtype) if overlap else None
+    result = check(random_hermitian(n, dtype=dtype), S, filling=0.35, states=1)
+    assert result.eigenpairs.residuals[0] < 1e-12
+
+
+@pytest.mark.parametrize("electrons", [0, 1, 50, 50.5, 100])
+def test_chain_against_the_closed_form(electrons, check):
+    e = 2 - 2 * np.cos(np.pi * np.arange(1, 51) / 51)
+    held = np.clip(electrons - 2 * np.arange(50), 0, 2)
+    result = check(chain(50), electrons=electrons)
+    assert result.band_energy == pytest.approx(held @ e, abs=1e-12)
+    assert result.homo == (pytest.approx(e[held > 0][-1]) if electrons else None)
+    assert result.lumo == (pytest.approx(e[held < 2][0]) if electrons < 100 else None)
+
+
+@pytest.mark.parametrize("overlap", [False, True])
+def test_a_flat_band_is_filled_evenly(overlap, check):
+    """A third of the levels of a diamond chain lie at 0."""
+    hubs = sparse.kron(sparse.eye(90) + sparse.eye(90, k=1), [[0, 1, 1], [0, 0, 0], [0, 0, 0]])
+    H = sparse.csr_matrix(hubs + hubs.T)
+    check(H, sparse.identity(270) + 0.1 * H if overlap else None, filling=0.45)
+
+
+@pytest.mark.parametrize("level", [0, 3.7])
+@pytest.mark.parametrize("kT", [0, 0.1])
+def test_a_single_level(level, kT, check):
+    S = random_overlap(8)
+    for result in (
+        check(level * np.eye(8), filling=0.25, kT=kT),
+        check(level * S, S, filling=0.25),
+    ):
+        assert result.band_energy == pytest.approx(4 * level)
+        assert result.dos.values @ np.diff(result.dos.edges) == pytest.approx(16)
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1e-22, 0), (1e12, 0), (1, 1e6)])
+def test_other_units_and_zero(scale, shift, check):
+    H = sparse.kronsum(chain(6), chain(6)) + shift * sparse.identity(36)
+    result = check(scale * H, filling=0.5, tol=1e-8)
+    np.testing.assert_allclose(result.populations, 1, atol=1e-8)
+
+
+def test_rows_that_are_divided_unevenly(comm, check):
+    H, S = random_hermitian(20), random_overlap(20)
+    cuts = [0, *range(1, comm.size), 20]
+    check(H[cuts[comm.rank] : cuts[comm.rank + 1]], S, filling=0.5, exact=Exact(H, S, filling=0.5))
+
+
+def test_more_channels_than_ranks(check):
+    H = [random_hermitian(9, seed) for seed in range(4)]
+    check(H, [random_overlap(9, seed) for seed in range(4)], weights=[1, 2, 3, 4], electrons=77)
+
+
+@pytest.mark.parametrize(("lowest", "error"), [(-1e-3, "from -0.001 to 2"), (1e-12, "2.0e.12")])
+def test_a_bad_overlap_in_the_last_channel(lowest, error, check):
+    S = np.eye(8)
+    S[6, 7] = S[7, 6] = 1 - lowest
+    kind = parerg.InputError if lowest < 0 else parerg.AccuracyError
+    with pytest.raises(kind, match=error):
+        check([chain(8), chain(8)], [np.eye(8), S], filling=0.5, exact=object())
+
+
+def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
+    H = distribute(chain(100), comm)
+    problem = Problem((Channel(H, None, H, 2.0),), 1.0, None, 0.0, 1e-8)
+    assert not cost.uses_scalapack(problem)
+    alone = cost.estimate(problem).bytes_per_rank
+    monkeypatch.setattr(cost, "available", lambda _: Memory(np.inf, 0.9 * alone))
+    assert cost.uses_scalapack(problem) == (HAS_SCALAPACK and comm.size > 1)
+    if cost.uses_scalapack(problem):
+        assert cost.estimate(problem).bytes_per_rank < alone / comm.size

@@ -1,0 +1,154 @@
+"""`parerg.solve` as a guest in the caller's program."""
+
+import doctest
+import gc
+import re
+import subprocess
+import sys
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+import parerg
+from parerg.linalg.launch import THREAD_VARIABLES
+from parerg.linalg.runtime import MPI, PETSc
+from parerg.methods import dense
+from tests.conftest import LAUNCH_ENV
+from tests.reference import (
+    PROMISING,
+    Exact,
+    assert_promise,
+    chain,
+    check_promise,
+    distribute,
+    random_hermitian,
+    random_overlap,
+)
+
+
+def python(code, ranks=None):
+    command = [*(["mpirun", "-n", str(ranks)] if ranks else []), sys.executable, "-c", code]
+    done = subprocess.run(command, capture_output=True, text=True, env=LAUNCH_ENV, timeout=600)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_importing_starts_nothing():
+    code = "import parerg, sys; print({'numpy', 'mpi4py', 'petsc4py'} & set(sys.modules))"
+    assert python(code) == "set()\n"
+
+
+def test_public_names():
+    assert all(callable(getattr(parerg, name)) for name in parerg.__all__)
+    assert not hasattr(parerg, "Job")
+
+
+def test_the_example_in_the_docstring():
+    assert doctest.testmod(sys.modules["parerg.solve"]) == (0, 2)
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("method", PROMISING)
+def test_each_group_of_ranks_solves_its_own_problem_in_silence(method, comm, capfd):
+    colour = comm.rank % 2
+    group = comm.Split(colour)
+    H, S = chain(500 + colour, 0.5), random_overlap(500 + colour)
+    exact = Exact(H, S, filling=0.4)
+    result = check_promise(H, S, exact=exact, filling=0.4, comm=group, method=method)
+    assert result.ranks == group.size
+
+    mat = distribute(H, group).to_mat()
+    result = parerg.solve(mat, S, filling=0.4, method=method)
+    mat.destroy()
+    group.Free()
+    assert_promise(result, exact)
+    assert capfd.readouterr() == ("", "")
+
+
+@pytest.mark.collective
+@pytest.mark.parametrize("method", PROMISING)
+def test_a_monitor_hears_the_levels_of_the_result(method):
+    class Listener(parerg.Monitor):
+        def level(self, level, state):
+            heard.append(level.dim)
+
+    heard = []
+    H = random_hermitian(400, dtype=complex)
+    result = parerg.solve(H, filling=0.4, method=method, monitor=Listener())
+    assert heard == [level.dim for level in result.levels]
+    assert heard[0] == 400
+
+
+def count_calls(method, calls):
+    """Solve many times, with failures among them, and print PETSc's count of its objects."""
+    PETSc.Log.begin()
+    gc.disable()
+    H, S = chain(500, 0.5), random_overlap(500)
+    options = {"filling": 0.4, "tol": 1e-4, "method": method, "states": 2, "energy_density": True}
+    with parerg.Reuse() as reuse:
+        for call in range(calls):
+            mat = distribute(H, MPI.COMM_WORLD).to_mat()
+            parerg.solve(mat, S if call % 2 else None, reuse=reuse if call % 4 else None, **options)
+            mat.destroy()
+            if call % 10 == 0:
+                with pytest.raises(parerg.InputError):
+                    parerg.solve(H, chain(500) - 0.5 * S, **options)
+    PETSc.Log.view()
+
+
+@pytest.mark.parametrize("method", PROMISING)
+@pytest.mark.parametrize(
+    ("calls", "ranks"), [(4, 2), *(pytest.param(100, r, marks=pytest.mark.slow) for r in (1, 2))]
+)
+def test_no_petsc_object_is_left(method, calls, ranks):
+    log = python(f"from tests.test_solve import *; count_calls({method!r}, {calls})", ranks)
+    table = log[log.index("Object Type") : log.index("Average time to get PetscTime")]
+    made, freed = {}, {}
+    for name, creations, destructions in re.findall(
+        r"^ *(\w[A-Za-z ]*?) +(\d+) +(\d+)\b", table, re.M
+    ):
+        made[name] = made.get(name, 0) + int(creations)
+        freed[name] = freed.get(name, 0) + int(destructions)
+    assert made["Matrix"] >= calls
+    # The log's own viewer is still open.
+    assert {name for name in made if made[name] != freed[name]} <= {"Viewer"}
+    assert made.get("Viewer", 0) - freed.get("Viewer", 0) <= 2
+
+
+@pytest.mark.collective
+def test_an_answer_that_misses_the_tolerance_warns(monkeypatch):
+    run = dense.run
+    monkeypatch.setattr(dense, "run", lambda *args: replace(run(*args), converged=False))
+    with pytest.warns(RuntimeWarning, match="has not converged"):
+        assert not parerg.solve(chain(9), filling=0.5).converged
+
+
+@pytest.mark.collective
+def test_an_answer_that_is_no_number_is_an_error(monkeypatch):
+    run = dense.run
+    monkeypatch.setattr(dense, "run", lambda *args: replace(run(*args), mu=np.nan))
+    with pytest.raises(parerg.AccuracyError, match="not a finite number"):
+        parerg.solve(chain(9), filling=0.5)
+
+
+@pytest.mark.parametrize(("chosen", "expected"), [(False, 1), (True, 2)])
+def test_blas_has_one_thread_unless_the_user_chose(chosen, expected, monkeypatch):
+    def threads():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Listener(parerg.Monitor):
+        def level(self, level, state):
+            during.update(threads())
+
+    for name in THREAD_VARIABLES:
+        monkeypatch.delenv(name, raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    during = set()
+    with threadpool_limits(2):
+        if threads() != {2}:
+            pytest.skip("this BLAS has no threads")
+        parerg.solve(chain(9), filling=0.5, monitor=Listener())
+        assert (during, threads()) == ({expected}, {2})

@@ -1,0 +1,71 @@
+"""Real systems, from their native files through the command, against their reference energies."""
+
+import json
+from importlib.util import find_spec
+
+import pytest
+
+pytestmark = pytest.mark.collective
+
+# The folder, and the files of H and S.
+SMALL = [
+    ("dftb_benzene_hamsqr", "hamsqr1.dat", "oversqr.dat"),
+    ("dftb_water_hamreal", "hamreal1.dat", "overreal.dat"),
+    ("ntpoly_water", "Hamiltonian.mtx", "Overlap.mtx"),
+]
+MEDIUM = [
+    ("elsi_real", "H_real.csc", "S_real.csc"),
+    ("elsi_real", "H_real_int4.csc", "S_real_int4.csc"),
+    ("pexsi_lap2d_complex", "lap2dc.matrix", None),
+    ("pexsi_lap2d_real", "lap2dr.matrix", None),
+    ("pexsi_lap2d_real", "g20.symm.csc", None),
+]
+LARGE = [
+    ("al108_wire", "H.mtx.gz", "S.mtx.gz"),
+    ("cnt55_c210h20", "H.mtx.gz", "S.mtx.gz"),
+    ("siesta_graphene", "electrode.HSX", None),
+    ("siesta_graphene", "electrode.TSHS", None),
+    ("w90_graphene", "Graphene_hr.dat", None),
+    ("w90_silicon_wsvec", "silicon_hr.dat", None),
+    ("w90_srvo3", "svo_hr.dat", None),
+]
+
+
+def cases(files, method, marks=()):
+    return [pytest.param(*f, method, marks=marks, id=f"{f[0]}-{f[1]}-{method}") for f in files]
+
+
+@pytest.mark.parametrize(
+    ("name", "H", "S", "method"),
+    [
+        *cases(SMALL + MEDIUM, "auto"),
+        *cases(LARGE, "auto", pytest.mark.slow),
+        *cases(MEDIUM + LARGE, "folded", pytest.mark.slow),
+    ],
+)
+def test_reference_energy(name, H, S, method, systems, command):
+    if name.startswith("siesta") and not find_spec("sisl"):
+        pytest.skip("sisl is not installed")
+    known = json.loads((systems / name / "reference.json").read_text())
+    known |= known.get("with_wsvec", {})
+    args = [systems / name / H, "--electrons", known["electrons"], "--method", method]
+    args += ["--overlap", systems / name / S] if S else []
+    args += ["--supercell", "x".join(map(str, known["supercell"]))] if "supercell" in known else []
+    done = command("solve", *args, "--json", "--quiet")
+    assert done.returncode == 0, done.stderr
+    found, half_width = json.loads(done.stdout), (known["eig_max"] - known["eig_min"]) / 2
+    error = abs(found["band_energy"] - known["band_energy"])
+    assert found["n"] == known["n"]
+    assert error <= 1e-8 * 2 * known["n"] * half_width
+    # The reference has LAPACK's rounding, and that of another program's reading and units.
+    assert error <= found["error_estimate"] + 1e-13 * abs(known["band_energy"])
+    assert known["homo"] - 1e-4 * half_width <= found["mu"] <= known["lumo"] + 1e-4 * half_width
+
+
+@pytest.mark.parametrize("method", ["auto", pytest.param("folded", marks=pytest.mark.slow)])
+def test_the_value_that_elsi_expects(method, systems, command):
+    """The value and its tolerance are those of ELSI's test; the count comes from the file."""
+    H, S = (systems / "elsi_real" / f"{name}_real.csc" for name in "HS")
+    done = command("solve", H, "--overlap", S, "--tol", "1e-12", "--method", method, "--json")
+    assert done.returncode == 0, done.stderr
+    assert json.loads(done.stdout)["band_energy"] == pytest.approx(-2622.88214509316, abs=1e-8)
