@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import time
+from contextlib import nullcontext
 from datetime import UTC, datetime
 from importlib import import_module
 from typing import Any
@@ -21,11 +22,13 @@ from parerg.numerics.dos import density_of_states
 from parerg.options import PAPER_METHODS
 from parerg.posing import Posed
 from parerg.result import Result
+from parerg.reuse import Reuse
 
 
 def predict(job: Job) -> Prediction:
     """The method that `execute` would run, and its cost. Collective."""
-    return choose(Posed(job).problem, job.options.method)
+    with Reuse() as kept:
+        return choose(Posed(job, kept).problem, job.options.method)
 
 
 def execute(
@@ -33,8 +36,11 @@ def execute(
 ) -> Result:
     """Solve `job`, continuing from whatever `monitor` has saved. Collective."""
     began = time.perf_counter() - job.seconds
-    posed = Posed(job, reuse)
-    method, solution = _run(posed.problem, job.options.method, posed.monitor(monitor or Monitor()))
+    # Even a single run has something to reuse: what a method's estimate has found out.
+    with Reuse() if reuse is None else nullcontext(reuse) as kept:
+        posed = Posed(job, kept)
+        watcher = posed.monitor(monitor or Monitor())
+        method, solution = _run(posed.problem, job.options.method, watcher)
     solution = posed.restore(solution)
     del posed
     return _assemble(job, method, solution, began)

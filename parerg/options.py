@@ -64,14 +64,15 @@ class Options:
                     f"{label} belongs to the methods {', '.join(PAPER_METHODS)}; method "
                     f"{self.method} takes only a tolerance"
                 )
-            if not isinstance(value, Real):
+            if not isinstance(value, Real) or value != value:
                 raise InputError(f"{label} must be a number, not {value!r}")
             plain[name] = int(value) if isinstance(value, Integral) else float(value)
         object.__setattr__(self, "paper", PaperParameters(**plain))
 
     def to_json(self) -> dict[str, Any]:
         """A flat dictionary."""
-        flat = asdict(self) | {"weights": self.weights and list(self.weights)}
+        flat = asdict(self)
+        flat["weights"] = self.weights and list(self.weights)
         return {**flat.pop("paper"), **flat}
 
     @classmethod

@@ -22,7 +22,7 @@ COMPLEX_PETSC = np.dtype(PETSc.ScalarType).kind == "c"
 class Posed:
     """`problem` is the job in a basis of nearly unit norms, and real if PETSc is."""
 
-    def __init__(self, job: Job, reuse: dict[str, Any] | None = None) -> None:
+    def __init__(self, job: Job, reuse: dict[str, Any]) -> None:
         self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
         self._embedded = self._complex and not COMPLEX_PETSC
         self._scales = [_scales(job.overlap(k)) for k in range(len(job.H))]

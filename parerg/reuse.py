@@ -2,6 +2,8 @@
 
 from typing import Any, Self
 
+from parerg.errors import ParergError
+
 
 class Reuse(dict[str, Any]):
     """Pass one as `reuse` to each `solve` of a loop, and close it on all ranks afterwards.
@@ -13,8 +15,10 @@ class Reuse(dict[str, Any]):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
+    def __exit__(self, kind: type | None, *_: object) -> None:
+        # After any other exception this rank may be alone, and would wait for ever.
+        if kind is None or issubclass(kind, ParergError):
+            self.close()
 
     def close(self) -> None:
         """Free what it holds. Collective. It can then be used afresh."""

@@ -167,6 +167,7 @@ BAD = [
     ({"method": "lanczos"}, "method must be one of"),
     ({"beta0": 5}, "beta0 belongs to the methods"),
     ({"method": "erg", "cut": "small"}, "cut must be a number"),
+    ({"method": "erg", "beta0": np.nan}, "beta0 must be a number"),
     ({"units": 1}, "units must be a name"),
     ({"comm": "world"}, "communicator"),
 ]
