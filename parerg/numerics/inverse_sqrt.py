@@ -11,7 +11,7 @@ MAX_STEPS = 60
 
 
 class Algebra(Protocol[M]):
-    """Arithmetic on one kind of matrix. Results are new, and the caller frees them."""
+    """Arithmetic on one kind of matrix."""
 
     def product(self, a: M, b: M) -> M:
         """a b, without negligible entries."""
@@ -21,9 +21,6 @@ class Algebra(Protocol[M]):
 
     def norm(self, a: M) -> float:
         """The Frobenius norm."""
-
-    def free(self, *matrices: M) -> None:
-        """Release matrices, on all ranks together."""
 
 
 def inverse_sqrt(
@@ -46,23 +43,16 @@ def inverse_sqrt(
     previous = np.inf
     for _ in range(MAX_STEPS):
         AB = algebra.product(A, B)
-        defect = algebra.combine([(-1.0, AB)], 1.0)
-        residual = algebra.norm(defect)
-        algebra.free(defect)
+        residual = algebra.norm(algebra.combine([(-1.0, AB)], 1.0))
         # Convergence is quadratic, so a small residual that stops halving is rounding or dropping.
         settled = residual < 1e-14 or 1e-2 > residual > previous / 2
         if settled or not residual < 1e8:
-            algebra.free(AB, B)
             return A, residual if settled else np.inf
         boost = float(np.sqrt(3 / (1 + floor + floor**2)))
         floor = boost * floor * (3 - (boost * floor) ** 2) / 2
         T = algebra.combine([(-(boost**3) / 2, AB)], 1.5 * boost)
-        A_next, B_next = algebra.product(T, A), algebra.product(B, T)
-        algebra.free(A, B, AB, T)
-        A, B, previous = A_next, B_next, residual
+        A, B, previous = algebra.product(T, A), algebra.product(B, T), residual
         if residual < 1e-8:
-            algebra.free(B)
             return A, residual**2
         on_step()
-    algebra.free(B)
     return A, np.inf

@@ -8,7 +8,7 @@ from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.exchange import adjoint, moved
 from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.linalg.tiles.product import KEEP_ALL, multiply, times_block
+from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply, times_block
 from parerg.methods.folded.state import Track
 
 ROWS = 1 << 14  # of level 0, lifted at once
@@ -27,7 +27,7 @@ def lifted_density(track: Track, last: np.ndarray, H: Rows, tick: Callable[[], N
         U = adjoint(stage.basis)
         if isinstance(stage.delta, np.ndarray):
             break
-        delta = moved(stage.delta, U.rows, U.rows)
+        delta = hermitian_part(moved(stage.delta, U.rows, U.rows), KEEP_ALL)
         half = multiply(U, rho, 0.0)
         rho = multiply(half, stage.basis, KEEP_ALL, plus=[(1.0, delta)], mask=delta, hermitian=True)
     values = [stage.delta[:0]]

@@ -6,7 +6,7 @@ from parerg.linalg.events import phase
 from parerg.methods.folded import cores, levels
 from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.plan import LARGEST_LAST, worth_diagonalising
-from parerg.methods.folded.run import Run
+from parerg.methods.folded.runs import Run
 from parerg.methods.folded.state import Arrays
 from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.thermal import thermal_level

@@ -12,7 +12,7 @@ from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
 from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
-from parerg.methods.folded.run import Run
+from parerg.methods.folded.runs import Run
 from parerg.methods.folded.sharpen import NextStep, unblurred
 from parerg.methods.folded.sources import FirstStep
 from parerg.methods.folded.state import Stage
@@ -93,7 +93,7 @@ def first_level(run: Run) -> None:
             survey.energy(measure.points), measure.weights, problem.electrons, run.noise
         )
         better = census.correction(
-            window, survey.bounds[0] - window.width, survey.bounds[1] + window.width
+            window, survey.bounds[0] - window.width, survey.bounds[1] + window.width, run.slack
         )
         if better is None:
             break
@@ -148,7 +148,9 @@ def next_level(run: Run, stalled: bool) -> bool:
             break
         target = problem.electrons - run.electrons + (measure.moments[0] - measure.moments[1]) / 2
         census = Census(np.arcsin(measure.points), measure.weights, target, run.noise)
-        better = census.correction(window, window.width - np.pi / 2, np.pi / 2 - window.width)
+        better = census.correction(
+            window, window.width - np.pi / 2, np.pi / 2 - window.width, run.slack
+        )
         if better is None:
             break
         window, sweeps = _child(run, better), []

@@ -15,7 +15,7 @@ from parerg.methods.folded.accuracy import FINEST, Accuracy
 from parerg.methods.folded.descent import descend
 from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.frame import Frame
-from parerg.methods.folded.run import Run
+from parerg.methods.folded.runs import Run
 from parerg.methods.folded.small import SMALL, whole_spectrum
 
 ATTEMPTS = 3

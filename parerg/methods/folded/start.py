@@ -18,7 +18,7 @@ from parerg.methods.folded import state
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.frame import Frame, mean_energy
 from parerg.methods.folded.plan import Plan
-from parerg.methods.folded.run import Run
+from parerg.methods.folded.runs import Run
 from parerg.methods.folded.state import Ledger, Track
 from parerg.methods.folded.survey import Survey, survey
 from parerg.methods.folded.window import Window
@@ -51,11 +51,9 @@ def frames_of(
 def spectrum(frames: list[Frame]) -> tuple[tuple[float, float], float]:
     """Bounds for all channels, and a lower bound on their spectrum's width."""
     inner, outer = np.array([frame.ends for frame in frames]).transpose(1, 0, 2)
-    # A spectrum of one point gets a width, in which it is a flat band.
-    pad = 0.0 if np.ptp(outer) > 1e-100 else 1e-100
-    return (float(outer.min()) - pad, float(outer.max()) + pad), float(
-        inner[:, 1].max() - inner[:, 0].min()
-    )
+    low, high = float(outer.min()), float(outer.max())
+    # A spectrum of one point has the width of its rounding, in which it is a flat band.
+    return (low, high), max(float(inner[:, 1].max() - inner[:, 0].min()), (high - low) / 2)
 
 
 def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) -> Run:

@@ -4,7 +4,7 @@ import numpy as np
 
 from parerg.methods.folded import levels
 from parerg.methods.folded.ending import Ending
-from parerg.methods.folded.run import Run
+from parerg.methods.folded.runs import Run
 from parerg.methods.folded.window import Census
 from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import TAIL, entropy, fermi

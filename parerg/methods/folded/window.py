@@ -99,14 +99,14 @@ class Census:
         ]
         return sum(ends) / 2
 
-    def correction(self, window: Window, low: float, high: float) -> float | None:
+    def correction(self, window: Window, low: float, high: float, slack: float) -> float | None:
         """A better centre between `low` and `high`, or None if this one is near the Fermi level.
 
-        The count is right for a step whose tail just reaches a nearly empty band, so the answer
-        is the mean position of the states under that step's slope.
+        An excess up to `slack` is accepted. The count is right for a step whose tail just reaches
+        a nearly empty band, so the answer is the mean position of the states under its slope.
         """
         excess = self.excess(window, window.centre)
-        if abs(excess) <= self.noise:
+        if abs(excess) <= max(self.noise, slack):
             return None
         side = -float(np.sign(excess))
         ends = (window.centre, high) if side > 0 else (low, window.centre)

@@ -46,6 +46,13 @@ class Run:
         return 0.5 * self.ledger.accuracy.ripple * self.problem.capacity
 
     @property
+    def slack(self) -> float:
+        """If whole states are to be filled, a step that is off by less is in their gap."""
+        weight, electrons = self.weights[0], self.problem.electrons or 0.0
+        whole = abs(electrons - weight * round(electrons / weight)) <= self.noise
+        return 0.2 * weight if whole and (self.weights == weight).all() else 0.0
+
+    @property
     def fill(self) -> float:
         """The stored fraction of the current level's matrix: H at level 0, and G below it."""
         space, H = self.tracks[0].space, self.frames[0].H
