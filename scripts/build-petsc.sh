@@ -21,6 +21,5 @@ install() {
 install --upgrade pip setuptools wheel cython patchelf "numpy>=2"
 install petsc
 install --no-build-isolation slepc
-CFLAGS="-O0 -g0" install --no-binary mpi4py mpi4py
 CFLAGS="-O0 -g0" install --no-build-isolation petsc4py
 CFLAGS="-O0 -g0" install --no-build-isolation slepc4py

@@ -5,9 +5,9 @@ from __future__ import annotations
 import sys
 import time
 import traceback
-from contextlib import suppress
 from typing import TYPE_CHECKING
 
+from parerg.cli.terminal import say
 from parerg.errors import InputError, ParergError
 from parerg.linalg.launch import Launcher, launcher
 
@@ -59,17 +59,17 @@ class Failures:
         comm = self.comm or _world()
         if comm is None or comm.size == 1:
             if self.launched.rank == 0 or not isinstance(error, ParergError):
-                _say(message)
+                say(message)
                 return status
             # There is no MPI to wait with, and a status from here would make the launcher kill
             # the first process before it has spoken. That one carries the job's status.
             return 0
         if isinstance(error, ParergError) and self.comm is not None and _all_arrive(comm):
             if comm.rank == 0:
-                _say(message)
+                say(message)
             comm.Barrier()
             return status
-        _say(f"rank {comm.rank} of {comm.size} ends the job: {message}")
+        say(f"rank {comm.rank} of {comm.size} ends the job: {message}")
         comm.Abort(status)
 
 
@@ -104,9 +104,3 @@ def _describe(error: BaseException) -> tuple[str, int]:
         return text, 1
     trace = "".join(traceback.format_exception(error)).rstrip()
     return f"internal error: {type(error).__name__}: {text}\n{trace}", 1
-
-
-def _say(message: str) -> None:
-    with suppress(OSError):  # The status must get out even if the log is full.
-        sys.stderr.write(f"parerg: {message}\n")
-        sys.stderr.flush()

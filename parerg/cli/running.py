@@ -7,12 +7,13 @@ import json
 import logging
 import sys
 import time
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from parerg.cli import outputs, report, signals
 from parerg.cli.progress import Progress
-from parerg.cli.terminal import terminal_width
+from parerg.cli.terminal import notes_shown, terminal_width
 from parerg.errors import AccuracyError, InputError
 from parerg.execute import execute
 from parerg.supervise import run_supervised
@@ -41,7 +42,9 @@ def run_job(args: argparse.Namespace, job: Job) -> int:
     source = job.provenance.get("source", "the problem")
     orbitals, ranks = report.counted(job.n, "orbital"), report.counted(job.comm.size, "rank")
     progress.say(f"solving {source}: {orbitals} on {ranks}")
-    try:
+    with ExitStack() as stack:
+        stack.enter_context(notes_shown(progress.say))
+        stack.callback(progress.clear)
         result = run_supervised(
             job,
             execute,
@@ -53,8 +56,6 @@ def run_job(args: argparse.Namespace, job: Job) -> int:
             monitor=progress,
             hard_limit=lambda deadline: signals.hard_limit(deadline, speak=speaks),
         )
-    finally:
-        progress.clear()
 
     # A file that cannot be written must not take the numbers with it.
     failure = outputs.write(args, _timed(result, args))

@@ -1,9 +1,10 @@
-"""Standard error: warnings, and whether a person is watching. Under mpirun it is always a pipe."""
+"""Standard error: messages, and whether a person is watching. Under mpirun it is always a pipe."""
 
 import logging
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, suppress
 from pathlib import Path
 
 _MPIRUN = {"mpirun", "mpiexec", "orterun", "prterun", "mpirun.openmpi", "mpiexec.openmpi"}
@@ -13,18 +14,49 @@ _HELPERS = {"hydra_pmi_proxy"}
 ERASE_LINE = "\r\x1b[K"
 
 
+class _Relay(logging.Handler):
+    def __init__(self, show: Callable[[str], None], levels: range) -> None:
+        super().__init__()
+        self.show, self.levels = show, levels
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.levelno in self.levels:
+            self.show(record.getMessage())
+
+
 @contextmanager
-def warnings_shown(speak: bool) -> Iterator[None]:
-    """Print the package's logged warnings, in place of the progress bar if one is drawn."""
-    handler = logging.StreamHandler() if speak else logging.NullHandler()
-    erase = ERASE_LINE if terminal_width() else ""
-    handler.setFormatter(logging.Formatter(f"{erase}parerg: warning: %(message)s"))
-    logger = logging.getLogger("parerg")
+def _relayed(show: Callable[[str], None], levels: range) -> Iterator[None]:
+    logger, handler = logging.getLogger("parerg"), _Relay(show, levels)
+    before = logger.level
+    logger.setLevel(min(levels.start, logger.getEffectiveLevel()))
     logger.addHandler(handler)
     try:
         yield
     finally:
         logger.removeHandler(handler)
+        logger.setLevel(before)
+
+
+def notes_shown(show: Callable[[str], None]) -> AbstractContextManager[None]:
+    """Pass on what the package logs as information."""
+    return _relayed(show, range(logging.INFO, logging.WARNING))
+
+
+def warnings_shown(speak: bool) -> AbstractContextManager[None]:
+    """Print the package's logged warnings."""
+
+    def show(text: str) -> None:
+        if speak:
+            say(f"warning: {text}")
+
+    return _relayed(show, range(logging.WARNING, logging.CRITICAL + 1))
+
+
+def say(message: str) -> None:
+    """Write a line in place of the progress bar, if one is drawn. A full log is no error."""
+    with suppress(OSError):
+        sys.stderr.write(f"{ERASE_LINE if terminal_width() else ''}parerg: {message}\n")
+        sys.stderr.flush()
 
 
 def terminal_width() -> int | None:

@@ -153,6 +153,16 @@ def test_the_report_is_printed_once(command):
     assert command("solve", *FILES, "--quiet").stderr == ""
 
 
+def test_a_finished_checkpoint_answers_and_says_so(command, solve):
+    first = solve(*FILES, "--checkpoint", "run")
+    again = command("solve", *FILES, "--checkpoint", "run", "--json")
+    assert json.loads(again.stdout)["band_energy"] == first["band_energy"]
+    assert again.stderr.count("the run in run is finished") == 1
+    assert command("resume", "run", "--quiet").stderr == ""
+    refused = command("resume", "run", "--energy-density", "W.mtx")
+    assert refused.returncode == 2 and "started without --energy-density" in refused.stderr
+
+
 def test_the_papers_parameters_arrive_and_its_warning_shows(command):
     options = "--method erg --beta0 5 --q 3 --order 60 --cut 1e-3 --max-levels 1 --quiet"
     done = command("solve", "--model", "chain:64", *options.split(), "--output", "erg.h5")
