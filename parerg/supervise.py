@@ -117,8 +117,11 @@ class Schedule:
             self.last_chance = self.last_save
 
     def save_is_due(self) -> bool:
-        """By default every five minutes, or less often if saving would take 5% of the time."""
-        default = max(300.0, 20 * self.longest_save)
+        """By default every five minutes, or less often if saving would take 5% of the time.
+
+        A short run saves more often, lest each one end where nothing can be saved, and none gain.
+        """
+        default = min(max(300.0, 20 * self.longest_save), self.limit / 5)
         return self.clock() - self.last_save >= (
             default if self.interval is None else self.interval
         )

@@ -19,7 +19,7 @@ from parerg.io.checkpoint.status import status
 from tests.conftest import LAUNCH_ENV, ROOT
 
 METHOD = "folded"
-N = 6000
+N = 16000
 SOLVE = ["solve", "--model", f"chain:{N}", "--method", METHOD, "--json"]
 PARERG = [sys.executable, "-m", "parerg"]
 FAULTS = [sys.executable, ROOT / "tests" / "faults.py"]

@@ -13,6 +13,7 @@ from parerg.job import prepare
 from parerg.linalg.comm import on_root
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Monitor
+from parerg.methods.folded import sweep
 from parerg.supervise import run_supervised
 from tests.reference import Exact, assert_promise
 
@@ -26,16 +27,18 @@ def wire(n, phase=1.0):
 
 
 class Chances(Monitor):
-    """Counts the points at which a run can save, and asks for a stop at the `limit`th."""
+    """Counts the points at which a run has more to save, and asks for a stop at the `limit`th."""
 
     def __init__(self, limit=None):
-        self.count, self.limit = 0, limit
+        self.count, self.limit, self.last = 0, limit, None
 
     def tick(self, task, fraction, state=None):
-        self.count += state is not None
+        if state is not None:
+            self.count += self.last not in (None, (task, fraction))
+            self.last = task, fraction
 
     def level(self, level, state):
-        self.count += 1
+        self.count, self.last = self.count + 1, None
 
     def run(self, job, folder):
         return run_supervised(
@@ -85,21 +88,19 @@ def test_the_papers_methods_give_what_a_straight_run_gives(comm, folder, method)
     assert abs(result.gather(result.density) - straight.gather(straight.density)).max() < 1e-7
 
 
+CASES = ("wire", "sheet", "overlap", "complex", "hot", "two")
+
+
 @pytest.mark.parametrize(
-    ("case", "stages"),
-    [
-        ("plain", 4),
-        ("overlap", 3),
-        *(
-            pytest.param(case, 9, marks=slow)
-            for case in ("plain", "overlap", "complex", "hot", "two")
-        ),
-    ],
+    ("case", "stages"), [("wire", 3), *(pytest.param(case, 7, marks=slow) for case in CASES)]
 )
-def test_folded_keeps_its_promise(comm, folder, case, stages):
+def test_folded_keeps_its_promise(comm, folder, monkeypatch, case, stages):
+    monkeypatch.setattr(sweep, "CHUNK_BYTES", 2**18)
     n = 1000
     H = [wire(n, np.exp(0.3j) if case == "complex" else 1.0)]
     H += [0.9 * H[0]] * (case == "two")
+    if case == "sheet":
+        H = [sparse.kronsum(wire(25), wire(40))]
     S = sparse.diags([0.1, 1.0, 0.1], [-1, 0, 1], (n, n)) if case == "overlap" else None
     options = {"filling": 0.44, "kT": 0.002 * (case == "hot"), "energy_density": True, "states": 2}
 

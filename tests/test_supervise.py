@@ -285,6 +285,19 @@ def test_the_interval_bounds_what_a_crash_loses(toy):
     assert toy.finish() == ALL_STEPS - 5
 
 
+def test_a_run_that_ends_where_it_cannot_save_still_gains(toy):
+    def method(monitor):
+        for toy.steps in range(1, 51):
+            monitor.tick("sampling", toy.steps / 50, toy.state(toy.x, toy.steps))
+        toy.steps = 99
+        monitor.tick("diagonalising", 0)
+
+    toy.steps = 0
+    with pytest.raises(Stopped, match="progress is saved"):
+        toy.run(method=method, schedule=Schedule(max_time=100, clock=lambda: toy.steps))
+    assert toy.run(method=lambda monitor: monitor.partial.meta["done"]) == 40
+
+
 def test_a_long_last_step_is_not_thrown_away(toy):
     def diagonalise(monitor):
         monitor.tick("diagonalising", 0)

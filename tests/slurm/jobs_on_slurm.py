@@ -20,7 +20,7 @@ from scipy import io, sparse
 
 ROOT = Path(__file__).resolve().parents[2]
 METHOD = "folded"
-N = 3000
+N = 12000
 PROBLEM = ["--model", f"chain:{N}", "--method", METHOD]
 TWO_RANKS = ["--nodes=1", "--ntasks-per-node=2"]
 FINAL = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
