@@ -10,8 +10,10 @@ from parerg.linalg.memory import Memory, available
 from parerg.methods.contract import Estimate, Problem
 from parerg.options import PAPER_METHODS
 
-# Below this many seconds for `dense`, even the estimate for `folded` would be a loss.
-QUICK = 0.05
+# The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
+# made only where it adds less than this share to the time of `dense`. `folded` itself takes
+# several times as long as its survey.
+SURVEY, SURVEY_PER_ENTRY, SURVEY_SHARE = 0.02, 1.6e-6, 0.25
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,11 @@ def choose(problem: Problem, method: str) -> Prediction:
         return Prediction(method, {}, room)
     first = "dense" if method == "auto" else method
     found = Prediction(first, {first: _estimate(problem, first)}, room)
-    if method != "auto" or (found.fits and found.estimates[first].seconds < QUICK):
+    if method != "auto":
+        return found
+    entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
+    survey = SURVEY + SURVEY_PER_ENTRY * entries / problem.comm.size
+    if found.fits and survey > SURVEY_SHARE * found.estimates[first].seconds:
         return found
     costs = {**found.estimates, "folded": _estimate(problem, "folded")}
     fitting = list(filter(Prediction(first, costs, room).has_room_for, costs))

@@ -19,7 +19,8 @@ from parerg.linalg.runtime import PETSc, SLEPc
 from parerg.measure import measure
 from parerg.methods.contract import Monitor, Problem, Solution
 from parerg.numerics.dos import density_of_states
-from parerg.options import PAPER_METHODS
+from parerg.numerics.overlap import RESOLUTION, refusal
+from parerg.options import LOOSEST, PAPER_METHODS
 from parerg.posing import Posed
 from parerg.result import Result
 from parerg.reuse import Reuse
@@ -85,6 +86,7 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
     error = solution.error
     if error is not None:
         error = float(error) + sum(part.rounding for part in measured)
+        _check_cancellation(job, solution, error, max(part.condition for part in measured))
     entropy = float(solution.entropy) if job.options.kT > 0 else 0.0
     dos = solution.staircase and density_of_states(
         *solution.staircase, solution.mu, max(job.weights)
@@ -117,6 +119,15 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
         options=job.options.to_json(),
         provenance=job.comm.bcast(job.provenance | _stack()),
     )
+
+
+def _check_cancellation(job: Job, solution: Solution, error: float, condition: float) -> None:
+    """A nearly singular overlap makes rho's entries so large that Tr(rho H) loses its digits."""
+    assert solution.staircase is not None
+    ends, tol = solution.staircase[0][[0, -1]], min(job.options.tol, LOOSEST)
+    allowed = job.capacity * (tol * np.ptp(ends) / 2 + 8 * RESOLUTION * abs(ends).max())
+    if condition > 1e3 and error > allowed:
+        raise refusal(1 / condition, 1.0, tol)
 
 
 def _stack() -> dict[str, str]:

@@ -18,15 +18,20 @@ from parerg.linalg.patterns import (
     values_at,
 )
 from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Eigenpairs, Solution
 from parerg.result import ChannelResult, States
 
 
 class Measured(NamedTuple):
-    """A channel's results, and the rounding error of its band energy."""
+    """A channel's results, and the rounding error of its band energy.
+
+    `condition` is the largest rho_ii S_ii / g, and so a lower bound on that of S.
+    """
 
     result: ChannelResult
     rounding: float
+    condition: float
 
 
 def measure(job: Job, solution: Solution, k: int) -> Measured:
@@ -53,7 +58,9 @@ def measure(job: Job, solution: Solution, k: int) -> Measured:
         populations,
         _with_residuals(solution.eigenpairs[k], H, S) if solution.eigenpairs else None,
     )
-    return Measured(result, 4 * float(np.finfo(float).eps) * size)
+    largest = float((diagonal(rho) * diagonal(S)).max(initial=1)) if S else 1.0
+    condition = job.comm.allreduce(largest, op=MPI.MAX)
+    return Measured(result, 4 * float(np.finfo(float).eps) * size, condition)
 
 
 def _with_residuals(pairs: Eigenpairs, H: Rows, S: Rows | None) -> States:

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import numpy as np
 import pytest
 
 import parerg
@@ -50,6 +51,10 @@ def test_the_faster_of_those_that_fit(of_dense, of_folded, method, fits, costs):
     costs(of_dense, of_folded)
     plan = predict(prepare(H, filling=0.5))
     assert (plan.method, plan.fits) == (method, fits)
+
+
+def test_a_small_full_matrix_is_not_even_surveyed():
+    assert list(predict(prepare(np.ones((900, 900)), filling=0.5)).estimates) == ["dense"]
 
 
 def test_a_run_that_cannot_fit_does_not_start():

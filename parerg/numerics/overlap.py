@@ -23,5 +23,5 @@ def refusal(lowest: float, highest: float, tol: float) -> ParergError:
         )
     return AccuracyError(
         f"the overlap is too nearly singular for tol {tol:g} (condition number "
-        f"{highest / lowest:.1e}): loosen tol, or {advice}"
+        f"at least {highest / lowest:.1e}): loosen tol, or {advice}"
     )
