@@ -18,6 +18,8 @@ from parerg.errors import InputError
 from parerg.io import checksum
 
 FORMAT = "parerg"
+# The version of each kind of file that is written today. All earlier ones are read.
+VERSIONS = {"checkpoint": 1, "result": 1}
 _BLOCK_BYTES = 2**24
 
 
@@ -115,6 +117,11 @@ class StoredFile:
         if kind is not None and self.kind != kind:
             raise InputError(f"{self.path} is a {self.kind} file, not a {kind} file")
         self.version = int(attributes["version"])
+        if self.version > VERSIONS.get(self.kind, self.version):
+            raise InputError(
+                f"{self.path} has {self.kind} format {self.version}, and this parerg reads up to "
+                f"{VERSIONS[self.kind]}: use a newer parerg"
+            )
         text = bytes(attributes["meta"])
         if zlib.crc32(text) != attributes["meta_crc32"]:
             raise DamagedFile(f"{self.path} is damaged: its description fails its checksum")

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 
+import h5py
 import numpy as np
 import pytest
 
@@ -132,8 +133,11 @@ def test_info_names_damage_and_changes_nothing(command, copy, harm, options):
     assert sorted(os.listdir(folder)) == before
 
 
-def test_info_refuses_what_is_not_parergs(command, tmp_path):
+def test_info_refuses_what_it_cannot_read(command, tmp_path):
+    with h5py.File(shutil.copy(SAMPLES / RESULTS[0], tmp_path / "later.h5"), "r+") as file:
+        file.attrs["version"] = result_file.VERSION + 1
     for path, cause in [
+        (tmp_path / "later.h5", "use a newer parerg"),
         (tmp_path, "holds no checkpoint"),
         (tmp_path / "absent", "No such file"),
         (ROOT / "LICENSE", "is not an HDF5 file"),

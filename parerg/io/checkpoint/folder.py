@@ -53,7 +53,6 @@ def open_problem(path: str | Path, comm: MPI.Comm) -> Iterator[StoredFile]:
             file = stack.enter_context(open_state(folder / layout.PROBLEM, comm, layout.KIND))
         except DamagedFile as error:
             raise DamagedFile(f"{error}; {advice}") from None
-        layout.check_version(file)
         yield layout.content(file)
 
 
@@ -164,7 +163,6 @@ class Checkpoint:
         for name in present:
             try:
                 with StoredFile(self.path / name, layout.KIND) as file:
-                    layout.check_version(file)
                     self._identity.check(file)
             except DamagedFile:
                 pass

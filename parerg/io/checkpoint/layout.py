@@ -12,10 +12,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from parerg.errors import InputError
-from parerg.io.stored import StoredFile
+from parerg.io.stored import VERSIONS, StoredFile
 
 KIND = "checkpoint"
-VERSION = 1
+VERSION = VERSIONS[KIND]
 
 PROBLEM = "problem.h5"
 PARTIALS = ("partial.h5", "partial-previous.h5")

@@ -114,11 +114,24 @@ def holder(folder: Path) -> str | None:
     record = _record(folder / LOCK)
     if record is None:
         return None
-    if record["host"] == socket.gethostname():
-        alive = _exists(record["pid"])
+    locked, here = _is_locked(folder / LOCK), record["host"] == socket.gethostname()
+    if here:
+        alive = _exists(record["pid"]) if locked is None else locked
     else:
-        alive = time.time() - _touched(folder / LOCK) < 2 * SILENCE
+        alive = locked or time.time() - _touched(folder / LOCK) < 2 * SILENCE
     return _name(record) if alive else None
+
+
+def _is_locked(path: Path) -> bool | None:
+    """None if this file system has no locks. A job that starts during the look tries again."""
+    try:
+        with open(path, "rb") as file:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return True
+    except OSError:
+        return None
+    return False
 
 
 def _record(path: Path) -> dict[str, Any] | None:

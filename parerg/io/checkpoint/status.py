@@ -34,7 +34,6 @@ def status(folder: Path, thorough: bool = False) -> Status:
         path = folder / name
         try:
             with StoredFile(path, layout.KIND) as file:
-                layout.check_version(file)
                 if thorough:
                     verify(file)
                 files[name] = file

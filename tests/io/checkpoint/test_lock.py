@@ -39,7 +39,8 @@ def test_a_killed_holder_does_not_block(tmp_path, monkeypatch):
         with pytest.raises(InputError, match=f"process {child.pid} "):
             Lock(tmp_path)
         child.kill()
-    assert holder(tmp_path) is None
+        os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOWAIT)  # Its number is still taken.
+        assert holder(tmp_path) is None
     left = (tmp_path / "lock").read_bytes()
     monkeypatch.setattr(time, "sleep", pytest.fail)
     for flock in (fcntl.flock, without_flock):
