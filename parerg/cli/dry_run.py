@@ -36,7 +36,8 @@ def run(args: argparse.Namespace, job: Job) -> int:
         ("method", f"{prediction.method} on {report.counted(job.comm.size, 'rank')}"),
     ]
     for name, cost in sorted(prediction.estimates.items(), key=lambda item: item[1] is not chosen):
-        memory = f"{report.size(cost.bytes_total)} ({report.size(cost.bytes_per_rank)} a rank)"
+        share = f" (up to {report.size(cost.bytes_per_rank)} on a rank)" * (job.comm.size > 1)
+        memory = report.size(cost.bytes_total) + share
         lines.append((f"{name} needs", f"about {report.span(cost.seconds)} and {memory}"))
     if chosen is None:
         lines.append((f"{prediction.method} needs", "unknown: the paper's methods have no model"))
