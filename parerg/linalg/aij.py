@@ -126,13 +126,13 @@ class Matrix:
 
     def pruned(self, drop: float) -> Matrix:
         """Without the entries below `drop` times the largest, and stored as its fill suggests."""
-        size = abs(self.local if self.dense else self.local.data)
+        size = abs(self.local if isinstance(self.local, np.ndarray) else self.local.data)
         largest = self.comm.allreduce(float(size.max(initial=0.0)), op=MPI.MAX)
         keep = ~((size < drop * largest) | (size == 0))  # NaN stays, to be found
         kept, area = self.comm.allreduce(np.count_nonzero(keep)), self.shape[0] * self.shape[1]
         crowded = kept > DENSE_FILL * area
         self._check_room(self.local.dtype.itemsize * (area if crowded else 1.5 * kept))
-        if self.dense:
+        if isinstance(self.local, np.ndarray):
             local = self.local * keep
         else:
             indptr = offsets(keep)[self.local.indptr]
@@ -157,7 +157,7 @@ class Matrix:
     def columns(self, index: np.ndarray) -> Matrix:
         """The columns at `index`, which is the same on all ranks."""
         local = self.local[:, index]
-        local = np.asfortranarray(local) if self.dense else local.sorted_indices()
+        local = as_array(local) if isinstance(local, np.ndarray) else local.sorted_indices()
         return Matrix(local, (self.shape[0], len(index)), self.comm)
 
     def fetch(self, index: np.ndarray) -> Block:
@@ -186,7 +186,8 @@ class Matrix:
 
     def norm(self) -> float:
         """The Frobenius norm."""
-        values = self.local.ravel(order="K") if self.dense else self.local.data
+        local = self.local
+        values = local.ravel(order="K") if isinstance(local, np.ndarray) else local.data
         return self.comm.allreduce(float(np.vdot(values, values).real)) ** 0.5
 
     def fill(self) -> float:
@@ -212,9 +213,6 @@ class Dropping:
     def norm(self, a: Matrix) -> float:
         """The Frobenius norm."""
         return a.norm()
-
-    def free(self, *matrices: Matrix) -> None:
-        """There is nothing to release."""
 
 
 def _alike(a: Matrix, b: Matrix) -> tuple[Block, Block]:

@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 from itertools import pairwise
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
@@ -15,7 +16,7 @@ from scipy import sparse
 from parerg.linalg.comm import alltoall, even_cuts, offsets, owners
 from parerg.linalg.runtime import MPI, PETSc
 
-Block = sparse.csr_matrix | np.ndarray
+Block: TypeAlias = sparse.csr_matrix | np.ndarray
 
 PIECE = 2e8  # multiply-adds of AIJ x AIJ: about half a second
 DENSE_GAIN, PANEL_GAIN = 30, 4  # the rates of dense x dense and AIJ x dense, in those of AIJ x AIJ
@@ -148,7 +149,7 @@ def _by_panels(left: Block, right: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     cuts = np.union1d(shares, even_cuts(width, _pieces(work, comm)))
     if flip:
         right = transpose(right, left.shape[1], comm)
-    result = np.empty((left.shape[0], width), PETSc.ScalarType, order="F")
+    result = np.empty((left.shape[0], width), np.dtype(PETSc.ScalarType), order="F")
     with ExitStack() as stack:
         A = _mat(left, comm, stack)
         for start, stop in pairwise(cuts):

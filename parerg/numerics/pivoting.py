@@ -84,7 +84,8 @@ def _choose(M: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray, np
 
     Returns those columns, the squared pivots that remain, and the inverse of their factor L*.
     """
-    L, pivots, taken = np.zeros_like(M), M.diagonal().real.copy(), []
+    L, pivots = np.zeros_like(M), M.diagonal().real.copy()
+    taken: list[int] = []
     for j in range(len(M)):
         if pivots[j] >= threshold:
             k = len(taken)

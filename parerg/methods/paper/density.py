@@ -44,8 +44,8 @@ def density(
             )
         local = kept["rho"].local.copy()
         local.data += sampled_product(left, W, wanted)
-        W = None if term.U is None else (W @ term.U).pruned(drop)
-        kept.update(rho=replace(wanted, local=local), W=W, level=n + 1)
+        below = None if term.U is None else (W @ term.U).pruned(drop)
+        kept.update(rho=replace(wanted, local=local), W=below, level=n + 1)
     rho, start = sparse.coo_matrix(kept["rho"].local), wanted.start
     row, column = rho.row.astype(np.int64) + start, rho.col
     both = np.r_[row, column], np.r_[column, row], np.r_[rho.data, rho.data.conj()] / 2

@@ -24,7 +24,7 @@ from parerg.numerics.pivoting import pivot_columns
 SMALL = 32  # a space that is diagonalised at once
 LARGEST = 8192  # the most that one rank is asked to diagonalise
 RESOLVED_DIGITS = 4
-COLDEST = 1e10  # beta times the half width of H, beyond which levels are lost in what is dropped
+COLDEST = 1e8  # beta times the half width of H, beyond which levels are lost in what is dropped
 
 
 def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
@@ -53,6 +53,7 @@ def _solve(problem: Problem, settings: Settings, progress: Progress) -> Solution
         monitor.level(levels[-1], partial(pack, vars(terms[-1]), comm))
 
     total = zoom.total()
+    zoom.check_count(total)
     rho = density(terms, total.deltas, channel.pattern, settings.drop, mask, progress)
     if not any(np.iscomplexobj(M.local) for M in (channel.H, channel.S) if M is not None):
         rho = rho.with_values(rho.local.data.real.copy())
@@ -94,6 +95,17 @@ class Zoom:
         states = None if electrons is None else electrons / weight
         return telescope(self.terms, states, self.problem.mu)
 
+    def check_count(self, total: Sum) -> None:
+        """The count can be too steep a function of mu for the digits that mu has."""
+        problem, pairs = self.problem, zip(self.terms, total.deltas, strict=True)
+        count = problem.channels[0].weight * sum(delta @ term.traces[:, 0] for term, delta in pairs)
+        wanted = count if problem.electrons is None else problem.electrons
+        if not abs(count - wanted) <= 1e-6 * problem.capacity:
+            raise AccuracyError(
+                f"method {self.settings.method} finds no mu for {wanted:.9g} electrons, and gets "
+                f"{count:.9g}; move the zero of energy into the band, or use method folded"
+            )
+
     def contributions(self, total: Sum) -> list[float]:
         """What each level adds to the band energy."""
         units = self.problem.channels[0].weight * np.array([self.terms[0].centre, 1.0])
@@ -114,10 +126,14 @@ class Zoom:
         else:
             assert before.K is not None and before.A is not None
             offset, half_width = progress.once("bounds", partial(bounds, before.K))
+            if not before.K.norm():  # a flat band at mu, which has no scale of its own
+                half_width = self.terms[0].half_width / COLDEST
             K, A, Z, centre = before.K.shifted(-offset), before.A, None, before.mu + offset
             before.K = before.A = None
         beta_before = before.beta if before else None
         beta = settings.beta(beta_before, half_width)
+        if beta_before and self._coldest(beta):
+            beta = COLDEST / self.terms[0].half_width
         order = settings.order or order_estimate(beta * half_width, settings.digits)
         term = Term(centre, half_width, beta, beta_before, order, np.empty((0, 2)), Z=Z)
         if self._ends_here(K.shape[0], term):

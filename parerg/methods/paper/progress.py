@@ -52,8 +52,7 @@ def unpack(stored: Stored, comm: MPI.Comm) -> dict[str, Any]:
             local = np.asfortranarray(data.reshape(stop - start, width))
         else:
             indptr = offsets(stored.read(f"{name}/lengths", start, stop))
-            end = comm.scan(int(indptr[-1]))
-            span = end - int(indptr[-1]), end
+            span = offsets(comm.allgather(indptr[-1]))[comm.rank : comm.rank + 2].tolist()
             data = _scalars(stored.read(f"{name}/values", *span))
             parts = data, np.array(stored.read(f"{name}/columns", *span)), indptr
             local = sparse.csr_matrix(parts, shape=(stop - start, width))
@@ -70,7 +69,7 @@ class Progress:
     """What has been computed since the last finished level. Every tick offers to save it."""
 
     def __init__(self, monitor: Monitor, comm: MPI.Comm) -> None:
-        self.monitor, self.comm, self.title = monitor, comm, "level 0"
+        self.monitor, self.comm, self.title = monitor, comm, f"level {len(monitor.saved)}"
         self.last = "start", 0.0
         self.kept = {} if monitor.partial is None else unpack(monitor.partial, comm)
 

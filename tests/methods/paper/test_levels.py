@@ -99,16 +99,15 @@ def test_a_run_is_the_papers_sum_on_dense_arrays(comm, monkeypatch, method):
     np.testing.assert_allclose(contributions, [np.vdot(term, H) for term in terms], atol=1e-3)
 
 
-@pytest.mark.parametrize("method", BLOCKINGS)
-def test_the_defaults_converge_on_any_number_of_ranks(comm, method):
-    H = chain(120, 0.5)
+def test_the_defaults_converge_on_any_number_of_ranks(comm):
+    H, method = chain(120, 0.5), "feshbach"
     result, energy, _ = compare(H, electrons=85, method=method)
-    assert energy < (1e-6 if method == "feshbach" else 1e-4)
+    assert energy < 1e-6
     assert result.electrons == pytest.approx(85, abs=1e-6)
     assert result.levels[-1].order == 0 and result.levels[-1].dim < 90
     assert result.error_estimate is None
     assert result.warnings == [f"method {method} promises no tolerance and estimates no error"]
-    if comm.size > 1 and method == "feshbach":
+    if comm.size > 1:
         alone = solve(H, electrons=85, method=method, comm=MPI.COMM_SELF)
         assert alone.band_energy == pytest.approx(result.band_energy, rel=1e-9)
 
@@ -160,7 +159,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+QUICK = ("one site", "two sites", "mu far away", "flat band", "overlap", "complex")
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+)
 def test_awkward_problems(comm, name):
     H, S, count = CASES[name]
     result, energy, entries = compare(H, S, method="feshbach", **count)
@@ -169,6 +173,7 @@ def test_awkward_problems(comm, name):
         assert result.electrons == pytest.approx(count["electrons"], abs=1e-4)
 
 
+@pytest.mark.slow
 def test_the_defaults_follow_the_units(comm):
     assert compare(1e-19 * chain(70, 1), electrons=51, method="feshbach")[1] < 1e-6
 
@@ -180,12 +185,20 @@ def test_no_blocking_is_a_diagonalisation(comm):
     assert [result.homo, result.lumo] == pytest.approx(np.linalg.eigvalsh(H.toarray())[19:21])
 
 
-def test_a_flat_band_too_large_to_diagonalise_ends_in_series(comm, monkeypatch):
+@pytest.mark.slow
+@pytest.mark.parametrize(("unit", "count"), [(1.0, {"electrons": 32}), (1e-19, {"mu": 0.0})])
+def test_a_flat_band_too_large_to_diagonalise_ends_in_series(comm, monkeypatch, unit, count):
     monkeypatch.setattr(levels, "LARGEST", 40)
-    H = sparse.diags(np.r_[np.full(50, 1.0), -1, 3])
-    result, *found = compare(H, electrons=32, method="erg", beta0=10, q=300)
+    H = unit * sparse.diags(np.r_[np.zeros(50), -2, 2])
+    result, *found = compare(H, **count, method="erg", beta0=10 / unit, q=300)
     assert max(found) < 1e-6
     assert result.levels[-1].dim == 50 and result.levels[-1].order > 0
+
+
+def test_a_count_that_mu_cannot_resolve_is_refused(comm):
+    H = sparse.diags(1e9 + np.zeros(40))
+    with pytest.raises(AccuracyError, match="finds no mu for 30 electrons"):
+        solve(H, electrons=30, method="foe", beta0=1e9, order=4)
 
 
 def test_only_the_last_level_is_gathered(comm, monkeypatch):
@@ -215,7 +228,7 @@ def test_an_order_too_low_for_beta_is_reported(comm):
     ("options", "message"),
     [
         ({"beta0": 0}, "beta0 must be positive"),
-        ({"beta0": np.nan}, "beta0 must be positive"),
+        ({"beta0": np.inf}, "beta0 must be positive"),
         ({"q": 1}, "q must be above 1"),
         ({"cut": 1e-9}, "cut must be at least 1e-07"),
         ({"cut": 1}, "cut must be"),

@@ -33,12 +33,14 @@ class Recorder(Monitor):
 
     def __init__(self, comm, saved=(), partial=None):
         self.comm, self.saved, self.partial = comm, saved, partial
-        self.finished, self.moments, self.ticks = list(saved), {}, []
+        self.finished, self.moments, self.fractions = list(saved), {}, {}
 
     def tick(self, task, fraction, state=None):
         if state is not None:
-            self.ticks.append(task)
-            if self.ticks.count(task) in (1, 6):
+            before = self.fractions.setdefault(task, set())
+            fresh = not before or max(before) < 0.5 <= fraction
+            before.add(fraction)
+            if fresh:
                 self.moments[task] = list(self.finished), Joined(state(), self.comm)
 
     def level(self, level, state):
@@ -69,7 +71,7 @@ def continue_from(tasks, method, writers, readers):
         result, second = run(method, readers, *first.moments[task])
         assert_same(result, expected)
         if task.endswith(("moments", "G", "Delta")):
-            assert second.ticks.count(task) < first.ticks.count(task), "the work was repeated"
+            assert min(second.fractions[task] - {0.0}) > 0.5, "the work was repeated"
 
 
 def test_one_rank_continues_from_all(comm):
