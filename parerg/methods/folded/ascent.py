@@ -20,7 +20,7 @@ def lifted_density(track: Track, last: np.ndarray, H: Rows, tick: Callable[[], N
         return last + sum(
             stage.delta for stage in track.stages if isinstance(stage.delta, np.ndarray)
         )
-    rho, track.space = track.space.A.with_data(last), None
+    rho, track.space = hermitian_part(track.space.A.with_data(last), KEEP_ALL), None
     while True:
         stage = track.stages.pop()
         assert stage.basis is not None

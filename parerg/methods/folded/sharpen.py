@@ -7,7 +7,7 @@ far above and far below the window, has any X but G = 0, where a = 0 and b = 1: 
 from collections.abc import Callable
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebmul
+from numpy.polynomial.chebyshev import chebdiv, chebmul
 
 from parerg.linalg.events import phase
 from parerg.linalg.tiles.exchange import adjoint
@@ -22,12 +22,12 @@ HELD = 16  # terms that are kept before they are added up
 class NextStep:
     """The step `series`, of X, which must be -1 and 1 at the ends.
 
-    With M = a + b X, the next G is 1 - M M* - b (1 - G - X X) b, and the last term is what the
-    Feshbach projection has folded in. Written out, it is 1 - a P* - b e* made Hermitian, with
-    P = a + 2 b X and e = b (1 - G).
+    With X X = 1 - G, the next G is 1 - a a - b e - 2 a b X, where e = b (1 - G). The last term is
+    formed as (a / G) X (G b). X couples states to ghosts by the square root of what the bases
+    discard, and factors that vanish at G = 0 on both of its sides keep that out of the next G.
     """
 
-    pairs: tuple[tuple[str, str], ...] = (("a", "P"), ("b", "e"))
+    pairs: tuple[tuple[str, str], ...] = (("c", "d"), ("a", "a"), ("b", "e"))
 
     def __init__(self, space: Space, series: np.ndarray, drop: float) -> None:
         self.space, self.drop, G = space, drop, space.G
@@ -41,7 +41,8 @@ class NextStep:
         b = 2 * signs * np.cumsum((signs * odd)[::-1])[::-1]
         b[0] /= 2
         e = np.append(chebmul(b, [0.5, 0.5]), np.zeros(count))[:count]
-        self.table, self.order = np.array([even, b, e]), 2 * count - 1
+        reduced = np.append(chebdiv(even, [0.5, -0.5])[0], np.zeros(count))[:count]
+        self.table, self.order = np.array([even, b, e, reduced]), 2 * count - 1
         # Both halves of the series count, since the traces serve other steps too.
         self.drops = thresholds(abs(even) + abs(odd), drop)
         stored = G.comm.allreduce(len(G.data)) / max(G.rows.dim, 1)
@@ -52,7 +53,7 @@ class NextStep:
         with phase("Sharpen"):
             X, A = self.space.X, self.space.A.part(span)
             identity = Tiles.identity(self.tiling, span, self.dtype)
-            sums: list[list[Term]] = [[], [], []]
+            sums: list[list[Term]] = [[] for _ in self.table]
             moments = np.zeros((len(self.drops), 2))
             for k, term in enumerate(terms(self.Y, span, self.drops, tick)):
                 moments[k] = identity.dot(term), term.dot(X)
@@ -62,12 +63,15 @@ class NextStep:
                     held.append((coefficient, term))
                     if len(held) > HELD:
                         held[:] = [(1.0, combine(held, self.drop / 8))]
-            a, b, e = (combine(held, self.drop / 2) for held in sums)
+            a, b, e, reduced = (combine(held, self.drop / 2) for held in sums)
             M = multiply(b, X, self.drop / 2, plus=[(1.0, a)])
-            P = combine([(2.0, M), (-1.0, a)], self.drop)
+            c = multiply(reduced, X, self.drop / 2, factor=2)
+            d = combine([(1.0, b), (-1.0, e)], self.drop / 2)
             delta = combine([(0.0, A), (0.5, X.part(span)), (-0.5, M)], KEEP_ALL, mask=A)
             return Chunk(
-                {"X": M, "A": A, "a": a, "P": P, "b": b, "e": e}, delta.data, moments.ravel()
+                {"X": M, "A": A, "a": a, "b": b, "c": c, "d": d, "e": e},
+                delta.data,
+                moments.ravel(),
             )
 
 

@@ -18,7 +18,7 @@ from parerg.linalg.events import phase
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.linalg.tiles.product import KEEP_ALL, combine, hermitian_part, multiply
+from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.basis import BasisFinder
 
@@ -199,8 +199,7 @@ class Sweep:
             del U
             G = Tiles.identity(coarse, coarse.mine, self.dtype)
             for names in self.pairs:
-                left, right = (step if name == "X" else take(name) for name in names)
-                symmetric = len(self.pairs) == 1 or names != self.pairs[0]
-                product = multiply(left, adjoint(right), drop / 4, hermitian=symmetric)
-                G = combine([(1.0, G), (-1.0, product)], 0.0)
+                rows = {name: step if name == "X" else take(name) for name in set(names)}
+                left, right = rows[names[0]], adjoint(rows[names[1]])
+                G = multiply(left, right, drop / 4, factor=-1, plus=[(1.0, G)], hermitian=True)
             return basis, Space(X, hermitian_part(G, drop), A), float(sums[:, 1].sum())
