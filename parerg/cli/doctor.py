@@ -91,6 +91,8 @@ def _mpirun() -> Finding:
     )
     banner = (answer.stdout + answer.stderr).strip()
     text = f"{path}: {banner.splitlines()[0] if banner else 'no version given'}"
+    if answer.returncode:
+        return Finding(text, "warning", "It fails when asked for its version.")
     # Open MPI's relatives start each other's programs, and so do MPICH's; the two do not mix.
     ours, theirs = (
         bool(re.search("Open ?(MPI|RTE)|Spectrum", name)) for name in (_mpi_library(), banner)

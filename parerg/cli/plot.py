@@ -64,6 +64,4 @@ def _open(path: Path) -> StoredFile:
         return StoredFile(path, "result")
     if layout.FINISHED not in layout.names(path):
         raise InputError(f"{path} holds no finished run; parerg info shows how far a run has come")
-    file = StoredFile(path / layout.FINISHED, layout.KIND)
-    layout.check_version(file)
-    return layout.content(file)
+    return layout.content(StoredFile(path / layout.FINISHED, layout.KIND))

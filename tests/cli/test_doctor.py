@@ -58,6 +58,13 @@ def test_the_mpirun_on_the_path(examine, tmp_path, monkeypatch, library, banner,
     assert examine("launcher")[:2] == (0, state)
 
 
+def test_a_broken_mpirun_is_not_called_foreign(examine, tmp_path, monkeypatch):
+    (tmp_path / "mpirun").symlink_to("/bin/false")
+    monkeypatch.setenv("PATH", str(tmp_path))
+    _, state, text = examine("launcher")
+    assert state == "warning" and "It fails" in text
+
+
 def test_serial_h5py(examine, monkeypatch):
     monkeypatch.setattr(h5py, "get_config", lambda: SimpleNamespace(mpi=False))
     status, state, text = examine("hdf5")
