@@ -1,41 +1,59 @@
 """From what the ranks have read to their rows."""
 
+from collections import deque
 from collections.abc import Callable
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import even_cuts, offsets, together
+from parerg.linalg.comm import even_cuts, offsets, owners, route, together
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.models.limits import check_size
 
 # Reads this rank's choice of a range of one of the file's arrays. Collective.
 Ranges = Callable[[int, int], np.ndarray]
+# What a symmetry puts at (j, i), given the entry at (i, j).
+Image = Callable[[np.ndarray], np.ndarray]
 
+BATCH = 2**18
 # The asymmetry that the solver accepts, relative to the largest entry off the diagonal and on it.
 ROUNDING, DIAGONAL_ROUNDING = 1e-5, 1e-12
 
 
 class Entries:
-    """The entries that this rank has come across, whatever their rows."""
+    """The entries that this rank has come across, whatever their rows.
 
-    def __init__(self, n: int, dtype: type) -> None:
+    They travel in batches and with 32-bit indices, in half the memory of `Rows.from_entries`.
+    """
+
+    def __init__(self, n: int, dtype: DTypeLike) -> None:
         self.n = n
-        self._parts: list[list[np.ndarray]] = [
-            [np.empty(0, t)] for t in (np.int32, np.int32, dtype)
-        ]
+        self._none = [np.empty(0, kind) for kind in (np.int32, np.int32, dtype)]
+        self._batches: deque[list[np.ndarray]] = deque()
 
     def add(self, row: np.ndarray, column: np.ndarray, value: np.ndarray) -> None:
         """Keep these too. Indices count from 0."""
-        for parts, new in zip(self._parts, (row, column, value), strict=True):
-            parts.append(new.astype(parts[0].dtype, copy=False))
+        for k in range(0, len(value), BATCH):
+            pairs = zip((row, column, value), self._none, strict=True)
+            self._batches.append([a[k : k + BATCH].astype(b.dtype, copy=False) for a, b in pairs])
 
     def assemble(self, comm: MPI.Comm) -> Rows:
-        """Send each to the owner of its row, once. Repeated entries add."""
-        row, column, value = (np.concatenate(self._parts.pop(0)) for _ in range(3))
-        return Rows.from_entries(self.n, row, column, value, comm)
+        """Send each to the owner of its row, and keep none. Repeated entries add."""
+        cuts, arrived = even_cuts(self.n, comm.size), [[none] for none in self._none]
+        for _ in range(comm.allreduce(len(self._batches), op=MPI.MAX)):
+            batch = self._batches.popleft() if self._batches else self._none
+            for parts, new in zip(
+                arrived, route(comm, owners(cuts, batch[0]), *batch), strict=True
+            ):
+                parts.append(new)
+        row, column, value = (np.concatenate(arrived.pop(0)) for _ in range(3))
+        start, stop = own_range(self.n, comm)
+        row -= start
+        local = sparse.csr_matrix((value, (row, column)), shape=(stop - start, self.n))
+        return Rows(local, cuts, comm)
 
 
 def own_range(n: int, comm: MPI.Comm) -> tuple[int, int]:
@@ -117,52 +135,56 @@ def check_square(rows: int, columns: int, entries: int, comm: MPI.Comm) -> None:
 
 
 def transposed(rows: Rows) -> Rows:
-    """The transpose, without conjugation."""
-    adjoint = rows.adjoint()
-    return adjoint.with_values(adjoint.local.data.conj())
+    """The transpose, without conjugation, and divided evenly."""
+    entries = Entries(rows.n, rows.local.dtype)
+    entries.add(rows.local.indices, _row_indices(rows), rows.local.data)
+    return entries.assemble(rows.comm)
+
+
+def is_triangle(rows: Rows) -> bool:
+    """Whether nothing is stored on one side of the diagonal."""
+    row, column = _row_indices(rows), rows.local.indices
+    return not all(rows.comm.allreduce(int(side.any())) for side in (row < column, row > column))
+
+
+def mirrored(rows: Rows, image: Image, chosen: np.ndarray | bool = True) -> Rows:
+    """Add `image(a_ij)` at (j, i) for the chosen entries off the diagonal."""
+    row, column, value = _row_indices(rows), rows.local.indices, rows.local.data
+    which = chosen & (row != column)
+    entries = Entries(rows.n, value.dtype)
+    entries.add(row, column, value)
+    entries.add(column[which], row[which], image(value[which]))
+    return entries.assemble(rows.comm)
 
 
 def from_columns(columns: Rows) -> Rows:
     """The matrix with these columns. If they hold one triangle alone, it is taken as Hermitian."""
     rows = transposed(columns)
-    row, column, _ = rows.entries()
-    both = all(rows.comm.allreduce(int(side.any())) for side in (row < column, row > column))
-    return rows if both else mirrored(rows, np.conj)
+    return mirrored(rows, np.conj) if is_triangle(rows) else rows
 
 
-def mirrored(
-    rows: Rows,
-    image: Callable[[np.ndarray], np.ndarray],
-    conflict: Callable[[int, int], InputError] | None = None,
-) -> Rows:
-    """Put `image(a_ij)` at (j, i) where nothing is stored.
-
-    If what is stored differs by more than rounding, raise `conflict(i, j)`, which is collective.
-    """
+def unpaired(rows: Rows, image: Image) -> tuple[np.ndarray, list[tuple[int, int]]]:
+    """The entries a_ij with no a_ji, and some (i, j) where a_ij is far from `image(a_ji)`."""
     row, column, value = rows.entries()
-    mirror_row, mirror_column, mirror = transposed(rows).entries()
-    mirror = image(mirror)
-    # Both lists are sorted by these keys. The last one stands for "not found".
-    keys = np.append(row * rows.n + column, -1)
-    wanted = mirror_row * rows.n + mirror_column
+    mirror = transposed(rows)
+    # The keys of both rise in storage order. The last stands for "not found".
+    keys = np.append(mirror.entries()[0] * rows.n + mirror.local.indices, -1)
+    wanted = row * rows.n + column
     place = np.searchsorted(keys[:-1], wanted)
     alone = keys[place] != wanted
-    del keys, wanted
-    twice = ~alone & (mirror_row != mirror_column)
-    place = place[twice]
     hopping, largest = (
         rows.comm.allreduce(abs(part).max(initial=0), op=MPI.MAX)
         for part in (value[row != column], value)
     )
-    allowed = ROUNDING * hopping + DIAGONAL_ROUNDING * largest
-    wrong = place[abs(value[place] - mirror[twice]) > allowed][:1]
-    conflicts = rows.comm.allreduce([(int(row[k]), int(column[k])) for k in wrong])
-    if conflicts and conflict is not None:
-        raise conflict(*conflicts[0])
-    pairs = (row, mirror_row), (column, mirror_column), (value, mirror)
-    row, column, value = (np.concatenate([given, new[alone]]) for given, new in pairs)
-    local = sparse.csr_matrix((value, (row - rows.start, column)), shape=rows.local.shape)
-    return Rows(local, rows.cuts, rows.comm)
+    paired = np.flatnonzero(~alone & (row != column))
+    difference = abs(value[paired] - image(mirror.local.data[place[paired]]))
+    wrong = paired[difference > ROUNDING * hopping + DIAGONAL_ROUNDING * largest][:1]
+    return alone, rows.comm.allreduce([(int(row[k]), int(column[k])) for k in wrong])
+
+
+def _row_indices(rows: Rows) -> np.ndarray:
+    own = np.arange(rows.start, rows.start + rows.local.shape[0], dtype=np.int32)
+    return np.repeat(own, np.diff(rows.local.indptr))
 
 
 def finished(rows: Rows) -> Rows:

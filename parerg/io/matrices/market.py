@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 
 from parerg.errors import InputError
-from parerg.io.matrices.assembly import Entries, check_square, mirrored
+from parerg.io.matrices.assembly import (
+    Entries,
+    Image,
+    check_square,
+    is_triangle,
+    mirrored,
+    unpaired,
+)
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.numbers import Numbers, at_line
@@ -30,7 +37,7 @@ _FIELDS = {
     "complex": ("real part", "imaginary part"),
     "pattern": (),
 }
-_IMAGES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+_IMAGES: dict[str, Image] = {
     "symmetric": np.positive,
     "hermitian": np.conj,
     "skew-symmetric": np.negative,
@@ -66,8 +73,11 @@ def read(file: File) -> list[Matrix]:
             with together(file.comm):
                 entries.add(*(_array if header.dense else _coordinates)(numbers, header))
     rows = entries.assemble(file.comm)
-    if header.symmetry != "general":
-        rows = mirrored(rows, _IMAGES[header.symmetry], lambda i, j: _conflict(file, i, j))
+    if image := _IMAGES.get(header.symmetry):
+        alone, conflicts = (True, []) if is_triangle(rows) else unpaired(rows, image)
+        if conflicts:
+            raise _conflict(file, *conflicts[0])
+        rows = mirrored(rows, image, alone)
     return [Matrix(rows, NAME, **header.notes)]
 
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from parerg.errors import InputError
 
-# `%` and `#` must follow a blank, or Windows' 1.#INF would pass for 1.
-COMMENT = re.compile(r"[%#](?<!\S.).*|!.*")
-_PLAIN = b"0123456789+-.eE \t\n"
 BLANKS = "\v\f\x1a\xa0\u2009\u202f\ufeff"
+# `%` and `#` must follow a blank, or Windows' 1.#INF would pass for 1.
+COMMENT = re.compile(rf"[%#](?<![^\s{BLANKS}].).*|!.*")
+_PLAIN = b"0123456789+-.eE \t\n"
 _SPELLINGS = str.maketrans("dDqQE\N{MINUS SIGN}" + BLANKS, "eeeee-" + " " * len(BLANKS))
 # Fortran drops the letter from an exponent of three digits.
 _BARE_EXPONENT = re.compile(r"(\.[0-9]{0,40})(?=[+-][0-9]{3}(?![0-9.e]))")

@@ -4,6 +4,7 @@ sisl runs as a child of rank 0, since its Fortran ends the process that gives it
 """
 
 import io
+import math
 import os
 import subprocess
 import sys
@@ -40,6 +41,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
     with together(comm):
         if comm.rank == 0:
             with file.unpacked(MPI.COMM_SELF) as path:
+                _check_sizes(file.head, kind, path.stat().st_size)
                 electrons = _electrons(path, kind, versioned=file.head[0] == 4)
                 arrays = _through_sisl(path, kind)
             names = [name.removesuffix("_value") for name in arrays if name.endswith("_value")]
@@ -66,6 +68,24 @@ def _kind(head: bytes) -> str | None:
     if first[0] == first[2] == 4:  # The version. HSX has a flag next, and TSHS five sizes.
         return {4: "HSX", 20: "TSHS"}.get(first[3])
     return "HSX" if first[0] == first[5] == 16 and first[6] == 4 else None
+
+
+def _check_sizes(head: bytes, kind: str, length: int) -> None:
+    """Refuse counts of atoms, orbitals, spins, cells or entries that the file has no room for."""
+    first = words(head, "<i4", 14)
+    if not first:
+        raise InputError("the file is cut off inside its header")
+    if kind == "TSHS":
+        counts = [first[4], first[5], first[6] // max(first[5], 1), first[7], first[8]]
+    elif first[0] == 4:
+        counts = [*first[7:11], math.prod(first[11:14])]
+    else:
+        counts = [first[1], first[2] // max(first[1], 1), first[3], first[4]]
+    for count in counts:
+        if not 0 < count <= length // 4:
+            raise InputError(
+                f"the header has the count {count:,}, which a file of {length:,} bytes cannot hold"
+            )
 
 
 def _electrons(path: Path, kind: str, versioned: bool) -> float | None:

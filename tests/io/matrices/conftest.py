@@ -1,7 +1,7 @@
 import pytest
 
 from parerg.errors import InputError
-from parerg.io.matrices import read_matrices, read_matrix, text
+from parerg.io.matrices import assembly, read_matrices, read_matrix, text
 from tests.io.matrices.samples import whole
 
 
@@ -9,7 +9,8 @@ from tests.io.matrices.samples import whole
 def small_pieces(request, monkeypatch):
     """Cut even a small text into many pieces, so that every rank parses some."""
     if "systems" not in request.fixturenames and "slow" not in request.keywords:
-        monkeypatch.setattr(text, "PIECE", 97)
+        monkeypatch.setattr(text, "PIECE", 197)
+        monkeypatch.setattr(assembly, "BATCH", 8)
 
 
 @pytest.fixture

@@ -154,8 +154,10 @@ def test_siesta_spins_agree_with_the_bands_of_sisl(spin, kind, folder, put, comm
 
 
 def test_siesta_refusals(refusal, monkeypatch):
-    content = records([1], [1, 1, 1, 1, 1])
+    content = records([1], [1] * 5, [1] * 5)
     assert "cut off" in refusal(content[:-2])
+    assert "cannot hold" in refusal(records([1], [1, 1, 1, 1, 2**30], [1] * 5))
+    assert "cannot hold" in refusal(records([1], [1], [1, 1, 1, 1, 999, 999, 999]))
     monkeypatch.setattr(siesta, "find_spec", lambda name: None)
     assert "pip install" in refusal(content)
 
@@ -163,4 +165,4 @@ def test_siesta_refusals(refusal, monkeypatch):
 @pytest.mark.slow
 def test_sisl_cannot_take_the_run_down(refusal):
     pytest.importorskip("sisl")
-    assert refusal(records([1], [1, -1, 1, 1, 2**30])).startswith("sisl cannot read it")
+    assert refusal(records([1], [1] * 5, [-1] * 5)).startswith("sisl cannot read it")

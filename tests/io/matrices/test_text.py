@@ -37,6 +37,7 @@ FORMS = {
     "minus signs": lambda content: content.replace("-", "\N{MINUS SIGN}"),
     "blank lines": lambda content: "\n" + after_each_line("\n  \n")(content),
     "comment lines": after_each_line("% 1 2 3\n # 4\n! 5\n"),
+    "marks before comments": after_each_line("\ufeff% 1\n\x1a# 2\n"),
     "remarks": lambda content: content.replace("\n", " ! 1 2 and" + " so on" * 20 + "\n"),
     "no final newline": str.rstrip,
     "end-of-file mark": lambda content: content + "\x1a",
