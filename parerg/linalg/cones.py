@@ -52,28 +52,32 @@ class Cones:
         )
 
     def _rows(self, span: range, series: np.ndarray, drop: float) -> tuple[Tiles, np.ndarray]:
-        tiling, parts = self.tiling, self.parts
+        tiling, parts, moments = self.tiling, self.parts, np.zeros(len(series))
         weight, position, found = tiling.scratch
-        weight, origin = np.empty_like(weight), tiling.starts[tiling.mine.start]
-        moments, counters = np.zeros((len(span), len(series))), np.zeros(2, np.int64)
-        data, size, indices = np.empty(len(span) * self._row_size), 0, [found[:0]]
-        middle = series, len(series) - 1, drop, FAINT * drop, self._tile, self._place, tiling.sizes
-        for row, traces in zip(span, moments, strict=True):
-            place = int(parts * (tiling.starts[row] - origin)), int(tiling.sizes[row]), parts
-            while True:
-                out = position, weight, found, data[size:], len(data) - size, traces, counters
-                count = call("cone_row", self._matrix, self._work, *place, *middle, *out)
-                self._row_size = max(self._row_size, int(counters[0]))
-                if count >= 0:
-                    break
-                traces[:] = 0
-                data = np.concatenate(
-                    [data[:size], np.empty(2 * (span.stop - row) * self._row_size)]
-                )
-            indices.append(found[:count].copy())
-            size += int(counters[0])
-        stencil.log_entries(int(counters[1]))
-        counts = np.array([len(columns) for columns in indices[1:]], np.int64)
-        entries = data[:size].view(complex if parts == 2 else float)
-        tiles = Tiles.packed(tiling, tiling, span, counts, np.concatenate(indices), entries)
-        return tiles, moments.sum(axis=0)
+        layout = Record(
+            *(parts, len(series) - 1, series, float(drop), FAINT * drop, self._tile, self._place),
+            *(
+                tiling.sizes,
+                position,
+                found,
+                np.empty_like(weight),
+                moments,
+                np.empty_like(moments),
+            ),
+        )
+        counts, totals = np.empty(len(span), np.int64), np.zeros(2, np.int64)
+        row, indices, values = span.start, [found[:0]], [np.zeros(0)]
+        while row < span.stop:
+            room = (span.stop - row) * self._row_size
+            first = parts * tiling.height(range(tiling.mine.start, row))
+            out = counts[row - span.start :], np.empty(room, np.int64), np.empty(room)
+            where = first, tiling.sizes[row:], span.stop - row
+            done = call("cone_rows", self._matrix, self._work, layout, *where, *out, room, totals)
+            indices.append(out[1][: out[0][:done].sum()])
+            values.append(out[2][: totals[0]])
+            stencil.log_entries(int(totals[1]))
+            row += done
+            self._row_size *= 1 if row == span.stop else 2
+        data = values[-1] if len(values) == 2 else np.concatenate(values)
+        entries = data.view(complex if parts == 2 else float)
+        return Tiles.packed(tiling, tiling, span, counts, np.concatenate(indices), entries), moments

@@ -22,8 +22,8 @@ _SIGNATURES = {
     "tiles_norms": ":ppiip",
     "tiles_copy": ":ppppppiii",
     "tiles_stack": ":piipppiip",
-    "panels_step": "i:piipppipd",
-    "cone_row": "i:ppiiipiddpppppppipp",
+    "panels_step": "i:piipppippii",
+    "cone_rows": "i:pppipipppip",
     "graph_order": "i:ippip",
     "graph_relax": ":ippppiipp",
 }

@@ -63,7 +63,7 @@ class Panels:
             if self.comm.size > 1:
                 self.ghosts.update(x)
             cone = distance, min(k, order - k + needed)
-            add = total, 0.0 if series is None else series[k]
+            add = total, series, k, order
             used += call("panels_step", self._matrix, *x.shape[:2], x, y, *cone, *add)
             if k == 1:
                 x *= 2

@@ -11,39 +11,44 @@ typedef struct {
     const double *values;
 } Csr;
 
-/* One step on a range of rows. With `sum`, also sum += factor * y. */
+/* A quarter of a panel's row. Compilers split or keep it to suit the processor. */
+typedef double Quarter __attribute__((vector_size(LANES * 2), aligned(8), may_alias));
+
+/* One step on a range of rows. With `sum`, also sum += before * x + after * y. */
 static inline __attribute__((always_inline)) void
-advance(const Csr *a, idx start, idx stop, const double *restrict x, double *restrict y,
-        double *restrict sum, double factor) {
-    const idx *restrict indptr = a->indptr;
-    const int32_t *restrict indices = a->indices;
-    const double *restrict values = a->values;
-    for (idx i = start; i < stop; i++) {
-        double row[LANES];
-        for (int l = 0; l < LANES; l++) row[l] = -y[i * LANES + l];
-        for (idx e = indptr[i]; e < indptr[i + 1]; e++) {
-            const double *from = x + (idx)indices[e] * LANES;
-            for (int l = 0; l < LANES; l++) row[l] += values[e] * from[l];
+advance(const Csr *a, idx start, idx stop, const Quarter *x, Quarter *y, int add, Quarter *sum,
+        double before, double after) {
+    const idx *indptr = a->indptr;
+    const int32_t *indices = a->indices;
+    const double *values = a->values;
+    for (idx i = start, e = indptr[start]; i < stop; i++) {
+        Quarter row[4] = {-y[4 * i], -y[4 * i + 1], -y[4 * i + 2], -y[4 * i + 3]};
+        for (idx end = indptr[i + 1]; e < end; e++) {
+            const Quarter *from = x + 4 * (idx)indices[e];
+            for (int q = 0; q < 4; q++) row[q] += values[e] * from[q];
         }
-        for (int l = 0; l < LANES; l++) y[i * LANES + l] = row[l];
-        if (sum)
-            for (int l = 0; l < LANES; l++) sum[i * LANES + l] += factor * row[l];
+        for (int q = 0; add && q < 4; q++)
+            sum[4 * i + q] = sum[4 * i + q] + before * x[4 * i + q] + after * row[q];
+        for (int q = 0; q < 4; q++) y[4 * i + q] = row[q];
     }
 }
 
-VECTORISED static void step(const Csr *a, idx start, idx stop, const double *x, double *y) {
-    advance(a, start, stop, x, y, NULL, 0);
-}
-
-VECTORISED static void step_and_add(const Csr *a, idx start, idx stop, const double *x, double *y,
-                                    double *sum, double factor) {
-    advance(a, start, stop, x, y, sum, factor);
+/* Step k of `order`, with its share of `series` added to `sum` if there is one. Terms are added in
+ * pairs, to halve the passes over the sum. */
+VECTORISED static void step(const Csr *a, idx start, idx stop, const double *x, double *y,
+                            double *sum, const double *series, idx k, idx order) {
+    if (sum && (k % 2 == 0 || k == order))
+        advance(a, start, stop, (const Quarter *)x, (Quarter *)y, 1, (Quarter *)sum,
+                k % 2 ? 0 : series[k - 1], series[k]);
+    else
+        advance(a, start, stop, (const Quarter *)x, (Quarter *)y, 0, NULL, 0, 0);
 }
 
 /* One step on each of several panels of `stride` rows. With `distance`, only on rows within
- * `radius`. With `sum`, also sum += factor * y. Returns the entries of the matrix that it used. */
+ * `radius`. Returns the entries of the matrix that it used. */
 idx panels_step(const Csr *a, idx panels, idx stride, const double *x, double *y,
-                const int32_t *distance, idx radius, double *sum, double factor) {
+                const int32_t *distance, idx radius, double *sum, const double *series, idx k,
+                idx order) {
     idx used = 0;
     for (idx p = 0; p < panels; p++, x += stride * LANES, y += stride * LANES) {
         for (idx start = 0, stop = a->rows; start < a->rows; start = stop) {
@@ -52,10 +57,7 @@ idx panels_step(const Csr *a, idx panels, idx stride, const double *x, double *y
                 while (start < a->rows && d[start] > radius) start++;
                 for (stop = start; stop < a->rows && d[stop] <= radius;) stop++;
             }
-            if (sum)
-                step_and_add(a, start, stop, x, y, sum + p * stride * LANES, factor);
-            else
-                step(a, start, stop, x, y);
+            step(a, start, stop, x, y, sum ? sum + p * stride * LANES : NULL, series, k, order);
             used += a->indptr[stop] - a->indptr[start];
         }
     }
@@ -116,7 +118,7 @@ static idx cone(const Csr *a, Cone *c, idx first, idx width, idx parts, const do
     for (idx k = 1; k <= order; k++) {
         if (exceeds(x + edge * LANES, (c->active - edge) * LANES, faint))
             edge = c->active, widen(a, c);
-        step_and_add(&local, 0, c->active, x, y, c->sum, series[k]);
+        step(&local, 0, c->active, x, y, c->sum, series, k, order);
         used += c->indptr[c->active];
         for (idx l = 0; l < width; l++) moments[k] += y[l * LANES + l];
         for (idx l = 0; k == 1 && l < width; l++) x[l * LANES + l] = 1;
@@ -131,40 +133,68 @@ static int ascending(const void *a, const void *b) {
     return (*(const idx *)a > *(const idx *)b) - (*(const idx *)a < *(const idx *)b);
 }
 
-/* One tile row of a series of the matrix, without tiles of norm `drop` or less. A complex matrix
- * comes as a real one with `parts` = 2 rows for each of its own. Row r lies in tile column tile[r],
- * at place[r]. `position` (all -1) and `weight` are work space by tile column. The row's tiles go
- * to `indices` and `data`, which has room for `room` numbers. Returns the number of tiles, or
- * OUT_OF_MEMORY if they do not fit. */
-idx cone_row(const Csr *a, Cone *c, idx first, idx height, idx parts, const double *series,
-             idx order, double drop, double faint, const int32_t *tile, const int32_t *place,
-             const idx *widths, idx *position, double *weight, idx *indices, double *data,
-             idx room, double *moments, idx *counts) {
-    counts[1] += cone(a, c, first, height, parts, series, order, faint, moments);
-    idx found = 0, kept = 0, size = 0;
+/* Where the rows of a series go. A complex matrix comes as a real one with `parts` = 2 rows for
+ * each of its own, and row r lies in tile column tile[r], at place[r]. */
+typedef struct {
+    idx parts, order;
+    const double *series;
+    double drop, faint;
+    const int32_t *tile, *place;
+    const idx *widths;
+    idx *position, *found; /* work space by tile column; `position` is all -1 before and after */
+    double *weight;
+    double *moments; /* the running traces of T_k */
+    double *traces;  /* work space of the same length */
+} Layout;
+
+/* The finished cone as a row of tiles of the given height, without those of norm `drop` or less.
+ * Returns their number, with their size in `*size`, or -1 if that exceeds `room`. */
+static idx to_tiles(const Cone *c, const Layout *t, idx height, double *data, idx room, idx *size) {
+    idx found = 0, kept = 0, parts = t->parts;
     for (idx r = 0; r < c->active; r++) {
-        idx j = tile[c->row[r]];
-        if (position[j] < 0) position[j] = 0, weight[j] = 0, indices[found++] = j;
-        double square = 0;
-        for (int l = 0; l < LANES; l++) square += c->sum[r * LANES + l] * c->sum[r * LANES + l];
-        weight[j] += square;
+        idx j = t->tile[c->row[r]];
+        if (t->position[j] < 0) t->position[j] = 0, t->weight[j] = 0, t->found[found++] = j;
+        const Quarter *v = (const Quarter *)c->sum + 4 * r;
+        Quarter square = v[0] * v[0] + v[1] * v[1] + v[2] * v[2] + v[3] * v[3];
+        t->weight[j] += square[0] + square[1] + square[2] + square[3];
     }
-    qsort(indices, found, sizeof(idx), ascending);
-    for (idx t = 0; t < found; t++) {
-        idx j = indices[t];
-        position[j] = weight[j] <= drop * drop ? -1 : size;
-        if (position[j] >= 0) indices[kept++] = j, size += parts * height * widths[j];
+    qsort(t->found, found, sizeof(idx), ascending);
+    *size = 0;
+    for (idx f = 0; f < found; f++) {
+        idx j = t->found[f];
+        t->position[j] = t->weight[j] <= t->drop * t->drop ? -1 : *size;
+        if (t->position[j] >= 0) t->found[kept++] = j, *size += parts * height * t->widths[j];
     }
-    if (size <= room) {
-        memset(data, 0, size * sizeof(double));
+    if (*size <= room) {
+        memset(data, 0, *size * sizeof(double));
         for (idx r = 0; r < c->active; r++) {
-            idx start = position[tile[c->row[r]]], at = place[c->row[r]], part = at % parts;
-            for (idx l = 0; start >= 0 && l < height; l++)
-                data[start + (at - part) * height + parts * l + part] =
-                    (part ? -1 : 1) * c->sum[r * LANES + l];
+            idx start = t->position[t->tile[c->row[r]]], at = t->place[c->row[r]], part = at % parts;
+            if (start < 0) continue;
+            double *to = data + start + (at - part) * height + part;
+            if (parts == 1)
+                memcpy(to, c->sum + r * LANES, height * sizeof(double));
+            else
+                for (idx l = 0; l < height; l++) to[2 * l] = (part ? -1 : 1) * c->sum[r * LANES + l];
         }
     }
-    for (idx t = 0; t < kept; t++) position[indices[t]] = -1;
-    counts[0] = size;
-    return size <= room ? kept : OUT_OF_MEMORY;
+    for (idx f = 0; f < kept; f++) t->position[t->found[f]] = -1;
+    return *size <= room ? kept : -1;
+}
+
+/* Tile rows of a series of the matrix, from its row `first` on, for as long as `data` has `room`.
+ * `indices` must have room for as many tiles. Returns the number of rows done. totals[0] gets the
+ * numbers written, and totals[1] the entries of the matrix that were used. */
+idx cone_rows(const Csr *a, Cone *c, const Layout *t, idx first, const idx *heights, idx count,
+              idx *counts, idx *indices, double *data, idx room, idx *totals) {
+    idx done = 0, size;
+    for (totals[0] = totals[1] = 0; done < count; first += t->parts * heights[done++]) {
+        memset(t->traces, 0, (t->order + 1) * sizeof(double));
+        totals[1] += cone(a, c, first, heights[done], t->parts, t->series, t->order, t->faint, t->traces);
+        counts[done] = to_tiles(c, t, heights[done], data + totals[0], room - totals[0], &size);
+        if (counts[done] < 0) break;
+        memcpy(indices, t->found, counts[done] * sizeof(idx));
+        indices += counts[done], totals[0] += size;
+        for (idx k = 0; k <= t->order; k++) t->moments[k] += t->traces[k];
+    }
+    return done;
 }
