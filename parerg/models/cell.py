@@ -18,7 +18,7 @@ from parerg.models.limits import check_limits, check_size
 
 # The entries that are built at a time, which bounds the temporary arrays.
 BATCH = 2**18
-# The farthest cell that a file may name.
+# The farthest cell that a coupling may reach.
 MAX_SHIFT = 10**6
 
 
@@ -73,10 +73,13 @@ class Cell:
 
     @classmethod
     def joined(cls, orbitals: int, cells: Sequence[Cell], dtype: type = float) -> Cell:
-        """The couplings of all `cells`, of which there may be none."""
-        none = np.empty(0, np.int64)
-        parts = [(none.reshape(0, 3), none, none, np.empty(0, dtype)), *(c.parts for c in cells)]
-        return cls(orbitals, *map(np.concatenate, zip(*parts, strict=True)))
+        """The couplings of all `cells`, of which there may be none, with 32-bit indices."""
+        none = Cell(orbitals, np.empty((0, 3)), np.empty(0), np.empty(0), np.empty(0, dtype))
+        *indices, values = zip(none.parts, *(cell.parts for cell in cells), strict=True)
+        shift, row, column = (
+            np.concatenate(part, dtype=np.int32, casting="unsafe") for part in indices
+        )
+        return cls(orbitals, shift, row, column, np.concatenate(values))
 
     def select(self, which: np.ndarray | slice) -> Cell:
         """The cell with only the chosen couplings."""
@@ -88,7 +91,7 @@ class Cell:
 
     def paired(self, comm: MPI.Comm) -> Cell:
         """Divide the ranks' couplings anew, so that one rank has all between two orbitals."""
-        return Cell(self.orbitals, *route(comm, (self.row + self.column) % comm.size, *self.parts))
+        return Cell(self.orbitals, *route(comm, (self.row ^ self.column) % comm.size, *self.parts))
 
     def summed(self) -> Cell:
         """Each coupling once, sorted by row."""
@@ -114,11 +117,15 @@ class Cell:
 
 def labels(*cells: Cell) -> list[np.ndarray]:
     """Number the cells' couplings by row, column and shift, so that equal ones get one number."""
-    whole = Cell.joined(0, cells)
-    keys = np.vstack([whole.shift.T, whole.column, whole.row])
+    columns = ([*cell.shift.T, cell.column, cell.row] for cell in cells)
+    keys = [np.concatenate(parts) for parts in zip(*columns, strict=True)]
     order = np.lexsort(keys)
-    label = np.zeros(len(order), np.int64)
-    label[order[1:]] = np.cumsum(np.diff(keys[:, order]).any(axis=0))
+    changed = np.zeros(len(order), bool)
+    while keys:
+        key = keys.pop()[order]
+        changed[1:] |= key[1:] != key[:-1]
+    label = np.empty(len(order), np.int64)
+    label[order] = np.cumsum(changed)
     return np.split(label, np.cumsum([len(cell.row) for cell in cells[:-1]], dtype=int))
 
 
@@ -135,7 +142,8 @@ def supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
         raise InputError("a cell's shifts, rows and columns are integers")
     if any(((part < 0) | (part >= cell.orbitals)).any() for part in (row, column)):
         raise InputError(f"a cell's rows and columns go from 0 to {cell.orbitals - 1}")
-    shift, row, column = (part.astype(np.int64) for part in (shift, row, column))
+    if ((shift < -MAX_SHIFT) | (shift > MAX_SHIFT)).any():
+        raise InputError(f"a cell's shifts are limited to {MAX_SHIFT:,} cells")
     cell = Cell.joined(cell.orbitals, [Cell(cell.orbitals, shift, row, column, value)])
     return tiled(cell.select(slice(comm.rank, None, comm.size)), tiling, comm)
 
@@ -163,7 +171,7 @@ def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
 
 def _wrapped(cell: Cell, tiling: Tiling) -> Cell:
     """The couplings that fit into the supercell, sorted by row, with equal images summed."""
-    shape, periodic = np.array(tiling.shape), np.array(tiling.periodic)
+    shape, periodic = np.array(tiling.shape, np.int32), np.array(tiling.periodic)
     cell = cell.select((periodic | (abs(cell.shift) < shape)).all(axis=1))
     return replace(cell, shift=np.where(periodic, cell.shift % shape, cell.shift)).summed()
 

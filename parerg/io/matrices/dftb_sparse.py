@@ -27,19 +27,24 @@ def recognises(head: bytes) -> bool:
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
     """The supercell, in Hartree. A block that is listed in one direction gets its transpose."""
-    cell = _cell(file).paired(file.comm)
+    cell = _both_ways(_cell(file).paired(file.comm))
     if imaginary := file.sibling("hamreal", "hamimag"):
         with naming(imaginary):
             if file.comm.allreduce(int(_cell(File.at(imaginary, file.comm)).value.any())):
                 raise InputError(
                     "a Hamiltonian with an imaginary part in a second file is not read"
                 )
-    # Only an atom's blocks with its own periodic images come in both directions.
-    reverse = cell.reversed()
-    own, partner = labels(cell, reverse)
-    cell = Cell.joined(cell.orbitals, [cell, reverse.select(~np.isin(partner, own))])
     files = (imaginary,) if imaginary else ()
     return [Matrix(tiled(cell, tiling, file.comm), NAME, units="Hartree", files=files)]
+
+
+def _both_ways(cell: Cell) -> Cell:
+    """Add the missing directions. Only an atom's blocks with itself and its images have both."""
+    reverse = cell.reversed()
+    own, partner = labels(cell, reverse)
+    listed = np.zeros(2 * len(own), bool)
+    listed[own] = True
+    return Cell.joined(cell.orbitals, [cell, reverse.select(~listed[partner])])
 
 
 def _cell(file: File) -> Cell:
@@ -120,4 +125,5 @@ def _entries(numbers: Numbers, heads: list[int], orbitals: np.ndarray) -> Cell:
     place = np.arange(len(block)) - offsets(sizes)[block]
     i, j = np.divmod(place, orbitals[other][block])
     value = numbers.values[at[block, 0] + 6 + place]
-    return Cell(first[-1], shift[block], first[home][block] + i, first[other][block] + j, value)
+    row, column = first[home][block] + i, first[other][block] + j
+    return Cell.joined(first[-1], [Cell(first[-1], shift[block], row, column, value)])

@@ -12,14 +12,13 @@ from parerg.io.hdf5 import open_state, write_state
 from parerg.io.matrices.assembly import check_square, compressed_rows, pointers_from
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix, checked_notes
-from parerg.io.stored import StoredFile
+from parerg.io.stored import VERSIONS, StoredFile
 from parerg.linalg.comm import on_root, together
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
 
 NAME = "parerg HDF5"
 KIND = "matrix"
-VERSION = 1
 _KINDS_OF_NUMBER = {"counts": "iu", "columns": "iu", "values": "fc"}
 
 
@@ -54,14 +53,12 @@ def write(path: Path, matrix: Matrix) -> None:
         "values": local.data,
     }
     state = State({"n": matrix.rows.n, **matrix.notes()}, arrays)
-    write_state(path, state, matrix.rows.comm, KIND, VERSION)
+    write_state(path, state, matrix.rows.comm, KIND, VERSIONS[KIND])
 
 
 def _size(path: Path) -> tuple[int, int]:
     """The dimension and the number of entries, checked before the checksums take their time."""
     with StoredFile(path, KIND) as stored:
-        if stored.version > VERSION:
-            raise InputError(f"its format has version {stored.version}; update parerg to read it")
         for name, kinds in _KINDS_OF_NUMBER.items():
             if len(stored.shape(name)) != 1 or stored.read(name, 0, 0).dtype.kind not in kinds:
                 raise InputError(f"the array {name} has the wrong shape or type")

@@ -121,11 +121,13 @@ def _elements(numbers: Numbers, firsts: np.ndarray, orbitals: int) -> Cell:
     """The R1, R2, R3, m and n that begin at `firsts`, each with the value 1."""
     shift = _vectors(numbers, firsts)
     row, column = numbers.whole(firsts[:, None] + [3, 4], 1, orbitals, "orbital index").T - 1
-    return Cell(orbitals, shift, row, column, np.ones(len(row)))
+    return Cell.joined(orbitals, [Cell(orbitals, shift, row, column, np.ones(len(row)))])
 
 
 def _vectors(numbers: Numbers, firsts: np.ndarray) -> np.ndarray:
-    return numbers.whole(firsts[:, None] + [0, 1, 2], -MAX_SHIFT, MAX_SHIFT, "cell number")
+    return numbers.whole(firsts[:, None] + [0, 1, 2], -MAX_SHIFT, MAX_SHIFT, "cell number").astype(
+        np.int32
+    )
 
 
 def _spread(cell: Cell, file: File) -> Cell:
@@ -135,6 +137,7 @@ def _spread(cell: Cell, file: File) -> Cell:
         pieces = [piece for piece in deal(comm, _images(text, W)) if piece is not None]
     # The two lists have the same rows and columns, so they travel alike.
     keys, images = (Cell.joined(W, [piece[k] for piece in pieces]).paired(comm) for k in range(2))
+    del pieces
     cell = cell.paired(comm).summed()
     own, listed = labels(cell, keys)
     size = len(own) + len(listed)

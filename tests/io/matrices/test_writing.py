@@ -95,7 +95,7 @@ def test_hdf5_compressed_damaged_and_foreign(folder, comm, read, refusal):
     assert "checksum" in refusal(content.replace(value, bytes(24)))
     assert "cut off" in refusal(content[:-10])
     arrays = {"counts": np.ones(1, int), "columns": np.full(1, 9), "values": np.ones(1)}
-    for kind, version, cause in (("result", 1, "result file"), ("matrix", 2, "version 2")):
+    for kind, version, cause in (("result", 1, "result file"), ("matrix", 2, "newer parerg")):
         write_state(folder / "B.h5", State({}, arrays), comm, kind, version)
         assert cause in refusal((folder / "B.h5").read_bytes())
     write_state(folder / "B.h5", State({}, arrays), comm, "matrix", 1)
