@@ -41,7 +41,8 @@ class Cones:
         """Cones for series up to `order`, or None if a rank would need `limit` foreign rows."""
         parts = doubled.n // tiling.dim
         found = halo(doubled, order, parts * limit)
-        return found and cls(tiling, parts, *found)
+        enough = found.closed or found.depth >= order
+        return cls(tiling, parts, found.ids, found.matrix) if enough else None
 
     def rows(self, span: range, series: np.ndarray, drop: float) -> tuple[Tiles, np.ndarray]:
         """The series' tile rows `span`, and their share of the trace of each T_k. Collective."""

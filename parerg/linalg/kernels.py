@@ -22,10 +22,10 @@ _SIGNATURES = {
     "tiles_norms": ":ppiip",
     "tiles_copy": ":ppppppiii",
     "tiles_stack": ":piipppiip",
-    "panels_step": "i:piipppippii",
+    "panels_run": "i:ppiii",
     "cone_rows": "i:pppipipppip",
     "graph_order": "i:ippip",
-    "graph_relax": ":ippppiipp",
+    "graph_relax": ":ppppiipp",
 }
 for _name, _signature in _SIGNATURES.items():
     _result, _arguments = _signature.split(":")

@@ -1,33 +1,35 @@
 """The Chebyshev recurrence of a distributed sparse matrix on dense panels.
 
-A batch has the shape (panels, rows, 16). Its rows are this rank's and then the foreign ones that
-they touch, which each step exchanges with the neighbouring ranks.
+A batch has the shape (panels, rows, 16). Its rows are this rank's and then a halo a few hops deep,
+so that several steps run in the cache between two exchanges with the neighbouring ranks.
 """
-
-from collections.abc import Iterator
 
 import numpy as np
 
 from parerg.linalg import stencil
-from parerg.linalg.ghosts import Ghosts
-from parerg.linalg.kernels import LANES, aligned, call
+from parerg.linalg.ghosts import Ghosts, halo
+from parerg.linalg.kernels import LANES, Record, aligned, call
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.linalg.shell import Shape, mat_mat_mult
 
-BATCH_ROWS = 1 << 14  # rows of all panels in a batch: enough to hide a step's overhead
+BATCH_ROWS = 1 << 15  # a rank's rows of all panels in a batch: enough to hide an exchange
+DEPTH, OVERLAP = 16, 0.15  # the halo's hops, and its rows over a rank's own, at most
 FAR = np.iinfo(np.int32).max
 
 
 class Panels:
-    """Applies a `stencil.doubled` matrix. All methods are collective."""
+    """Applies a `stencil.doubled` matrix. All methods are collective, and overwrite a batch."""
 
     def __init__(self, doubled: Rows) -> None:
-        self.comm, self.ghosts = doubled.comm, Ghosts(doubled)
-        self.owned, self.start = self.ghosts.owned, doubled.start
-        self.batch = int(np.clip(BATCH_ROWS * self.comm.size // doubled.n, self.comm.size, 64))
-        self._indptr = doubled.local.indptr.astype(np.int64)
-        self._matrix = stencil.record(self._indptr, self.ghosts.columns, doubled.local.data)
+        self.comm, self.owned, self.start = doubled.comm, doubled.local.shape[0], doubled.start
+        share = doubled.n / self.comm.size
+        self.halo = halo(doubled, DEPTH, OVERLAP * share)
+        self.ghosts = Ghosts(doubled, self.halo.ids[self.owned :])
+        self.batch = int(np.clip(BATCH_ROWS / share, self.comm.size, 64))
+        local = self.halo.matrix
+        self._graph = local.indptr.astype(np.int64), local.indices.astype(np.int32, copy=False)
+        self._matrix = stencil.record(*self._graph, local.data)
 
     def zeros(self, panels: int) -> np.ndarray:
         """A new batch."""
@@ -39,67 +41,81 @@ class Panels:
         for number, panel in enumerate(batch):
             words = np.random.PCG64([seed, number]).advance(self.start).random_raw(self.owned)
             bits = np.unpackbits(words.astype(np.uint16).view(np.uint8)).reshape(-1, LANES)
-            np.subtract(bits, 0.5, out=panel[: self.owned])
-        batch *= 2
+            panel[: self.owned] = 2 * bits.view(np.int8) - 1
         return batch
 
-    def terms(
+    def apply(
+        self, series: np.ndarray, batch: np.ndarray, distance: np.ndarray | None = None
+    ) -> np.ndarray:
+        """A series of the matrix times `batch`. Rows that are too far by `distance` are skipped."""
+        total = np.multiply(batch, series[0], out=self.zeros(len(batch)))
+        self._run(batch, len(series) - 1, (series, total, None), (distance, len(series)))
+        return total
+
+    def products(self, batch: np.ndarray, order: int) -> np.ndarray:
+        """This rank's share of v_0 v_0, v_1 v_0, v_1 v_1, v_2 v_1, ..., for v_k = T_k batch."""
+        products = np.zeros(2 * order + 1)
+        products[0] = sum(np.vdot(panel, panel) for panel in batch[:, : self.owned])
+        self._run(batch, order, (None, None, products))
+        return products
+
+    def history(
+        self, batch: np.ndarray, order: int, places: np.ndarray, distance: np.ndarray
+    ) -> np.ndarray:
+        """T_k batch at the flat indices `places`, for each k.
+
+        Only the rows that the batch has reached, and that can still affect the places, are computed.
+        """
+        by_place = np.argsort(places)
+        ends = np.searchsorted(places[by_place], np.arange(len(batch) + 1) * batch[0].size)
+        hops = distance.take(places // LANES)
+        needed = self.comm.allreduce(int(hops[hops < FAR].max(initial=0)), op=MPI.MAX)
+        found = np.empty((order + 1, len(places)))
+        found[0] = batch.take(places[by_place])
+        self._run(batch, order, cone=(distance, needed), kept=(ends, places[by_place], found))
+        return found[:, np.argsort(by_place)]
+
+    def _run(
         self,
         batch: np.ndarray,
         order: int,
-        distance: np.ndarray | None = None,
-        needed: int = 0,
-        series: np.ndarray | None = None,
-        total: np.ndarray | None = None,
-    ) -> Iterator[np.ndarray]:
-        """T_1 to T_order times `batch`, which is overwritten, each valid until the next but one.
+        sums: tuple[np.ndarray | None, ...] = (None,) * 3,
+        cone: tuple[np.ndarray | None, int] = (None, 0),
+        kept: tuple[np.ndarray | None, ...] = (None,) * 3,
+    ) -> None:
+        """Steps 1 to `order`. The arguments are the fields of the kernel's `Batch`."""
+        distance, needed = cone
+        if distance is not None:
+            groups = np.arange(0, self.ghosts.size, LANES)
+            distance = np.ascontiguousarray(np.minimum.reduceat(distance, groups, axis=1))
+        vectors, depth = (batch, self.zeros(len(batch))), self.halo.depth
+        task = Record(len(batch), order, self.halo.shells, *vectors, *sums, distance, needed, *kept)
+        stride = max(order if self.halo.closed else depth, 1)
 
-        With each row's `distance` from the batch's entries, only rows within `needed` hops are
-        right. With `series`, its terms are added to `total`.
-        """
-        x, y, used = batch, self.zeros(len(batch)), 0
-        x /= 2
-        for k in range(1, order + 1):
-            if self.comm.size > 1:
-                self.ghosts.update(x)
-            cone = distance, min(k, order - k + needed)
-            add = total, series, k, order
-            used += call("panels_step", self._matrix, *x.shape[:2], x, y, *cone, *add)
-            if k == 1:
-                x *= 2
-            x, y = y, x
-            yield x
-        stencil.log_entries(used)
-
-    def apply(self, series: np.ndarray, batch: np.ndarray) -> np.ndarray:
-        """A series of the matrix times `batch`, which is overwritten."""
-
-        def kernel(terms: np.ndarray, start: np.ndarray) -> np.ndarray:
-            total = np.multiply(start, terms[0], out=self.zeros(len(start)))
-            for _ in self.terms(start, len(terms) - 1, series=terms, total=total):
-                pass
-            return total
+        def kernel(matrix: Record, panels: Record) -> None:
+            for first in range(1, order + 1, stride):
+                for vector in vectors[: 1 + (first > 1)]:
+                    self.ghosts.update(vector)
+                last = min(first + stride - 1, order)
+                stencil.log_entries(call("panels_run", matrix, panels, first, last, depth))
 
         shape = Shape(self.owned, self.owned, len(batch) * LANES * (self.comm.rank == 0))
-        return mat_mat_mult(self.comm, shape, series, batch, kernel)
+        mat_mat_mult(self.comm, shape, self._matrix, task, kernel)
 
     def distances(self, sources: list[np.ndarray], limit: int) -> np.ndarray:
         """For each panel, the hops from its local rows `sources` to every row, up to `limit`."""
-        distance = np.full((len(sources), self.ghosts.size), FAR, np.int32)
-        graph, queue = (
-            (self.owned, self._indptr, self.ghosts.columns),
-            np.empty(self.owned, np.int32),
-        )
-        entry = np.flatnonzero(self.ghosts.columns >= self.owned)
-        border = np.searchsorted(self._indptr, entry, side="right") - 1
+        size = self.ghosts.size
+        distance, queue = np.full((len(sources), size), FAR, np.int32), np.empty(size, np.int32)
         offers = [(rows, np.zeros(len(rows))) for rows in sources]
         while self.comm.allreduce(any(len(rows) for rows, _ in offers), op=MPI.LOR):
             for known, (rows, hops) in zip(distance, offers, strict=True):
                 order = np.argsort(hops)
                 seeds = rows[order].astype(np.int32), hops[order].astype(np.int32)
-                call("graph_relax", *graph, *seeds, len(rows), limit, known, queue)
-            self.ghosts.update(distance)
-            beyond = distance[:, self.ghosts.columns[entry]].astype(np.int64) + 1
-            better = (beyond < distance[:, border]) & (beyond <= limit)
-            offers = [(border[use], hops[use]) for use, hops in zip(better, beyond, strict=True)]
+                call("graph_relax", *self._graph, *seeds, len(rows), limit, known, queue)
+            heard = distance.copy()
+            self.ghosts.update(heard)
+            better = heard < distance
+            offers = [
+                (np.flatnonzero(use), hops[use]) for use, hops in zip(better, heard, strict=True)
+            ]
         return distance

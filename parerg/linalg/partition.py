@@ -29,9 +29,9 @@ class Renumbering:
 
     def matrix(self, matrix: Rows) -> Rows:
         """The matrix with its rows and columns renumbered."""
-        ghosts = Ghosts(matrix)
+        ghosts, columns = Ghosts.of_columns(matrix)
         row = np.repeat(self.target, np.diff(matrix.local.indptr))
-        column = ghosts.extended(self.target)[ghosts.columns]
+        column = ghosts.extended(self.target)[columns]
         return Rows.from_entries(matrix.n, row, column, matrix.local.data, self.comm, self.cuts)
 
     def array(self, values: np.ndarray) -> np.ndarray:
@@ -90,8 +90,8 @@ def _bisection(graph: sparse.csr_matrix, leaf: int) -> np.ndarray:
 
 def _cut(graph: Rows, ranks: np.ndarray) -> float:
     """The fraction of the hops that join rows of different `ranks`."""
-    ghosts = Ghosts(graph)
-    differ = ghosts.extended(ranks)[ghosts.columns] != np.repeat(ranks, np.diff(graph.local.indptr))
+    ghosts, columns = Ghosts.of_columns(graph)
+    differ = ghosts.extended(ranks)[columns] != np.repeat(ranks, np.diff(graph.local.indptr))
     return graph.comm.allreduce(int(differ.sum())) / max(graph.comm.allreduce(len(differ)), 1)
 
 
@@ -124,9 +124,9 @@ def _spread(graph: Rows, weights: np.ndarray | None = None) -> np.ndarray:
             answers = np.split(ranks, graph.cuts[1:-1])
         return comm.scatter(answers)
     cluster, count = _clusters(graph, weights)
-    cuts, ghosts = even_cuts(count, comm.size), Ghosts(graph)
+    cuts, (ghosts, columns) = even_cuts(count, comm.size), Ghosts.of_columns(graph)
     row = np.repeat(cluster, np.diff(graph.local.indptr))
-    column = ghosts.extended(cluster)[ghosts.columns]
+    column = ghosts.extended(cluster)[columns]
     row, column = row[row != column], column[row != column]
     coarse = Rows.from_entries(count, row, column, np.ones(len(row), np.float32), comm, cuts)
     member, mass = route(comm, owners(cuts, cluster), cluster, weights)
@@ -140,12 +140,12 @@ def _clusters(graph: Rows, weights: np.ndarray) -> tuple[np.ndarray, int]:
     Rows draw lots, and each joins the neighbour with the lowest. Light rows draw low, which keeps
     clusters alike. Rows without neighbours are merged in fours.
     """
-    comm, ghosts, local = graph.comm, Ghosts(graph), graph.local
+    comm, local, (ghosts, columns) = graph.comm, graph.local, Ghosts.of_columns(graph)
     own = np.arange(graph.start, graph.start + ghosts.owned)
     draw = np.random.Generator(np.random.PCG64(graph.n).advance(graph.start)).random(len(own))
     lots = ghosts.extended(draw * weights)
     row, column, _ = graph.entries()
-    lowest, offered = lots[: len(own)].copy(), lots[ghosts.columns]
+    lowest, offered = lots[: len(own)].copy(), lots[columns]
     linked = np.flatnonzero(np.diff(local.indptr))
     lowest[linked] = np.minimum(lowest[linked], np.minimum.reduceat(offered, local.indptr[linked]))
     winner = (offered == lowest[row - graph.start]) & (offered < lots[row - graph.start])

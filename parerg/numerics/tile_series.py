@@ -7,7 +7,7 @@ import numpy as np
 from parerg.linalg.tiles.matrix import Tiles
 from parerg.linalg.tiles.product import Term, combine, multiply
 
-COARSEST = 1e-4  # the largest drop threshold, however small a term's coefficient
+COARSEST = 3e-3  # the largest drop threshold, however small a term's coefficient
 
 
 def terms(Y: Tiles, span: range, drops: np.ndarray, tick: Callable[[], None]) -> Iterator[Tiles]:

@@ -2,6 +2,7 @@
 #include "kernels.h"
 
 #define LANES 16
+#define PIECE 96 /* rows that stay in the first cache between two uses */
 
 /* The matrix holds twice the scaled Hamiltonian, so that a step is y = A x - y. */
 typedef struct {
@@ -44,23 +45,62 @@ VECTORISED static void step(const Csr *a, idx start, idx stop, const double *x, 
         advance(a, start, stop, (const Quarter *)x, (Quarter *)y, 0, NULL, 0, 0);
 }
 
-/* One step on each of several panels of `stride` rows. With `distance`, only on rows within
- * `radius`. Returns the entries of the matrix that it used. */
-idx panels_step(const Csr *a, idx panels, idx stride, const double *x, double *y,
-                const int32_t *distance, idx radius, double *sum, const double *series, idx k,
-                idx order) {
-    idx used = 0;
-    for (idx p = 0; p < panels; p++, x += stride * LANES, y += stride * LANES) {
-        for (idx start = 0, stop = a->rows; start < a->rows; start = stop) {
-            if (distance) {
-                const int32_t *d = distance + p * stride;
-                while (start < a->rows && d[start] > radius) start++;
-                for (stop = start; stop < a->rows && d[stop] <= radius;) stop++;
+/* A recurrence on a batch of panels, with what is to be kept of it. Each pointer but x and y may be
+ * null. Rows come in shells: `shells[0]` are owned, and `shells[d]` lie within d hops of those. */
+typedef struct {
+    idx panels, order;
+    const idx *shells;
+    double *x, *y; /* T_k for the last even and odd k */
+    const double *series;
+    double *sum;
+    double *products;        /* by k: T_k . T_(k-1) and T_k . T_k on the owned rows */
+    const int32_t *distance; /* by panel and by 16 rows: the hops from the panel's entries */
+    idx needed;              /* only rows within so many hops must come out right */
+    const idx *ends, *places; /* each panel's range of `places`, which are indices into x */
+    double *history;          /* by k: T_k at the places */
+} Batch;
+
+VECTORISED static void add_products(const double *x, const double *y, idx rows, double *products) {
+    const Quarter *old = (const Quarter *)x, *new = (const Quarter *)y;
+    Quarter sums[8] = {0};
+    for (idx i = 0; i < 4 * rows; i += 4)
+        for (int q = 0; q < 4; q++) sums[q] += new[i + q] * old[i + q], sums[4 + q] += new[i + q] * new[i + q];
+    for (int q = 0; q < 8; q++) products[q / 4] += sums[q][0] + sums[q][1] + sums[q][2] + sums[q][3];
+}
+
+/* Steps `first` to `last`, each on one shell fewer, so that the last is right on the owned rows.
+ * Before step 1, x holds the starting vectors and y is 0. Returns the matrix entries used. */
+idx panels_run(const Csr *a, const Batch *b, idx first, idx last, idx depth) {
+    idx used = 0, size = a->rows * LANES, groups = (a->rows + LANES - 1) / LANES;
+    for (idx p = 0; p < b->panels; p++)
+        for (idx k = first; k <= last; k++) {
+            double *from = k % 2 ? b->x : b->y, *to = k % 2 ? b->y : b->x;
+            double *x = from + p * size, *y = to + p * size, *sum = b->sum ? b->sum + p * size : NULL;
+            idx rows = b->shells[last - k < depth ? last - k : depth], owned = b->shells[0];
+            idx radius = k < b->order - k + b->needed ? k : b->order - k + b->needed;
+            const int32_t *distance = b->distance ? b->distance + p * groups : NULL;
+            for (idx start = 0, stop; start < rows; start = stop) {
+                for (stop = start; stop < rows && stop < start + PIECE; stop += LANES)
+                    if (distance && distance[stop / LANES] > radius) break;
+                if (stop == start) {
+                    stop += LANES;
+                    continue;
+                }
+                stop = stop < rows ? stop : rows;
+                step(a, start, stop, x, y, k == 1 ? NULL : sum, b->series, k, b->order);
+                for (idx e = start * LANES; k == 1 && e < stop * LANES; e++) {
+                    y[e] /= 2;
+                    if (sum && b->order == 1) sum[e] += b->series[1] * y[e];
+                }
+                if (b->products && start < owned)
+                    add_products(x + start * LANES, y + start * LANES, (stop < owned ? stop : owned) - start,
+                                 b->products + 2 * k - 1);
+                used += a->indptr[stop] - a->indptr[start];
             }
-            step(a, start, stop, x, y, sum ? sum + p * stride * LANES : NULL, series, k, order);
-            used += a->indptr[stop] - a->indptr[start];
+            if (b->places)
+                for (idx e = b->ends[p]; e < b->ends[p + 1]; e++)
+                    b->history[k * b->ends[b->panels] + e] = to[b->places[e]];
         }
-    }
     return used;
 }
 

@@ -49,9 +49,9 @@ idx graph_order(idx n, const idx *indptr, const int32_t *indices, idx leaf, int3
     return 0;
 }
 
-/* Lower the distances of the first n vertices to those along paths from `seeds`, which ascend in
- * distance. Paths end at `limit`. `queue` is work space for n vertices. */
-void graph_relax(idx n, const idx *indptr, const int32_t *indices, const int32_t *seeds,
+/* Lower the vertices' distances to those along paths from `seeds`, which ascend in
+ * distance. Paths end at `limit`. `queue` is work space for all vertices. */
+void graph_relax(const idx *indptr, const int32_t *indices, const int32_t *seeds,
                  const int32_t *starts, idx count, idx limit, int32_t *distance, int32_t *queue) {
     for (idx s = 0, head = 0, tail = 0; s < count || head < tail;) {
         int32_t v;
@@ -62,7 +62,7 @@ void graph_relax(idx n, const idx *indptr, const int32_t *indices, const int32_t
         } else
             v = queue[head++];
         for (idx e = indptr[v]; distance[v] < limit && e < indptr[v + 1]; e++)
-            if (indices[e] < n && distance[indices[e]] > distance[v] + 1)
+            if (distance[indices[e]] > distance[v] + 1)
                 distance[indices[e]] = distance[v] + 1, queue[tail++] = indices[e];
     }
 }

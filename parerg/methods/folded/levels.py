@@ -19,7 +19,7 @@ from parerg.methods.folded.state import Stage
 from parerg.methods.folded.survey import CORE
 from parerg.methods.folded.sweep import Source, Space, Sweep
 from parerg.methods.folded.whole import Entries
-from parerg.methods.folded.window import WIDTH, Census, Window
+from parerg.methods.folded.window import CENTRED, WIDTH, Census, Window
 from parerg.numerics.chebyshev import fit, nodes
 from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import crossing
@@ -201,7 +201,8 @@ def _guess(run: Run, stalled: bool) -> float:
         return float(np.arcsin(np.clip(mean / weight, -0.95, 0.95)))
     step = run.ledger.window.step
     area = 2 * np.mean(1 - step(np.linspace(-1, 1, 200)) ** 2)
-    return float(np.arcsin(step(np.clip(missing * area / weight, -0.2, 0.2))))
+    angle = float(np.arcsin(step(np.clip(missing * area / weight, -0.2, 0.2))))
+    return angle if abs(angle) > 0.7 * CENTRED * WIDTH else 0.0  # an odd step costs half as much
 
 
 def _child(run: Run, centre: float) -> Window | None:

@@ -40,13 +40,8 @@ class Probe:
 
     def moments(self, order: int) -> np.ndarray:
         """The traces of T_0 to T_order, from T_2k = 2 T_k T_k - 1 and its odd partner."""
-        panels, steps = self.panels, order // 2 + 1
-        products, previous = np.zeros(2 * steps + 1), panels.noise(self.vectors // LANES, 0)
-        products[0] = panels.owned * self.vectors
-        for k, term in enumerate(panels.terms(previous, steps), 1):
-            for new, old in zip(term[:, : panels.owned], previous[:, : panels.owned], strict=True):
-                products[2 * k - 1 : 2 * k + 1] += np.vdot(new, old), np.vdot(new, new)
-            previous = term
+        panels = self.panels
+        products = panels.products(panels.noise(self.vectors // LANES, 0), order // 2 + 1)
         products = summed(panels.comm, products) * self.n / (self.doubled.n * self.vectors)
         products[2:] = 2 * products[2:] - np.resize(products[:2], len(products) - 2)
         return products[: order + 1]
@@ -54,15 +49,16 @@ class Probe:
     def growth(self) -> Growth:
         """How fast the recurrence spreads."""
         panels = self.panels
-        batch = panels.zeros(1)
         spots = ((np.arange(SPOTS) + 0.382) / SPOTS * self.doubled.n).astype(int) - panels.start
         mine = np.flatnonzero((spots >= 0) & (spots < panels.owned))
-        batch[0, spots[mine], mine] = 1
-        distance = panels.distances([spots[mine]], STEPS)
+        distance, volumes = panels.distances([spots[mine]], STEPS), np.zeros(2)
         near = np.flatnonzero(distance[0, : panels.owned] <= STEPS)
-        reached, volumes = np.zeros((len(near), SPOTS), bool), np.zeros(2)
-        for k, term in enumerate(panels.terms(batch, STEPS, distance, STEPS), 1):
-            reached |= abs(term[0, near, :SPOTS]) > TRACE
-            volumes[int(k > STEPS // 2)] = reached.sum()
+        for index, steps in enumerate((STEPS // 2, STEPS)):
+            batch = panels.zeros(1)
+            batch[0, spots[mine], mine] = 1
+            reached = panels.apply(
+                np.random.default_rng(0).uniform(0.5, 1, steps + 1), batch, distance
+            )
+            volumes[index] = (abs(reached[0, near, :SPOTS]) > TRACE).sum()
         half, whole = np.maximum(summed(panels.comm, volumes) * self.n / self.doubled.n / SPOTS, 1)
         return Growth(float(whole), float(np.clip(np.log2(whole / half), 1, 3)), self.n)

@@ -27,8 +27,6 @@ class NextStep:
     discard, and factors that vanish at G = 0 on both of its sides keep that out of the next G.
     """
 
-    pairs: tuple[tuple[str, str], ...] = (("c", "d"), ("a", "a"), ("b", "e"))
-
     def __init__(self, space: Space, series: np.ndarray, drop: float) -> None:
         self.space, self.drop, G = space, drop, space.G
         self.tiling, self.dtype = G.rows, G.data.dtype
@@ -42,7 +40,9 @@ class NextStep:
         b[0] /= 2
         e = np.append(chebmul(b, [0.5, 0.5]), np.zeros(count))[:count]
         reduced = np.append(chebdiv(even, [0.5, -0.5])[0], np.zeros(count))[:count]
-        self.table, self.order = np.array([even, b, e, reduced]), 2 * count - 1
+        self.shifted, self.order = abs(even).sum() > 0.01 * drop, 2 * count - 1
+        self.table = np.array([b, e, even, reduced][: 4 if self.shifted else 2])
+        self.pairs = (("b", "e"), ("a", "a"), ("c", "d"))[: 3 if self.shifted else 1]
         # Both halves of the series count, since the traces serve other steps too.
         self.drops = thresholds(abs(even) + abs(odd), drop)
         stored = G.comm.allreduce(len(G.data)) / max(G.rows.dim, 1)
@@ -63,16 +63,17 @@ class NextStep:
                     held.append((coefficient, term))
                     if len(held) > HELD:
                         held[:] = [(1.0, combine(held, self.drop / 8))]
-            a, b, e, reduced = (combine(held, self.drop / 2) for held in sums)
-            M = multiply(b, X, self.drop / 2, plus=[(1.0, a)])
-            c = multiply(reduced, X, self.drop / 2, factor=2)
-            d = combine([(1.0, b), (-1.0, e)], self.drop / 2)
+            b, e, *even = (combine(held, self.drop / 2) for held in sums)
+            M = multiply(b, X, self.drop / 2, plus=[(1.0, a) for a in even[:1]])
+            matrices = {"X": M, "A": A, "b": b, "e": e}
+            if self.shifted:
+                matrices["a"], matrices["c"] = (
+                    even[0],
+                    multiply(even[1], X, self.drop / 2, factor=2),
+                )
+                matrices["d"] = combine([(1.0, b), (-1.0, e)], self.drop / 2)
             delta = combine([(0.0, A), (0.5, X.part(span)), (-0.5, M)], KEEP_ALL, mask=A)
-            return Chunk(
-                {"X": M, "A": A, "a": a, "b": b, "c": c, "d": d, "e": e},
-                delta.data,
-                moments.ravel(),
-            )
+            return Chunk(matrices, delta.data, moments.ravel())
 
 
 def unblurred(space: Space, drop: float) -> Space:

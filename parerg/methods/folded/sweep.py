@@ -142,7 +142,7 @@ class Sweep:
                 left, right = dense[names[0]], dense[names[1]]
                 G -= left @ right.conj().T
                 PETSc.Log.logFlops(float(len(set(names)) * size * left.size))
-        if len(self.pairs) > 1:
+        if "X" not in self.pairs[0]:
             G = (G + G.conj().T) / 2
         basis, discarded = self.finder(G, size * self.sites_per_row)
         record["sums"] = np.array([basis.shape[1], discarded])
@@ -195,7 +195,7 @@ class Sweep:
             U = adjoint(basis)
             A = hermitian_part(multiply(take("A"), U, KEEP_ALL, hermitian=True), KEEP_ALL)
             step = take("X")
-            X = hermitian_part(multiply(step, U, drop, hermitian=len(self.pairs) == 1), drop)
+            X = hermitian_part(multiply(step, U, drop, hermitian="X" in self.pairs[0]), drop)
             del U
             G = Tiles.identity(coarse, coarse.mine, self.dtype)
             for names in self.pairs:

@@ -19,7 +19,7 @@ from parerg.linalg.eigen import eigh_small
 from parerg.linalg.events import phase
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.kernels import LANES
-from parerg.linalg.panels import FAR, Panels
+from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.tiles.matrix import Tiling
@@ -44,7 +44,7 @@ class Entries:
         self.H, self.tiling, self.series, self.order = H, tiling, series, len(series) - 1
         self.dtype, self.parts = H.local.dtype, H.local.dtype.itemsize // 8
         self.panels = Panels(stencil.doubled(H, *bounds))
-        self.row_width = H.n * self.order / 1000  # it sets only the time between ticks
+        self.row_width = H.n * self.order / 4000  # it sets only the time between ticks
         mine = tiling.mine
         self.delta_starts = H.local.indptr[tiling.starts[mine.start : mine.stop + 1] - H.start]
 
@@ -83,12 +83,10 @@ class Entries:
         )
         row = parts * row[:, None] + np.arange(parts)
         places = np.ravel_multi_index((panel[:, None], row, lane[:, None]), batch.shape)
-        distance = panels.distances(sources, self.order)
-        hops = distance[panel[:, None], row]
-        needed = H.comm.allreduce(int(hops[hops < FAR].max(initial=0)), op=MPI.MAX)
-        history = [batch.take(places)]
-        history += [term.take(places) for term in panels.terms(batch, self.order, distance, needed)]
-        terms = np.array(history)
+        terms = panels.history(
+            batch, self.order, places.ravel(), panels.distances(sources, self.order)
+        )
+        terms = terms.reshape(self.order + 1, *places.shape)
         entries = np.empty(len(keys), self.dtype)
         entries[order] = (
             request.answer(np.tensordot(self.series, terms, 1)).view(self.dtype).ravel()
@@ -101,7 +99,8 @@ class Sampler:
     """Samples the window's states. `block` holds this rank's rows of the vectors found so far."""
 
     def __init__(self, H: Rows, bounds: tuple[float, float], window: Window, measure: Measure):
-        self.H, self.window, self.ghosts = H, window, Ghosts(H)
+        self.H, self.window = H, window
+        self.ghosts, self.columns = Ghosts.of_columns(H)
         self.panels = Panels(stencil.doubled(H, *bounds))
         middle, radius, beta = (
             sum(bounds) / 2,
@@ -208,7 +207,7 @@ class Sampler:
         """The upper triangles, on rank 0, of 1, u and u u in the basis Y, with u = (H - c) / a."""
         H, window, size = self.H, self.window, Y.shape[1]
         local = sparse.csr_matrix(
-            (H.local.data, self.ghosts.columns, H.local.indptr), shape=(len(Y), self.ghosts.size)
+            (H.local.data, self.columns, H.local.indptr), shape=(len(Y), self.ghosts.size)
         )
         u = (local - window.centre * sparse.eye(*local.shape, format="csr")) / window.width
         matrices = [np.zeros((size, size), Y.dtype, order="F") for _ in range(3)]
@@ -246,14 +245,12 @@ class Sampler:
         """The wanted entries of Y small Y*."""
         indptr, values = self.H.local.indptr, np.zeros(self.H.local.nnz, Y.dtype)
         foreign = [self.ghosts.extended(Y[:, columns])[len(Y) :] for columns in _slabs(len(small))]
-        ghosts = np.concatenate([np.zeros((len(self.ghosts.ids), 0)), *foreign], axis=1)
+        ghosts = np.concatenate([np.zeros((self.ghosts.size - len(Y), 0)), *foreign], axis=1)
         for slab in _slabs(len(Y)):
             left = Y[slab] @ small
             for start in range(slab.start, slab.stop, 2 * LANES):
                 ends = indptr[start : min(start + 2 * LANES, slab.stop) + 1]
-                needed, column = np.unique(
-                    self.ghosts.columns[ends[0] : ends[-1]], return_inverse=True
-                )
+                needed, column = np.unique(self.columns[ends[0] : ends[-1]], return_inverse=True)
                 own = np.searchsorted(needed, len(Y))
                 right = np.concatenate([Y[needed[:own]], ghosts[needed[own:] - len(Y)]])
                 block = left[start - slab.start :][: len(ends) - 1] @ right.conj().T
