@@ -3,7 +3,7 @@
     .venv/bin/python -m tests.samples.make
 
 Every later parerg must read the samples of a released version. So when a released layout changes,
-raise its VERSION and run this: it adds samples, and keeps those of the other versions.
+raise its version in io/stored.py and run this. It keeps the other versions' samples.
 """
 
 import shutil

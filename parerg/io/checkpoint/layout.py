@@ -56,15 +56,6 @@ def drafts(folder: Path) -> list[str]:
     return [m[0] for m in found if is_level(m[1]) or m[1] in (PROBLEM, *PARTIALS, FINISHED)]
 
 
-def check_version(file: StoredFile) -> None:
-    """Refuse a file that a later parerg wrote."""
-    if file.version > VERSION:
-        raise InputError(
-            f"{file.path} has checkpoint format {file.version}, and this parerg reads up to "
-            f"{VERSION}: use a newer parerg"
-        )
-
-
 def progress(load: Callable[[str], StoredFile | None]) -> Progress:
     """The last good state. `load` gives the file of a name, or None if it is absent or damaged."""
 
