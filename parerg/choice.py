@@ -62,21 +62,28 @@ def choose(problem: Problem, method: str) -> Prediction:
     room = available(problem.comm)
     if method in PAPER_METHODS:
         return Prediction(method, {}, room)
+    entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
     first = "dense" if method == "auto" else method
-    found = Prediction(first, {first: _estimate(problem, first)}, room)
+    found = Prediction(first, {first: _estimate(problem, first, entries)}, room)
     if method != "auto":
         return found
-    entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
     survey = SURVEY + SURVEY_PER_ENTRY * entries / problem.comm.size
     if found.fits and survey > SURVEY_SHARE * found.estimates[first].seconds:
         return found
-    costs = {**found.estimates, "folded": _estimate(problem, "folded")}
+    costs = {**found.estimates, "folded": _estimate(problem, "folded", entries)}
     fitting = list(filter(Prediction(first, costs, room).has_room_for, costs))
     if fitting:
         return Prediction(min(fitting, key=lambda name: costs[name].seconds), costs, room)
     return Prediction(min(costs, key=lambda name: costs[name].bytes_total), costs, room)
 
 
-def _estimate(problem: Problem, method: str) -> Estimate:
-    """Rank 0's, so that all ranks choose alike."""
-    return problem.comm.bcast(import_module(f"parerg.methods.{method}").estimate(problem))
+def _estimate(problem: Problem, method: str, entries: int) -> Estimate:
+    """Rank 0's, so that all ranks choose alike. A loop keeps it while only values change."""
+    sizes = [(channel.H.n, channel.S is None) for channel in problem.channels]
+    asked = problem.electrons, problem.kT, problem.tol, problem.states, problem.energy_density
+    key, memo = (sizes, entries, asked), {} if problem.reuse is None else problem.reuse
+    name = f"estimate/{method}"
+    if name not in memo or memo[name][0] != key:
+        found = import_module(f"parerg.methods.{method}").estimate(problem)
+        memo[name] = key, problem.comm.bcast(found)
+    return memo[name][1]

@@ -98,7 +98,7 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
         method=method,
         band_energy=energy,
         electrons=electrons,
-        mu=float(solution.mu),
+        mu=float(solution.mu) if job.options.mu is None else job.options.mu,
         homo=None if solution.homo is None else float(solution.homo),
         lumo=None if solution.lumo is None else float(solution.lumo),
         error_estimate=error,

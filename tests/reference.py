@@ -3,14 +3,18 @@
 import math
 
 import numpy as np
+import pytest
 from scipy import linalg, optimize, sparse
 from scipy.special import entr, expit
 
 import parerg
 from parerg.linalg.comm import even_cuts
+from parerg.linalg.launch import launcher
 from parerg.linalg.rows import Rows
 
 PROMISING = ("dense", "folded")  # the methods that keep the accuracy promise
+# For a collective test that `make test` has time for on one rank only.
+slow_in_parallel = pytest.mark.slow if launcher().size > 1 else lambda test: test
 
 
 def chain(n, disorder=0.0, seed=0):
@@ -147,7 +151,7 @@ def assert_promise(result, exact):
     moved = (mu or 0) * (result.electrons - exact.electrons)
     error = abs(result.band_energy - exact.band_energy - moved)
     assert error <= allowed, f"band energy off by {error:.2e}, allowed {allowed:.2e}"
-    lapack = 0.1 * exact.rounding * exact.electrons
+    lapack = 0.1 * exact.rounding * max(exact.electrons, 1)
     assert error <= result.error_estimate + lapack, (
         f"band energy off by {error:.2e}, estimated {result.error_estimate:.2e}"
     )

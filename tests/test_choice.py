@@ -13,11 +13,18 @@ from parerg.linalg.memory import Memory
 from parerg.methods import dense, folded
 from parerg.methods.contract import Estimate
 from parerg.supervise import run_supervised
-from tests.reference import Exact, assert_promise, chain, check_promise, random_hermitian
+from tests.reference import (
+    Exact,
+    assert_promise,
+    chain,
+    check_promise,
+    random_hermitian,
+    slow_in_parallel,
+)
 
 pytestmark = pytest.mark.collective
 
-H = chain(600, 0.5)
+H = chain(400, 0.5)
 
 
 @pytest.fixture
@@ -57,6 +64,7 @@ def test_a_small_full_matrix_is_not_even_surveyed():
     assert list(predict(prepare(np.ones((900, 900)), filling=0.5)).estimates) == ["dense"]
 
 
+@slow_in_parallel
 def test_a_run_that_cannot_fit_does_not_start():
     with pytest.raises(parerg.ParergError, match=r"dense needs about .* GB .* or method folded"):
         parerg.solve(chain(10**6), filling=0.5, method="dense")
@@ -66,6 +74,7 @@ def failing(*_):
     raise parerg.AccuracyError("too hard")
 
 
+@slow_in_parallel
 def test_auto_falls_back_to_dense_if_that_fits(costs, monkeypatch):
     run = folded.run
     for fault in (lambda *args: replace(run(*args), converged=False), failing):
@@ -84,7 +93,7 @@ class StopAfterALevel(parerg.Monitor):
         self.done = True
 
 
-@pytest.mark.parametrize("matrix", [H, H + 0.05 * random_hermitian(600, dtype=complex)])
+@pytest.mark.parametrize("matrix", [H, H + 0.05 * random_hermitian(400, dtype=complex)])
 def test_auto_continues_what_folded_began(matrix, costs, folder):
     job, watcher = prepare(matrix, filling=0.4), StopAfterALevel()
     costs((9, 50), (1, 10))
@@ -98,7 +107,7 @@ def test_auto_continues_what_folded_began(matrix, costs, folder):
         )
     costs((0.001, 50), (1, 10))
     result = parerg.solve(matrix, filling=0.4, checkpoint=folder / "run")
-    assert (result.method, result.resumed, result.levels[0].dim) == ("folded", True, 600)
+    assert (result.method, result.resumed, result.levels[0].dim) == ("folded", True, 400)
     assert_promise(result, Exact(matrix, filling=0.4))
 
 

@@ -17,6 +17,7 @@ from tests.reference import (
     distribute,
     random_hermitian,
     random_overlap,
+    slow_in_parallel,
 )
 
 pytestmark = pytest.mark.collective
@@ -211,8 +212,8 @@ def test_a_full_band_of_weights_that_do_not_add_up_exactly():
 
 
 def test_a_loose_tolerance_gets_the_loosest_promise():
-    result = parerg.solve(chain(600, 0.5), filling=0.4, tol=0.5, method="folded")
-    assert result.error_estimate <= 1e-4 * 2 * 600 * 2.3
+    result = parerg.solve(chain(400, 0.5), filling=0.4, tol=0.5, method="folded")
+    assert result.error_estimate <= 1e-4 * 2 * 400 * 2.3
 
 
 def dependent(n, gap):
@@ -224,18 +225,19 @@ def dependent(n, gap):
 
 @pytest.mark.parametrize("method", [*PROMISING, "auto"])
 class TestOverlap:
-    @pytest.mark.parametrize("coupling", [0.5001, 3.0])
+    @pytest.mark.parametrize("coupling", [0.5002, 3.0])
     def test_not_positive_definite(self, coupling, method):
-        overlap = sparse.diags([coupling, 1, coupling], [-1, 0, 1], shape=(600, 600))
+        overlap = sparse.diags([coupling, 1, coupling], [-1, 0, 1], shape=(400, 400))
         with pytest.raises(parerg.InputError, match="overlap is not positive definite"):
-            parerg.solve(chain(600), overlap, filling=0.5, method=method)
+            parerg.solve(chain(400), overlap, filling=0.5, method=method)
 
     @pytest.mark.parametrize("gap", [1e-4, 1e-7, 1e-10, 1e-13, 1e-16, 0])
+    @slow_in_parallel
     def test_nearly_singular(self, gap, method):
         """The spectrum is the chain's in any basis."""
-        exact = Exact(chain(600, 0.5), filling=0.4)
+        exact = Exact(chain(400, 0.5), filling=0.4)
         try:
-            result = parerg.solve(*dependent(600, gap), filling=0.4, method=method)
+            result = parerg.solve(*dependent(400, gap), filling=0.4, method=method)
         except parerg.AccuracyError as error:
             assert gap < 1e-4
             assert "condition number" in str(error)

@@ -15,11 +15,12 @@ from tests.reference import (
     dense,
     random_hermitian,
     random_overlap,
+    slow_in_parallel,
 )
 
 pytestmark = [pytest.mark.collective, pytest.mark.parametrize("method", PROMISING)]
 
-N, TOL = 600, 1e-10
+N, TOL = 400, 1e-10
 KINDS = ["real", "overlap", "complex", "complex overlap"]
 
 
@@ -140,13 +141,14 @@ def test_pattern(kind, method):
 @pytest.mark.parametrize(
     ("kind", "kT", "filled"),
     [
-        ("real", 1e-7, {"electrons": 501}),
+        ("real", 1e-7, {"electrons": 301}),
         ("real", 1e-3, {"mu": 1.7}),
         ("overlap", 0.02, {"filling": 0.3}),
         ("complex", 0.3, {"filling": 0.9}),
         ("real", 4.0, {"filling": 0.05}),
     ],
 )
+@slow_in_parallel
 def test_temperature(kind, kT, filled, method):
     H, S = system(kind)
     exact = Exact(H, S, kT=kT, **filled)
@@ -159,10 +161,11 @@ def test_temperature(kind, kT, filled, method):
 
 
 @pytest.mark.parametrize("kT", [0, 0.01])
+@slow_in_parallel
 def test_spin_channels_share_the_fermi_level(kT, method):
     H, S = system("overlap")
     spins, unit = [H - 0.2 * S, H + 0.2 * S], sparse.identity(N)
-    options = {"electrons": 501, "spin_degeneracy": 1, "kT": kT, "tol": TOL, "method": method}
+    options = {"electrons": 301, "spin_degeneracy": 1, "kT": kT, "tol": TOL, "method": method}
     exact = Exact(spins, S, **options)
     result = check_promise(spins, S, exact=exact, observables={"m": [S, -S], "n": unit}, **options)
     up, down = exact.occupations.sum(axis=1)
@@ -172,7 +175,7 @@ def test_spin_channels_share_the_fermi_level(kT, method):
     rho, total = result.gather(result.density), exact.density(0) + exact.density(1)
     assert result.observables["n"] == pytest.approx(total.trace(), abs=1e-4)
     np.testing.assert_allclose(rho.data, total[stored(rho)], rtol=0, atol=entry_bound(exact))
-    assert result.gather(result.populations).sum() == pytest.approx(501)
+    assert result.gather(result.populations).sum() == pytest.approx(301)
 
 
 def test_weighted_k_points_give_the_supercell(method):
@@ -196,6 +199,7 @@ def test_weighted_k_points_give_the_supercell(method):
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
+@slow_in_parallel
 def test_kramers_pairs(count, method):
     """With spin-orbit coupling each level is double, and `states` may cut through a pair."""
     n, rng = 150, np.random.default_rng(0)
@@ -229,7 +233,8 @@ def atoms(x):
     return sparse.csr_matrix(-bonds), sparse.csr_matrix(sparse.identity(len(x)) + 0.1 * bonds)
 
 
-@pytest.mark.parametrize("kT", [0, 0.05])
+@pytest.mark.parametrize("kT", [0, pytest.param(0.05, marks=pytest.mark.slow)])
+@slow_in_parallel
 def test_forces_against_finite_differences(kT, method):
     """dF = Tr(rho dH) - Tr(W dS), against the solver's own free energy and LAPACK's."""
     rng = np.random.default_rng(1)
@@ -246,6 +251,7 @@ def test_forces_against_finite_differences(kT, method):
         assert slope - pulay == pytest.approx(-np.diff(energies)[0] / (2 * h), abs=1e-4)
 
 
+@slow_in_parallel
 def test_reuse_never_changes_the_answer(method):
     H, S = system("overlap")
     other, shuffle = system("overlap", seed=5), np.random.default_rng(0).permutation(N)

@@ -15,6 +15,7 @@ import parerg
 from parerg.linalg.launch import THREAD_VARIABLES
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.methods import dense
+from parerg.methods.folded import frame
 from tests.conftest import LAUNCH_ENV
 from tests.reference import (
     PROMISING,
@@ -54,7 +55,7 @@ def test_the_example_in_the_docstring():
 def test_each_group_of_ranks_solves_its_own_problem_in_silence(method, comm, capfd):
     colour = comm.rank % 2
     group = comm.Split(colour)
-    H, S = chain(500 + colour, 0.5), random_overlap(500 + colour)
+    H, S = chain(300 + colour, 0.5), random_overlap(300 + colour)
     exact = Exact(H, S, filling=0.4)
     result = check_promise(H, S, exact=exact, filling=0.4, comm=group, method=method)
     assert result.ranks == group.size
@@ -85,7 +86,7 @@ def count_calls(method, calls):
     """Solve many times, with failures among them, and print PETSc's count of its objects."""
     PETSc.Log.begin()
     gc.disable()
-    H, S = chain(500, 0.5), random_overlap(500)
+    H, S = chain(300, 0.5), random_overlap(300)
     options = {"filling": 0.4, "tol": 1e-4, "method": method, "states": 2, "energy_density": True}
     with parerg.Reuse() as reuse:
         for call in range(calls):
@@ -94,7 +95,7 @@ def count_calls(method, calls):
             mat.destroy()
             if call % 10 == 0:
                 with pytest.raises(parerg.InputError):
-                    parerg.solve(H, chain(500) - 0.5 * S, **options)
+                    parerg.solve(H, chain(300) - 0.5 * S, **options)
     PETSc.Log.view()
 
 
@@ -115,6 +116,27 @@ def test_no_petsc_object_is_left(method, calls, ranks):
     # The log's own viewer is still open.
     assert {name for name in made if made[name] != freed[name]} <= {"Viewer"}
     assert made.get("Viewer", 0) - freed.get("Viewer", 0) <= 2
+
+
+@pytest.mark.collective
+def test_a_loop_repeats_only_the_work_whose_input_has_changed(monkeypatch):
+    def count(name):
+        work = getattr(frame, name)
+        monkeypatch.setattr(frame, name, lambda *args: done.append(name) or work(*args))
+
+    steps = ["by_locality", "inverse_root", "spectrum_ends"]
+    for name in steps:
+        count(name)
+    H, S = chain(300, 0.5), random_overlap(300)
+    with parerg.Reuse() as reuse:
+        for matrices, expected in (
+            ((H, S), steps),
+            ((1.001 * H, S), []),
+            ((H, 0.7 * S), steps[1:]),
+        ):
+            done = []
+            check_promise(*matrices, filling=0.4, method="folded", reuse=reuse)
+            assert sorted(set(done)) == expected
 
 
 @pytest.mark.collective

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from parerg.io.hdf5 import write_state
+from parerg.io.stored import VERSIONS
 
 if TYPE_CHECKING:
     from parerg.result import Result
 
 KIND = "result"
-VERSION = 1
 
 
 def write_result(path: str | Path, result: Result) -> None:
     """Write all of `result`, whole or not at all. Collective."""
-    write_state(path, result.to_state(), result.comm, KIND, VERSION)
+    write_state(path, result.to_state(), result.comm, KIND, VERSIONS[KIND])
