@@ -64,7 +64,7 @@ class Panels:
     ) -> np.ndarray:
         """T_k batch at the flat indices `places`, for each k.
 
-        Only the rows that the batch has reached, and that can still affect the places, are computed.
+        Only rows that the batch has reached, and that can still affect the places, are computed.
         """
         by_place = np.argsort(places)
         ends = np.searchsorted(places[by_place], np.arange(len(batch) + 1) * batch[0].size)

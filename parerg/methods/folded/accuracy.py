@@ -19,7 +19,7 @@ class Accuracy:
     @classmethod
     def of(cls, problem: Problem) -> "Accuracy":
         """However loose `tol` is, all the states together must be counted to a fraction of one."""
-        return cls(max(min(0.5 * problem.tol, 0.005 / problem.channels[0].H.n, 1e-6), FINEST))
+        return cls(max(min(problem.tol, 0.005 / problem.channels[0].H.n, 1e-6), FINEST))
 
     @property
     def step(self) -> kaiser.Step:
@@ -39,7 +39,7 @@ class Accuracy:
     @property
     def keep(self) -> float:
         """A direction in which G is larger than this always stays in the basis."""
-        return 60 * self.ripple
+        return 40 * self.ripple
 
     @property
     def thermal_reach(self) -> float:

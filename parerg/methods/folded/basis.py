@@ -7,7 +7,7 @@ from parerg.linalg.runtime import PETSc
 from parerg.methods.folded.accuracy import Accuracy
 
 SPARE = 6  # sampled directions that must turn out to be empty
-SHARE = 0.2  # of the ripple, for each site: the weight that a block may discard
+SHARE = 0.1  # of the ripple, for each site: the weight that a block may discard
 
 
 class BasisFinder:

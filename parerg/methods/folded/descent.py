@@ -7,14 +7,14 @@ from parerg.methods.folded import cores, levels
 from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.plan import LARGEST_LAST, worth_diagonalising
 from parerg.methods.folded.runs import Run
+from parerg.methods.folded.sampler import Sampler
 from parerg.methods.folded.state import Arrays
 from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.thermal import thermal_level
-from parerg.methods.folded.whole import Sampler
 from parerg.numerics.measure import Measure
 
 STALLED = 0.7  # a level that keeps more than this share of its parent's dimension
-SHELL = 50  # ripples, in units of the spectrum's width: the noise in a last energy
+SHELL = 25  # ripples, in units of the spectrum's width: the noise in a last energy
 
 
 def descend(run: Run) -> Ending:
@@ -66,7 +66,7 @@ def _flat_bands(run: Run, stalled: bool) -> list[cores.Core | None] | None:
             if stalled:
                 with phase("Finish"):
                     core = cores.flat(space, window, ledger.accuracy.drop, unresolved)
-            allowed = 0.5 * ledger.accuracy.ripple * run.frames[0].H.n * radius
+            allowed = 0.25 * ledger.accuracy.ripple * run.frames[0].H.n * radius
             if not exhausted and (core is None or core.spectrum.error > allowed):
                 return None
         flats.append(core)

@@ -11,6 +11,7 @@ from numpy.polynomial.chebyshev import chebval
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
 from parerg.linalg.tiles.matrix import Tiling
+from parerg.methods.folded.entries import Entries
 from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
 from parerg.methods.folded.runs import Run
 from parerg.methods.folded.sharpen import NextStep, unblurred
@@ -18,7 +19,6 @@ from parerg.methods.folded.sources import FirstStep
 from parerg.methods.folded.state import Stage
 from parerg.methods.folded.survey import CORE
 from parerg.methods.folded.sweep import Source, Space, Sweep
-from parerg.methods.folded.whole import Entries
 from parerg.methods.folded.window import CENTRED, WIDTH, Census, Window
 from parerg.numerics.chebyshev import fit, nodes
 from parerg.numerics.measure import Measure

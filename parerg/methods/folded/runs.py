@@ -43,7 +43,7 @@ class Run:
     @property
     def noise(self) -> float:
         """The error in that count."""
-        return 0.5 * self.ledger.accuracy.ripple * self.problem.capacity
+        return 0.25 * self.ledger.accuracy.ripple * self.problem.capacity
 
     @property
     def slack(self) -> float:

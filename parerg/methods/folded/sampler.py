@@ -1,7 +1,6 @@
-"""Level 0 as a single block, for samples that are smaller than the step's range.
+"""Level 1 for a level 0 that is a single block, whose G is never stored.
 
-Neither X nor G is stored. One pass finds the wanted entries of the step, and a second finds the
-window's states as the range of a filter applied to random vectors.
+The window's states are found as the range of a filter applied to random vectors.
 """
 
 from __future__ import annotations
@@ -11,10 +10,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 from scipy import sparse
-from scipy.linalg import get_blas_funcs, get_lapack_funcs, solve_triangular
+from scipy.linalg import cholesky, get_blas_funcs, get_lapack_funcs, solve_triangular
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import Request, owners, summed
+from parerg.linalg.comm import summed
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.events import phase
 from parerg.linalg.ghosts import Ghosts
@@ -22,77 +21,16 @@ from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
-from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.cores import EIGH_FLOPS, Core, Ritz
-from parerg.methods.folded.sweep import Chunk
 from parerg.methods.folded.window import Window
 from parerg.numerics.chebyshev import fit
 from parerg.numerics.kaiser import bump
 from parerg.numerics.measure import Measure
 
 FILTER = 0.85  # the filter's beta over the step's: a state's error enters rho times its small G
+ROUNDING = 1e-14  # of a Gram matrix
 SLAB = 256  # rows or columns handled at once
 SPARE = 8  # random vectors that must add nothing new
-
-
-class Entries:
-    """A `Source` that gives only the wanted entries of the step, each tile row from one panel."""
-
-    pairs: tuple[tuple[str, str], ...] = ()
-
-    def __init__(self, H: Rows, tiling: Tiling, bounds: tuple[float, float], series: np.ndarray):
-        self.H, self.tiling, self.series, self.order = H, tiling, series, len(series) - 1
-        self.dtype, self.parts = H.local.dtype, H.local.dtype.itemsize // 8
-        self.panels = Panels(stencil.doubled(H, *bounds))
-        self.row_width = H.n * self.order / 4000  # it sets only the time between ticks
-        mine = tiling.mine
-        self.delta_starts = H.local.indptr[tiling.starts[mine.start : mine.stop + 1] - H.start]
-
-    def rows(self, span: range, tick: Callable[[], None]) -> Chunk:
-        """See `Source`. Each batch takes tiles from all ranks in turn, so that all have work."""
-        spans = self.H.comm.allgather(span)
-        tiles = np.array([s[k] for k in range(max(map(len, spans))) for s in spans if k < len(s)])
-        delta, moments = [np.zeros(0, self.dtype)], np.zeros(self.order + 1)
-        with phase("Series0"):
-            for start in range(0, len(tiles), self.panels.batch):
-                values, traces = self._batch(tiles[start : start + self.panels.batch])
-                delta.append(values)
-                moments += traces
-                tick()
-        return Chunk({}, np.concatenate(delta), moments)
-
-    def _batch(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        H, panels, parts, tiling = self.H, self.panels, self.parts, self.tiling
-        batch, none = panels.zeros(len(tiles)), np.zeros(0, np.int64)
-        sources, asked, diagonal = [none] * len(tiles), [none], [none]
-        for panel, tile in enumerate(tiles):
-            if tile in tiling.mine:
-                rows = np.arange(*tiling.starts[tile : tile + 2]) - H.start
-                sources[panel], ends = parts * rows, H.local.indptr[rows[0] : rows[-1] + 2]
-                batch[panel, parts * rows, rows - rows[0]] = 1
-                lane = np.repeat(rows - rows[0], np.diff(ends))
-                column = H.local.indices[ends[0] : ends[-1]].astype(np.int64)
-                asked.append((column * len(tiles) + panel) * LANES + lane)
-                diagonal.append(column == H.start + rows[0] + lane)
-        # An entry is read by the owner of its column, from that row of the panel.
-        keys, cuts = np.concatenate(asked), H.cuts * len(tiles) * LANES
-        order = np.argsort(owners(cuts, keys), kind="stable")
-        request = Request(H.comm, cuts, keys[order])
-        row, panel, lane = np.unravel_index(
-            request.served, (max(panels.owned, 1), len(tiles), LANES)
-        )
-        row = parts * row[:, None] + np.arange(parts)
-        places = np.ravel_multi_index((panel[:, None], row, lane[:, None]), batch.shape)
-        terms = panels.history(
-            batch, self.order, places.ravel(), panels.distances(sources, self.order)
-        )
-        terms = terms.reshape(self.order + 1, *places.shape)
-        entries = np.empty(len(keys), self.dtype)
-        entries[order] = (
-            request.answer(np.tensordot(self.series, terms, 1)).view(self.dtype).ravel()
-        )
-        traces = terms[:, terms[0, :, 0] == 1, 0].sum(axis=1)
-        return (np.concatenate(diagonal) - entries.conj()) / 2, traces
 
 
 class Sampler:
@@ -141,27 +79,33 @@ class Sampler:
         while True:
             self._extend(tick)
             with phase("Basis"):
-                self.chosen, self.factor = self._independent()
+                self._gram = _gram(self.block, self.H.comm)
+                self.chosen, self._factor = self._independent(self.leak)
             if len(self.chosen) <= self.block.shape[1] - SPARE or len(self.chosen) >= self.H.n:
                 return
             self.wanted = self.block.shape[1] * 5 // 4 + LANES
 
+    def _orthonormal(self) -> np.ndarray:
+        """A basis of the samples' range, in their place.
+
+        A Gram matrix squares the condition number. Where that hides states above the noise, a
+        shifted Cholesky step lifts them first.
+        """
+        shift = 100 * ROUNDING * self._gram.diagonal().real.max()
+        if self.leak < 0.1 * shift:
+            size, comm = len(self._gram), self.H.comm
+            factor = cholesky(self._gram + shift * np.eye(size)) if comm.rank == 0 else None
+            self._gram = _gram(_divided(self.block, np.arange(size), comm.bcast(factor)), comm)
+            self.chosen, self._factor = self._independent(self.leak / shift)
+        Y = _divided(self.block, self.chosen, self._factor)
+        del self._gram, self._factor
+        return Y
+
     def core(self, tick: Callable[[], None]) -> Core:
         """The window's states. The samples are overwritten."""
-        comm, chosen, factor = self.H.comm, self.chosen, self.factor
-        del self.factor
-        Y, size = self.block, len(chosen)
         with phase("Basis"):
-            for rows in _slabs(len(Y)):
-                part = Y[rows].take(chosen, axis=1)
-                Y[rows, :size] = (
-                    solve_triangular(factor, part.T, trans="T", check_finite=False).T
-                    if size
-                    else part
-                )
-            Y = Y[:, :size]
-            PETSc.Log.logFlops(float(Y.size * size))
-        del factor
+            Y = self._orthonormal()
+        comm, size = self.H.comm, Y.shape[1]
         tick()
         with phase("Project"):
             matrices = self._moments(Y, tick)
@@ -191,14 +135,13 @@ class Sampler:
 
         return Core(comm.bcast(spectrum), delta, vectors)
 
-    def _independent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The vectors that add more than noise, and the triangle R that makes them Q R."""
-        gram = summed(self.H.comm, _gram(self.block))
-        found = None
+    def _independent(self, noise: float) -> tuple[np.ndarray, np.ndarray]:
+        """The vectors that add more than `noise`, and the triangle R that makes them Q R."""
+        gram, found = self._gram, None
         if self.H.comm.rank == 0:
-            floor = max(self.leak, 1e-14 * gram.diagonal().real.max())
-            rank, factor, pivots = 0, gram, np.zeros(0, int)
-            if gram.diagonal().real.max() > floor:
+            largest = gram.diagonal().real.max()
+            floor, rank, factor, pivots = max(noise, ROUNDING * largest), 0, gram, np.zeros(0, int)
+            if largest > floor:
                 factor, pivots, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, tol=floor)
             found = pivots[:rank] - 1, np.triu(factor[:rank, :rank])
         return self.H.comm.bcast(found)
@@ -265,9 +208,18 @@ def _slabs(count: int) -> list[slice]:
     return [slice(start, min(start + SLAB, count)) for start in range(0, count, SLAB)]
 
 
-def _gram(Y: np.ndarray) -> np.ndarray:
+def _gram(Y: np.ndarray, comm: MPI.Comm) -> np.ndarray:
     """The upper triangle of Y* Y."""
     PETSc.Log.logFlops(float(Y.size * Y.shape[1]))
-    if not len(Y):
-        return np.zeros((Y.shape[1], Y.shape[1]), Y.dtype)
-    return get_blas_funcs("herk" if np.iscomplexobj(Y) else "syrk", (Y,))(1.0, Y.T).conj()
+    update = get_blas_funcs("herk" if np.iscomplexobj(Y) else "syrk", (Y,))
+    return summed(comm, update(1.0, Y.T).conj() if len(Y) else Y.T @ Y)
+
+
+def _divided(Y: np.ndarray, chosen: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """The `chosen` columns times the inverse of a triangle, in the place of Y's first columns."""
+    size, factor = len(chosen), np.asfortranarray(factor)
+    for rows in _slabs(len(Y) if size else 0):
+        part = Y[rows].take(chosen, axis=1).T
+        Y[rows, :size] = solve_triangular(factor, part, trans="T", check_finite=False).T
+    PETSc.Log.logFlops(float(len(Y) * size**2))
+    return Y[:, :size]

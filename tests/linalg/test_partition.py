@@ -1,0 +1,52 @@
+import numpy as np
+import pytest
+from scipy import sparse
+
+from parerg.linalg.partition import by_locality
+from tests.methods.folded.matrices import lattice, pieces, shuffled
+from tests.reference import dense, distribute, random_hermitian
+
+pytestmark = pytest.mark.collective
+
+
+def broken_bonds(matrix, size):
+    """The share of the hops that leave a range of `size` rows."""
+    row, column, _ = matrix.entries()
+    return matrix.comm.allreduce(
+        int((row // size != column // size).sum())
+    ) / matrix.comm.allreduce(len(row))
+
+
+@pytest.mark.parametrize(
+    ("shape", "periodic", "limit"),
+    [((6000,), False, 0.02), ((1500, 4), True, 0.03), ((72, 72), False, 0.16)],
+)
+def test_shuffled_lattices_come_back_in_compact_pieces(shape, periodic, limit, comm):
+    rows = distribute(shuffled(lattice(*shape, periodic=periodic)), comm)
+    ordered = by_locality(rows).matrix(rows)
+    assert broken_bonds(rows, 128) > 0.9
+    assert broken_bonds(ordered, 128) < limit
+    assert np.diff(ordered.cuts).max() < 1.1 * rows.n / comm.size
+    row, column, _ = ordered.entries()
+    foreign = (column < ordered.start) | (column >= ordered.start + ordered.local.shape[0])
+    assert foreign.sum() < limit / 2 * len(row)
+
+
+@pytest.mark.parametrize(
+    "matrix",
+    [
+        shuffled(pieces(1600)),
+        random_hermitian(90, reach=90),
+        sparse.csr_matrix((2, 2)),
+        sparse.identity(2000),
+    ],
+    ids=["pieces", "dense", "empty", "diagonal"],
+)
+def test_renumbering_is_a_permutation_with_an_inverse(matrix, comm):
+    rows = distribute(matrix, comm)
+    numbering = by_locality(rows)
+    target = np.concatenate(comm.allgather(numbering.target))
+    assert sorted(target) == list(range(rows.n))
+    ordered = numbering.matrix(rows)
+    assert np.array_equal(dense(ordered)[np.ix_(target, target)], dense(matrix))
+    assert np.array_equal(dense(numbering.inverse().matrix(ordered)), dense(matrix))

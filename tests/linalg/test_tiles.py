@@ -1,0 +1,113 @@
+"""Tile arithmetic against PETSc's own MatMatMult and against NumPy."""
+
+import numpy as np
+import pytest
+from scipy import sparse
+
+from parerg.linalg.comm import even_cuts
+from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import PETSc
+from parerg.linalg.tiles.exchange import adjoint, moved
+from parerg.linalg.tiles.matrix import Tiles, Tiling
+from parerg.linalg.tiles.product import KEEP_ALL, combine, multiply, times_block
+from tests.reference import dense, distribute, random_hermitian
+
+pytestmark = pytest.mark.collective
+
+SIZES = np.array([5, 0, 17, 1, 8, 16, 3, 0, 12, 9, 7])
+N = int(SIZES.sum())
+
+
+@pytest.fixture
+def tiling(comm):
+    return Tiling(SIZES, even_cuts(len(SIZES), comm.size), comm)
+
+
+def tiled(matrix, tiling):
+    return Tiles.from_csr(
+        tiling, tiling, tiling.mine, sparse.csr_matrix(matrix)[tiling.extent(tiling.mine)]
+    )
+
+
+def gathered(tiles):
+    return np.vstack(tiles.comm.allgather(tiles.dense()))
+
+
+def scattered(seed, dtype=float):
+    """Not Hermitian, and with tiles far from the diagonal."""
+    A = sparse.random(N, N, 0.01, random_state=seed) + sparse.triu(
+        random_hermitian(N, seed, 4, dtype)
+    )
+    return sparse.csr_matrix(A)
+
+
+def test_product_equals_plain_matmatmult(tiling, comm):
+    A, B = scattered(1), scattered(2)
+    mats = [distribute(M, comm).to_mat() for M in (A, B)]
+    mats.append(mats[0].matMult(mats[1]))
+    expected = dense(Rows.from_mat(mats[2]))
+    for mat in mats:
+        mat.destroy()
+    assert abs(gathered(multiply(tiled(A, tiling), tiled(B, tiling), 0.0)) - expected).max() < 1e-13
+
+
+def test_product_is_counted_as_matmatmult(tiling):
+    PETSc.Log.begin()
+    event, A = (
+        PETSc.Log.Event("MatMatMultNum", PETSc.Log.Class("Matrix")),
+        tiled(scattered(1), tiling),
+    )
+    before = event.getPerfInfo()
+    multiply(A, A, 0.0)
+    assert event.getPerfInfo()["count"] == before["count"] + 1
+    assert event.getPerfInfo()["flops"] > before["flops"]
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_hermitian_product_of_some_rows_with_added_terms(tiling, dtype):
+    A, B = scattered(3, dtype), random_hermitian(N, 4, 9, dtype)
+    left, span = tiled(A, tiling), tiling.mine[1:]
+    plus = [(0.5, tiled(B, tiling)), (-3.0, Tiles.identity(tiling, span, A.dtype))]
+    found = multiply(left.part(span), adjoint(left), 0.0, factor=2, plus=plus, hermitian=True)
+    expected = dense(2 * A @ A.conj().T + 0.5 * B - 3 * sparse.identity(N))[tiling.extent(span)]
+    assert abs(found.dense() - expected).max() < 1e-13
+
+
+def test_small_tiles_leave_the_pattern(tiling):
+    decaying = np.exp(-1.5 * abs(np.subtract.outer(np.arange(N), np.arange(N))))
+    A = tiled(decaying, tiling)
+    found = multiply(A, A, 1e-6)
+    assert found.norms.min() > 1e-6
+    assert len(found.data) < 0.7 * len(A.data)
+    assert abs(gathered(found) - decaying @ decaying).max() < 2e-6
+
+
+def test_mask_keeps_exactly_its_tiles(tiling):
+    A, wanted = scattered(5), random_hermitian(N, 6, 1)
+    mask, tiles = tiled(wanted, tiling), tiled(A, tiling)
+    found = multiply(tiles, tiles, KEEP_ALL, plus=[(0.0, mask)], mask=mask)
+    assert np.array_equal(found.indices, mask.indices)
+    rows = tiling.extent(tiling.mine)
+    assert np.allclose(
+        found.entries(wanted[rows]), dense(A @ A)[rows][wanted[rows].nonzero()], atol=1e-13
+    )
+
+
+def test_nan_is_never_dropped(tiling):
+    A = tiled(np.full((N, N), np.nan), tiling)
+    assert np.isnan(multiply(A, A, 1e-3).dense()).all()
+    assert np.isnan(combine([(1.0, A)], 1e-3).dense()).all()
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+def test_moving_transposing_and_reading(tiling, comm, dtype):
+    A = scattered(7, dtype)
+    tiles, rows = tiled(A, tiling), tiling.extent(tiling.mine)
+    last = Tiling(SIZES, (np.arange(comm.size + 1) == comm.size) * len(SIZES), comm)
+    assert np.array_equal(gathered(moved(tiles, last, last)), dense(A))
+    assert np.array_equal(gathered(adjoint(moved(tiles, last, tiling))), dense(A).conj().T)
+    assert abs(tiles.to_csr(0.0) - A[rows]).sum() == 0
+    assert comm.allreduce(tiles.trace()) == pytest.approx(A.diagonal().real.sum())
+    assert comm.allreduce(tiles.dot(adjoint(tiles))) == pytest.approx((A @ A).diagonal().real.sum())
+    block = np.random.default_rng(0).normal(size=(N, 3)).astype(dtype)
+    assert np.allclose(times_block(tiles, block[rows]), (A @ block)[rows], atol=1e-13)
