@@ -9,7 +9,7 @@ from parerg.methods.folded import start
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.plan import Shape, tile_rate
 from parerg.methods.folded.probe import STEPS
-from parerg.methods.folded.small import SMALL
+from parerg.methods.folded.small import needs_no_levels
 from parerg.methods.folded.survey import survey
 
 OVERLAP_HOPS = 8  # the range of S^(-1/2) in hops of S
@@ -23,7 +23,7 @@ def estimate(problem: Problem) -> Estimate:
     Removing an overlap can cost as much as a dense solve, so then the survey is of H alone.
     """
     channels, ranks, n = problem.channels, problem.comm.size, problem.channels[0].H.n
-    if n <= SMALL:
+    if needs_no_levels(problem):
         return Estimate(0.01, 1e6 * ranks, 1e6)
     accuracy, seconds, memory = Accuracy.of(problem), 0.0, 0.0
     if all(channel.S is None for channel in channels) and not problem.energy_density:

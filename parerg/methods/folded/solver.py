@@ -16,7 +16,7 @@ from parerg.methods.folded.descent import descend
 from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.frame import Frame
 from parerg.methods.folded.runs import Run
-from parerg.methods.folded.small import SMALL, whole_spectrum
+from parerg.methods.folded.small import needs_no_levels, whole_spectrum
 
 ATTEMPTS = 3
 ROUNDING = 4e-15  # in a band energy, for each state and over the size of the energies
@@ -24,7 +24,7 @@ ROUNDING = 4e-15  # in a band energy, for each state and over the size of the en
 
 def run(problem: Problem, monitor: Monitor) -> Solution:
     """Solve by the folded method."""
-    if problem.channels[0].H.n <= SMALL:
+    if needs_no_levels(problem):
         return _small(problem, monitor)
     attempt = start.resumed(problem, monitor) or start.fresh(
         problem, Accuracy.of(problem), monitor, 1

@@ -16,7 +16,8 @@ def lattice(*sizes, periodic=False, disorder=0.0, seed=0):
     """A hypercubic lattice with on-site noise."""
     H = hops(sizes[0], periodic)
     for size in sizes[1:]:
-        H = sparse.kronsum(hops(size, periodic), H)
+        H = sparse.kronsum(hops(size, periodic), H, "csr")
+        H.eliminate_zeros()
     noise = disorder * (np.random.default_rng(seed).random(H.shape[0]) - 0.5)
     return sparse.csr_matrix(H + sparse.diags(noise))
 
