@@ -102,7 +102,7 @@ def kill_run(folder, ranks, chance, writes_before, delay):
 def test_kill_at_a_random_moment(tmp_path, seed, record_property):
     """Odd seeds strike as a file is being written, and even ones anywhere."""
     before, after = [(1, 2), (2, 3), (3, 1)][seed % 3]
-    chance, files = random.Random(seed), 16
+    chance, files = random.Random(seed), 48
     for attempt in range(8):
         folder = tmp_path / f"attempt {attempt}"
         delay = chance.uniform(0, 0.003 if seed % 2 else 0.3)

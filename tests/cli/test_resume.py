@@ -10,11 +10,10 @@ import h5py
 import numpy as np
 import pytest
 
-from parerg.io import result as result_file
 from parerg.io.checkpoint import layout
 from parerg.io.checkpoint.lock import Lock
 from parerg.io.hdf5 import open_state
-from parerg.io.stored import StoredFile
+from parerg.io.stored import VERSIONS, StoredFile
 from parerg.linalg.comm import on_root
 from parerg.linalg.runtime import PETSc
 from parerg.result import Result
@@ -48,7 +47,7 @@ def cut(path):
 
 
 def test_the_current_versions_have_samples():
-    assert f"result-{result_file.VERSION}.h5" in RESULTS
+    assert f"result-{VERSIONS['result']}.h5" in RESULTS
     assert {f"checkpoint-{layout.VERSION}-{m}" for m in ("folded", "erg", "dense")} <= {
         *CHECKPOINTS
     }
@@ -73,7 +72,7 @@ def test_each_sample_checkpoint_is_continued(command, copy, name):
 @pytest.mark.collective
 @pytest.mark.parametrize("name", RESULTS)
 def test_each_sample_result_is_read(command, comm, name):
-    with open_state(SAMPLES / name, comm, result_file.KIND) as stored:
+    with open_state(SAMPLES / name, comm, "result") as stored:
         result = Result.from_state(stored, comm)
     assert result.band_energy == pytest.approx(half_filled_chain(result.n), rel=1e-13)
     np.testing.assert_allclose(result.gather(result.density).diagonal(), 1, rtol=1e-13)
@@ -135,7 +134,7 @@ def test_info_names_damage_and_changes_nothing(command, copy, harm, options):
 
 def test_info_refuses_what_it_cannot_read(command, tmp_path):
     with h5py.File(shutil.copy(SAMPLES / RESULTS[0], tmp_path / "later.h5"), "r+") as file:
-        file.attrs["version"] = result_file.VERSION + 1
+        file.attrs["version"] = VERSIONS["result"] + 1
     for path, cause in [
         (tmp_path / "later.h5", "use a newer parerg"),
         (tmp_path, "holds no checkpoint"),

@@ -14,6 +14,7 @@ from parerg.errors import Stopped
 from parerg.execute import execute
 from parerg.io import result
 from parerg.io.checkpoint import layout
+from parerg.io.stored import VERSIONS
 from parerg.job import prepare
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Monitor
@@ -63,4 +64,4 @@ def checkpoint(method):
 if __name__ == "__main__":
     for method in SITES:
         checkpoint(method)
-    result.write_result(HERE / f"result-{result.VERSION}.h5", execute(chain("dense")))
+    result.write_result(HERE / f"result-{VERSIONS[result.KIND]}.h5", execute(chain("dense")))
