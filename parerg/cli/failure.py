@@ -95,7 +95,9 @@ def _describe(error: BaseException) -> tuple[str, int]:
         return text, error.status
     if isinstance(error, KeyboardInterrupt):
         return "interrupted", _INTERRUPTED
-    if isinstance(error, MemoryError) or getattr(error, "ierr", None) == _PETSC_OUT_OF_MEMORY:
+    # slepc4py 3.26 wraps PETSc's error in a SystemError.
+    codes = {getattr(each, "ierr", None) for each in (error, error.__cause__)}
+    if isinstance(error, MemoryError) or _PETSC_OUT_OF_MEMORY in codes:
         detail = f" ({text})" if text and isinstance(error, MemoryError) else ""
         return f"out of memory{detail}: use more nodes; solve --dry-run predicts the need", 1
     if isinstance(error, ModuleNotFoundError) and not (error.name or "").startswith("parerg"):
