@@ -98,11 +98,10 @@ def _cut(graph: Rows, ranks: np.ndarray) -> float:
 def _to_ranks(ranks: np.ndarray, graph: Rows) -> Renumbering:
     """The numbering that sends each row to its rank."""
     counts = np.bincount(ranks, minlength=graph.comm.size)
-    before, total = np.zeros_like(counts), np.empty_like(counts)
-    graph.comm.Scan(counts, before)
-    graph.comm.Allreduce(counts, total)
-    cuts, target = offsets(total), np.empty(len(ranks), np.int64)
-    first = cuts[:-1] + before - offsets(counts)[1:]
+    arriving = offsets(graph.comm.alltoall(counts.tolist()))
+    before = np.array(graph.comm.alltoall(arriving[:-1].tolist()))
+    cuts, target = offsets(graph.comm.allgather(arriving[-1])), np.empty(len(ranks), np.int64)
+    first = cuts[:-1] + before - offsets(counts)[:-1]
     target[np.argsort(ranks, kind="stable")] = np.arange(len(ranks)) + np.repeat(first, counts)
     return Renumbering(target, graph.cuts, cuts, graph.comm)
 
@@ -115,7 +114,7 @@ def _spread(graph: Rows, weights: np.ndarray | None = None) -> np.ndarray:
     comm = graph.comm
     weights = np.ones(graph.local.shape[0]) if weights is None else weights
     if graph.n <= CLUSTERS_PER_RANK * comm.size:
-        pieces, answers = comm.gather((graph.local, weights)), None
+        pieces, answers = comm.gather((graph.local, weights)), []
         if pieces is not None:
             order = _bisection(sparse.vstack([piece for piece, _ in pieces], format="csr"), 1)
             mass = np.concatenate([piece for _, piece in pieces])[order]

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple, TypeVar
 
 from parerg.linalg.runtime import MPI, PETSc
 
-L, R, T = TypeVar("L"), TypeVar("R"), TypeVar("T")
+L = TypeVar("L")
+R = TypeVar("R")
+T = TypeVar("T")
 
 
 class Shape(NamedTuple):

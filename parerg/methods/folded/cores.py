@@ -94,7 +94,7 @@ def diagonalised(space: Space, window: Window) -> Core:
     spectrum = None
     if comm.rank == 0:
         g, basis = eigh_small(G)
-        ritz = Ritz(g, *(basis.conj().T @ M @ basis for M in (X, A)), window)
+        ritz = Ritz(g, basis.conj().T @ X @ basis, basis.conj().T @ A @ basis, window)
         spectrum = ritz.spectrum
         PETSc.Log.logFlops((EIGH_FLOPS + 12) * len(g) ** 3)
 
@@ -105,9 +105,7 @@ def diagonalised(space: Space, window: Window) -> Core:
 
     def vectors(chosen: np.ndarray) -> np.ndarray:
         ends = tiling.starts[tiling.cuts[1:-1]]
-        return comm.scatter(
-            np.split(basis @ ritz.vectors(chosen), ends) if comm.rank == 0 else None
-        )
+        return comm.scatter(np.split(basis @ ritz.vectors(chosen), ends) if comm.rank == 0 else [])
 
     return Core(comm.bcast(spectrum), delta, vectors)
 
@@ -132,10 +130,9 @@ def flat(space: Space, window: Window, drop: float, unresolved: bool) -> Core | 
     spread = multiply(shifted, G, drop * window.reach, hermitian=True).norms
     states = first / g
     error = np.sqrt(states * comm.allreduce(spread @ spread)) / (2 * g**2) + others * window.reach
-    spectrum = Spectrum(
-        *(np.array([value]) for value in (energy, states, (1 - x) / 2)),
-        *(np.zeros(0), 0.0, first, min(error, 2 * first * window.reach)),
-    )
+    energies, sizes, occupation = np.array([[energy], [states], [(1 - x) / 2]])
+    error = min(error, 2 * first * window.reach)
+    spectrum = Spectrum(energies, sizes, occupation, np.zeros(0), 0.0, first, error)
 
     def vectors(chosen: np.ndarray) -> np.ndarray:
         noise = np.random.default_rng(comm.rank).standard_normal(

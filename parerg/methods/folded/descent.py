@@ -84,17 +84,13 @@ def _sampled(run: Run) -> tuple[list[cores.Core], int]:
     def arrays() -> Arrays:
         return {f"{index}/samples": sampler.block for index, sampler in enumerate(samplers)}
 
-    save, found = run.progress({"samples": True}, arrays), []
+    found = []
     for index, sampler in enumerate(samplers):
         if run.partial:
             rows = sampler.H.start, sampler.H.start + len(sampler.block)
             sampler.block = run.partial.read(f"{index}/samples", *rows)
     for index, sampler in enumerate(samplers):
-        sampler.sample(
-            lambda done, index=index: run.monitor.tick(
-                "level 1", (index + done) / len(samplers), save
-            )
-        )  # type: ignore[misc]
+        sampler.sample(run.ticker(index, {"samples": True}, arrays))
     for sampler, weight in zip(samplers, run.weights, strict=True):
         found.append(sampler.core(lambda: run.monitor.tick("level 1", 1.0)))
         ledger.error += weight * len(sampler.chosen) * ledger.accuracy.ripple * ledger.survey.radius

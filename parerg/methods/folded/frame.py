@@ -87,16 +87,15 @@ class Frame:
         By Weyl's inequality, those of an earlier H hold when moved by the norm of the change.
         """
         H, old = self.H, self.memo.get("ends")
-        comparable = old is not None and old[0].shape == H.local.shape
-        if H.comm.allreduce(comparable, op=MPI.LAND):
-            earlier, origin, (bottom, top), (low, high) = old
+        if old is not None and old[0] is self.numbering:
+            earlier, (bottom, top), (low, high) = old[1:]
             change = float(np.asarray(abs(H.local - earlier).sum(axis=1)).max(initial=0))
             change = H.comm.allreduce(change, op=MPI.MAX)
-            if change <= DRIFT * (top - bottom) and origin is self.numbering:
+            if change <= DRIFT * (top - bottom):
                 self.drifted = True
                 return (bottom + change, top - change), (low - change, high + change)
         inner, outer = spectrum_ends(H)
-        self.memo["ends"] = H.local, self.numbering, inner, outer
+        self.memo["ends"] = self.numbering, H.local, inner, outer
         return inner, outer
 
     def diagonal_sum(self, values: np.ndarray) -> float:
@@ -143,7 +142,7 @@ def remembered(
     """`make()`, or what it gave earlier if `key` is unchanged on all ranks."""
     digest = hashlib.sha1(repr([array.shape for array in key]).encode(), usedforsecurity=False)
     for array in key:
-        digest.update(np.ascontiguousarray(array))
+        digest.update(np.ascontiguousarray(array).data)
     if not comm.allreduce(memo.get(name, (None,))[0] == digest.digest(), op=MPI.LAND):
         memo[name] = digest.digest(), make()
     return memo[name][1]

@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebval
 
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
@@ -14,42 +12,19 @@ from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.entries import Entries
 from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
 from parerg.methods.folded.runs import Run
+from parerg.methods.folded.series import Series
 from parerg.methods.folded.sharpen import NextStep, unblurred
 from parerg.methods.folded.sources import FirstStep
 from parerg.methods.folded.state import Stage
 from parerg.methods.folded.survey import CORE
 from parerg.methods.folded.sweep import Source, Space, Sweep
 from parerg.methods.folded.window import CENTRED, WIDTH, Census, Window
-from parerg.numerics.chebyshev import fit, nodes
 from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import crossing
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
 ZOOM = 4  # a window's energies over its child's
 VISIBLE_BLUR = 3e-6  # it would disturb the count of states in the last level
-
-
-class Series:
-    """A function on [-1, 1] as a series of at least `order`, exact at the ends if `pinned`."""
-
-    def __init__(
-        self,
-        function: Callable[[np.ndarray], np.ndarray],
-        ripple: float,
-        order: float,
-        pinned: bool,
-    ) -> None:
-        terms = fit(function, ripple)[0]
-        self.terms = np.pad(terms, (0, max(int(order) + 2 - len(terms), 0)))
-        if pinned:
-            low, high = np.array([-1, 1]) - chebval(np.array([-1.0, 1.0]), self.terms)
-            self.terms[:2] += (high + low) / 2, (high - low) / 2
-        self.points = nodes(4 * len(self.terms))
-        self.errors = abs(chebval(self.points, self.terms) - function(self.points))
-
-    def cost(self, distances: np.ndarray) -> float:
-        """The most that its ripple does to one state's energy, at these `distances` from mu."""
-        return float((self.errors * abs(distances)).max()) / 2
 
 
 def first_sources(run: Run, series: np.ndarray) -> list[Source]:
@@ -78,9 +53,7 @@ def first_level(run: Run) -> None:
     window = replace(ledger.window, centre=run.saved_trial("centre") or ledger.window.centre)
     least = 0 if problem.electrons is None else window.step.beta * survey.radius / window.width
     for trial in range(TRIALS):
-        series = Series(
-            lambda y, w=window: w(survey.energy(y)), ledger.accuracy.ripple, least, False
-        )  # type: ignore[misc]
+        series = Series(survey.energy, window, ledger.accuracy.ripple, least, False)
         blocks, project = [track.blocks for track in run.tracks], survey.plan.engine != "whole"
         sweeps = run.sweeps(
             first_sources(run, series.terms), blocks, {"centre": window.centre}, project
@@ -98,7 +71,7 @@ def first_level(run: Run) -> None:
         if better is None:
             break
         window, sweeps = replace(window, centre=better), []
-    distances = abs(survey.energy(series.points) - window.centre) + window.width
+    distances = abs(series.positions - window.centre) + window.width
     ledger.error += problem.capacity * series.cost(distances)
     ledger.window, ledger.moments = window, moments.tolist()
     ledger.add_stairs(*first_stairs(run, measure))
@@ -138,7 +111,7 @@ def next_level(run: Run, stalled: bool) -> bool:
     blocks = regroup(run, stalled)
     for trial in range(TRIALS):
         least = 0 if problem.electrons is None else window.step.beta / window.width
-        series = Series(lambda x, w=window: w(np.arcsin(x)), accuracy.ripple, least, True)  # type: ignore[misc]
+        series = Series(np.arcsin, window, accuracy.ripple, least, True)
         sweeps = run.sweeps(
             next_sources(run, series.terms), blocks, {"window": [window.centre, window.width]}, True
         )

@@ -120,4 +120,4 @@ class Orthonormaliser:
             whole = hermitian_part(multiply(left, half, KEEP_ALL, mask=mask), KEEP_ALL)
             return self.H.with_values(whole.entries(self.H.local))
 
-        return finished(self.Z), self.weighted and finished(self.weighted)
+        return finished(self.Z), finished(self.weighted) if self.weighted else None

@@ -65,9 +65,15 @@ class Run:
         """What an earlier run was trying in this level, if it was a trial of this kind."""
         return self.partial.meta["trial"].get(kind) if self.partial else None
 
-    def progress(self, trial: dict[str, Any], arrays: Callable[[], Arrays]) -> Callable[[], State]:
-        """How to save the work inside the current level."""
-        return lambda: self._state({"trial": trial}, arrays(), not self.levels)
+    def ticker(
+        self, channel: int, trial: dict[str, Any], arrays: Callable[[], Arrays]
+    ) -> Callable[[float], None]:
+        """Reports the share of a channel's work in this level that is done, and can save it."""
+        return lambda done: self.monitor.tick(
+            f"level {len(self.levels)}",
+            (channel + done) / len(self.tracks),
+            lambda: self._state({"trial": trial}, arrays(), not self.levels),
+        )
 
     def sweeps(
         self,
@@ -93,13 +99,8 @@ class Run:
             )
             return {name: array for part in packed for name, array in part.items()}
 
-        task, save = f"level {len(self.levels)}", self.progress(trial, arrays)
         for index, sweep in enumerate(sweeps):
-            sweep.run(
-                lambda done, index=index: self.monitor.tick(
-                    task, (index + done) / len(sweeps), save
-                )
-            )  # type: ignore[misc]
+            sweep.run(self.ticker(index, trial, arrays))
         return sweeps
 
     def add(self, deltas: Sequence[np.ndarray]) -> float:

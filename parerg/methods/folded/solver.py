@@ -9,6 +9,7 @@ import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.events import phase
+from parerg.linalg.rows import Rows
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
 from parerg.methods.folded import ascent, start
 from parerg.methods.folded.accuracy import FINEST, Accuracy
@@ -121,7 +122,7 @@ def _solution(
     )
 
 
-def _counted(problem: Problem, density: list) -> tuple[list, float]:
+def _counted(problem: Problem, density: list[Rows]) -> tuple[list[Rows], float]:
     """rho with the last noise in its count spread over its diagonal, and the electrons moved.
 
     Otherwise that noise would enter the band energy times the zero of energy.

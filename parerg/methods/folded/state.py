@@ -126,7 +126,7 @@ def unpack_layout(name: str, stored: Stored, like: Rows) -> tuple[Track, Renumbe
 
 def read_part(name: str, stored: Stored, length: int, comm: MPI.Comm) -> np.ndarray:
     """`length` items, after those that the ranks before this one read. Collective."""
-    start = comm.scan(length) - length
+    start = sum(comm.allgather(length)[: comm.rank])
     return stored.read(name, start, start + length)
 
 

@@ -103,7 +103,7 @@ def _cheapest(
         widths = np.geomspace(WIDTHS[-1], (1 + abs(centre)) / CORE, 60)
         enough = min(1.5 * problem.states + 4, 0.99 * shape.n)
         least = max(least, next((w for w in widths if min(states(CORE * w)) >= enough), widths[-1]))
-    options = []
+    options: list[Plan] = []
     for width in np.unique(np.maximum(WIDTHS, least)):
         options += plans(shape, float(width), beta / width + 2, max(states(width)) / shape.n)
     if kT > 0.3 * WIDTHS[-1] / np.pi:

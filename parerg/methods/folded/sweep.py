@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -82,7 +83,7 @@ class Sweep:
         for number in range(rounds):
             blocks = chunks[number] if number < len(chunks) else self.mine[:0]
             fraction = begun + (1 - begun) * number / rounds
-            chunk = self.source.rows(self._span(blocks), lambda done=fraction: tick(done))  # type: ignore[misc]
+            chunk = self.source.rows(self._span(blocks), partial(tick, fraction))
             with phase("Basis"):
                 for block in blocks:
                     self.records[block] = self._record(chunk, blocks, block)

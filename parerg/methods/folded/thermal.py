@@ -5,7 +5,9 @@ import numpy as np
 from parerg.methods.folded import levels
 from parerg.methods.folded.ending import Ending
 from parerg.methods.folded.runs import Run
+from parerg.methods.folded.series import Series
 from parerg.methods.folded.window import Census
+from parerg.numerics.chebyshev import Function
 from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import TAIL, entropy, fermi
 
@@ -16,6 +18,7 @@ def thermal_level(run: Run) -> Ending:
     """The traces of one pass give mu and the entropy, and a second pass uses that mu."""
     ledger, problem, kT = run.ledger, run.problem, run.problem.kT
     survey, window, first = ledger.survey, ledger.window, not run.levels
+    energy: Function
     if first:
         energy, sources, blocks = (
             survey.energy,
@@ -30,12 +33,12 @@ def thermal_level(run: Run) -> Ending:
     ripple = ledger.accuracy.ripple
     for _ in range(levels.TRIALS):
 
-        def step(y: np.ndarray, mu: float = mu) -> np.ndarray:
-            return 1 - 2 * fermi(energy(y), mu, kT)
+        def step(energies: np.ndarray, mu: float = mu) -> np.ndarray:
+            return 1 - 2 * fermi(energies, mu, kT)
 
         # A few more traces than this series needs serve the entropy and a neighbouring mu.
-        least = 1.15 * len(levels.Series(step, ripple, 0, False).terms) + 4
-        series = levels.Series(step, ripple, least, not first)
+        least = 1.15 * len(Series(energy, step, ripple, 0, False).terms) + 4
+        series = Series(energy, step, ripple, least, not first)
         sweeps = run.sweeps(sources(run, series.terms), blocks, {"mu": mu}, False)
         measure = Measure(run.weights @ np.array([sweep.moments() for sweep in sweeps]))
         energies, used = energy(measure.points), mu
@@ -51,7 +54,7 @@ def thermal_level(run: Run) -> Ending:
         if mu == used:
             break
     reach = survey.radius if first else window.reach
-    error = series.cost(energy(series.points) - used) + ledger.accuracy.drop * reach * (not first)
+    error = series.cost(series.positions - used) + ledger.accuracy.drop * reach * (not first)
     if not first:  # what the tails hold beyond the window
         error += 2 * reach * float(fermi(abs(window.ends[::2] - used), 0.0, kT).max())
     return Ending(

@@ -1,0 +1,176 @@
+"""The speed table of docs/performance.md. Run it on an idle machine with two cores or more.
+
+    python -m benchmarks [targets] [phases] [others] [auto] [plot]
+
+Every answer is checked. All but `plot`, which redraws docs/images/time.png, run by default.
+"""
+
+import os
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import statistics
+import sys
+import time
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
+
+from benchmarks import cases
+from benchmarks.measure_one import measure
+
+CHAIN, WIRE, SHEET, CUBE = "chain:65536", "square:16384x4", "square:128x128", "cubic:24x24x24"
+SMALL, LONG = "square:64x64", "chain:1048576"
+OTHERS = "sheet:64x64", "ribbon:2048x8", "disordered-ring:4096x3", "overlap:65536"
+CURVES = {
+    "chain": [f"chain:{4**k}" for k in range(5, 11)],
+    "wire, 4 wide": [f"square:{4**k}x4" for k in range(4, 8)],
+    "square": [f"square:{side}x{side}" for side in (32, 48, 64, 96, 128)],
+    "cubic": [f"cubic:{side}x{side}x{side}" for side in (10, 14, 18, 24)],
+}
+
+
+@cache
+def run(name: str, ranks: int = 1, method: str = "folded") -> dict[str, Any]:
+    """Short cases count with the best of three solves."""
+    short = name.startswith(("chain", "shuffled")) and cases.sizes_of(name)[0] < 10**5
+    return measure(name, ranks, method, 3 if short or np.prod(cases.sizes_of(name)) <= 4096 else 1)
+
+
+def seconds(name: str, ranks: int = 1, method: str = "folded") -> float:
+    """The time of the solve, without start-up."""
+    return run(name, ranks, method)["seconds"]
+
+
+def gigabytes(found: dict[str, Any]) -> float:
+    """The sum of the ranks' peak resident memory."""
+    return sum(rank["peak"] for rank in found["by_rank"]) / 1e9
+
+
+def timed(work: Callable[[], object]) -> float:
+    """Its wall-clock seconds."""
+    began = time.perf_counter()
+    work()
+    return time.perf_counter() - began
+
+
+def yardstick(name: str) -> float:
+    """Y: the median time of five sparse LU factorisations of the shifted matrix."""
+    H = cases.problem(name)[0]
+    shifted = sparse.csc_matrix(H - (2 + 0.01j) * sparse.identity(H.shape[0]))
+    settings = {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0,
+        "options": {"SymmetricMode": True},
+    }
+    return statistics.median(timed(lambda: splu(shifted, **settings)) for _ in range(5))
+
+
+@cache
+def lapack(name: str) -> float:
+    """The seconds of LAPACK's divide-and-conquer diagonalisation."""
+    H = cases.problem(name)[0].toarray()
+    return timed(lambda: linalg.eigh(H, driver="evd"))
+
+
+def row(label: str, found: dict[str, Any], ratio: str) -> None:
+    """One line of a table."""
+    figures = (
+        f"{found['seconds']:8.2f} s {gigabytes(found):6.2f} GB  error {found['error']:.0e} tol"
+    )
+    print(f"{label:34}{figures}  {ratio}", flush=True)
+
+
+def targets() -> None:
+    """The lattices on which other solvers have been timed."""
+    for name in (CHAIN, WIRE, SHEET, CUBE):
+        Y = yardstick(name)
+        row(name, run(name), f"{seconds(name) / Y:.0f} Y, Y = {Y:.4f} s")
+    row(SMALL, run(SMALL), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
+    for name in (CHAIN, WIRE, SHEET):
+        row(
+            f"{name}, 2 ranks",
+            run(name, 2),
+            f"{seconds(name) / seconds(name, 2):.2f} times as fast as on one",
+        )
+    per_site = seconds(LONG, 2) / 16 / seconds(CHAIN, 2)
+    row(f"{LONG}, 2 ranks", run(LONG, 2), f"{per_site:.2f} times {CHAIN}'s time per site")
+    for name, ranks in ((CHAIN, 1), (LONG, 2)):
+        mixed = name.replace("chain", "shuffled")
+        ratio = seconds(mixed, ranks) / seconds(name, ranks)
+        row(
+            f"{mixed}, {ranks} rank{'s' * (ranks > 1)}",
+            run(mixed, ranks),
+            f"{ratio:.2f} times the ordered one's time",
+        )
+
+
+def phases() -> None:
+    """Each phase's share of the time and its rate, from PETSc's log."""
+    A = np.random.default_rng(0).random((2000, 2000))
+    B = A.copy()
+    print(f"dgemm: {2 * 2000**3 / min(timed(lambda: A @ B) for _ in range(3)) / 1e9:.0f} Gflop/s")
+    for name in (CHAIN, WIRE, SHEET, CUBE):
+        log = {phase: pair for phase, pair in run(name)["by_rank"][0]["phases"].items() if pair[0]}
+        total = sum(spent for spent, _ in log.values())
+        parts = [
+            f"{phase} {t / total:.0%} ({flops / t / 1e9:.0f})" for phase, (t, flops) in log.items()
+        ]
+        print(f"{name}, share of the time (Gflop/s):", ", ".join(parts), flush=True)
+
+
+def others() -> None:
+    """Lattices that are not hypercubic, clean or orthonormal."""
+    for name in OTHERS:
+        found = run(name)
+        dims = ", ".join(str(level["dim"]) for level in found["levels"])
+        row(name, found, f"{1e6 * found['seconds'] / found['n']:.0f} us a site, levels {dims}")
+
+
+def auto() -> None:
+    """`auto` against the better method. Above 4096 rows, `dense` is taken to be the slower."""
+    for name in ("chain:512", "square:24x24", "square:36x36", "cubic:12x12x12", SMALL, CHAIN, WIRE):
+        found = run(name, 1, "auto")
+        best = min(
+            seconds(name, 1, method) for method in ("folded", "dense")[: 1 + (found["n"] <= 4096)]
+        )
+        row(
+            f"{name}, auto",
+            found,
+            f"{found['method']}, {found['seconds'] / best:.2f} times the better time",
+        )
+
+
+def plot() -> None:
+    """Time against n on one rank."""
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    for label, names in CURVES.items():
+        axes.loglog(
+            [run(name)["n"] for name in names], list(map(seconds, names)), "o-", label=label
+        )
+    dense = CURVES["square"][:3]
+    axes.loglog(
+        [run(name)["n"] for name in dense], list(map(lapack, dense)), "ks--", label="LAPACK eigh"
+    )
+    axes.set(xlabel="n", ylabel="seconds on one core", title="folded, tol = 1e-8, half filling")
+    axes.grid(alpha=0.3)
+    axes.legend()
+    figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "time.png", dpi=100)
+
+
+PARTS = {part.__name__: part for part in (targets, phases, others, auto, plot)}
+
+if __name__ == "__main__":
+    if set(sys.argv[1:]) - set(PARTS):
+        sys.exit(__doc__)
+    for chosen in sys.argv[1:] or list(PARTS)[:-1]:
+        print(f"== {chosen}", flush=True)
+        PARTS[chosen]()
