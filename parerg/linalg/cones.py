@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from parerg.linalg import stencil
-from parerg.linalg.ghosts import halo
+from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES, Record, aligned, call
 from parerg.linalg.rows import Rows
 from parerg.linalg.shell import Shape, mat_mat_mult
@@ -40,7 +40,7 @@ class Cones:
     def within(cls, doubled: Rows, tiling: Tiling, order: int, limit: float) -> Cones | None:
         """Cones for series up to `order`, or None if a rank would need `limit` foreign rows."""
         parts = doubled.n // tiling.dim
-        found = halo(doubled, order, parts * limit)
+        found = halo(doubled, max(order, 1), parts * limit)
         enough = found.closed or found.depth >= order
         return cls(tiling, parts, found.ids, found.matrix) if enough else None
 

@@ -7,7 +7,8 @@ so that several steps run in the cache between two exchanges with the neighbouri
 import numpy as np
 
 from parerg.linalg import stencil
-from parerg.linalg.ghosts import Ghosts, halo
+from parerg.linalg.ghosts import Ghosts
+from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES, Record, aligned, call
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from parerg.linalg import stencil
 from parerg.linalg.cones import Cones
-from parerg.linalg.ghosts import halo
+from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
