@@ -116,7 +116,7 @@ def _through_sisl(path: Path, kind: str) -> dict[str, np.ndarray]:
     child = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
     if child.returncode or not child.stdout:
         said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200]
-        cause = said if child.returncode >= 0 and said else "it crashed, so the file is damaged"
-        raise InputError(f"sisl cannot read it: {cause}")
+        cause = said if child.returncode >= 0 and said else "a crash"
+        raise InputError(f"sisl cannot read it; is it damaged? ({cause})")
     with np.load(io.BytesIO(child.stdout)) as arrays:
         return dict(arrays)

@@ -179,8 +179,9 @@ def main(parser, seconds, first=0):
         folder = Path(comm.bcast(name))
         for count, seed in enumerate(itertools.count(int(first))):
             if comm.bcast(time.monotonic() > end):
-                print(f"{parser}: {count} files in {time.process_time():.0f} s of CPU, ", end="")
-                print(f"{accepted} accepted, {len(faults)} kinds of fault")
+                if comm.rank == 0:
+                    print(f"{parser}: {count} files in {time.process_time():.0f} s of CPU,", end="")
+                    print(f" {accepted} accepted, {len(faults)} kinds of fault")
                 return len(faults)
             faulthandler.dump_traceback_later(120, exit=True)
             started = time.process_time()

@@ -130,13 +130,14 @@ def sisl_model(spin):
     return (H + H.transpose(conjugate=True)) * 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spin", "kind"),
     [
+        ("unpolarized", "TSHS"),
+        ("polarized", "HSX"),
+        ("non-colinear", "HSX"),
         ("spin-orbit", "TSHS"),
-        pytest.param("polarized", "HSX", marks=pytest.mark.slow),
-        pytest.param("non-colinear", "HSX", marks=pytest.mark.slow),
-        pytest.param("unpolarized", "TSHS", marks=pytest.mark.slow),
     ],
 )
 def test_siesta_spins_agree_with_the_bands_of_sisl(spin, kind, folder, put, comm):

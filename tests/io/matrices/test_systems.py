@@ -28,11 +28,11 @@ CASES = [
     ("pexsi_lap2d_real", "g20.symm.csc", None, None),
     ("siesta_graphene", "derived_H.mtx.gz", "derived_S.mtx.gz", "derived_mtx"),
     ("siesta_graphene", "electrode.HSX", None, None),
-    ("siesta_graphene", "electrode.TSHS", None, None),
     ("w90_graphene", "Graphene_hr.dat", None, None),
     ("w90_silicon_wsvec", "silicon_hr.dat", None, "with_wsvec"),
     ("w90_srvo3", "svo_hr.dat", None, None),
 ]
+SLOW_CASES = [pytest.param("siesta_graphene", "electrode.TSHS", None, None, marks=pytest.mark.slow)]
 
 
 def test_no_system_is_left_out(systems):
@@ -40,7 +40,7 @@ def test_no_system_is_left_out(systems):
     assert folders == {case[0] for case in CASES} | {"mm_forms"}
 
 
-@pytest.mark.parametrize(("name", "H", "S", "part"), CASES)
+@pytest.mark.parametrize(("name", "H", "S", "part"), CASES + SLOW_CASES)
 def test_band_energy(name, H, S, part, systems, comm):
     reference = json.loads((systems / name / "reference.json").read_text())
     if H.startswith("electrode") and not find_spec("sisl"):
