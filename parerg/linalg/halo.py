@@ -46,7 +46,7 @@ def halo(matrix: Rows, depth: int, limit: float) -> Halo:
         counts, columns, values = matrix.fetch(ids)
         rows = sparse.csr_matrix((values, columns, offsets(counts)), shape=(len(ids), matrix.n))
         hops, beyond = _hops(matrix, ids, rows, seeds)
-        if len(ids) > limit:  # these distances can only fall, so the limit is passed here or sooner
+        if len(ids) > limit:  # distances can only fall, so the limit is passed here or sooner
             depth = int(min(depth, max(np.sort(hops)[int(limit)] - 1, 1)))
         depth = comm.allreduce(depth, op=MPI.MIN)
         missing = columns[beyond <= depth]

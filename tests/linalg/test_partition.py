@@ -18,10 +18,11 @@ def broken_bonds(matrix, size):
 
 
 @pytest.mark.parametrize(
-    ("shape", "periodic", "limit"),
-    [((6000,), False, 0.02), ((1500, 4), True, 0.03), ((72, 72), False, 0.16)],
+    ("shape", "periodic", "ideal"),
+    [((6000,), False, 2 / 256), ((1500, 4), True, 8 / 512), ((72, 72), False, 4 * 128**0.5 / 512)],
 )
-def test_shuffled_lattices_come_back_in_compact_pieces(shape, periodic, limit, comm):
+def test_shuffled_lattices_come_back_in_compact_pieces(shape, periodic, ideal, comm):
+    limit = 2.2 * ideal  # a breadth-first front runs diagonally, and cuts two bonds a site
     rows = distribute(shuffled(lattice(*shape, periodic=periodic)), comm)
     ordered = by_locality(rows).matrix(rows)
     assert broken_bonds(rows, 128) > 0.9

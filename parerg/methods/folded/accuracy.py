@@ -15,11 +15,14 @@ class Accuracy:
     """`ripple` is the error allowed in a step's series. The other thresholds are multiples."""
 
     ripple: float
+    tol: float
 
     @classmethod
     def of(cls, problem: Problem) -> "Accuracy":
         """However loose `tol` is, all the states together must be counted to a fraction of one."""
-        return cls(max(min(problem.tol, 0.005 / problem.channels[0].H.n, 1e-6), FINEST))
+        return cls(
+            max(min(problem.tol, 0.005 / problem.channels[0].H.n, 1e-6), FINEST), problem.tol
+        )
 
     @property
     def step(self) -> kaiser.Step:
@@ -40,6 +43,14 @@ class Accuracy:
     def keep(self) -> float:
         """A direction in which G is larger than this always stays in the basis."""
         return 40 * self.ripple
+
+    @property
+    def entry(self) -> float:
+        """The largest product of a site's discarded weight and its neighbour's weight in G.
+
+        Half its square root is the error of their entry of rho, which may be 0.2 sqrt(tol).
+        """
+        return 0.05 * self.tol
 
     @property
     def thermal_reach(self) -> float:

@@ -13,27 +13,29 @@ SHARE = 0.1  # of the ripple, for each site: the weight that a block may discard
 class BasisFinder:
     """Finds the large eigenvectors of G's diagonal blocks, guessing their number from the last."""
 
-    def __init__(self, accuracy: Accuracy) -> None:
-        self.accuracy, self.fraction = accuracy, 0.25
+    def __init__(self, accuracy: Accuracy, spread: float) -> None:
+        """One row of this level has about `spread` of its weight on any one site."""
+        self.accuracy, self.spread, self.fraction = accuracy, spread, 0.25
         self._samples = np.empty((0, 0))
 
     def __call__(self, G: np.ndarray, sites: float) -> tuple[np.ndarray, float]:
         """Orthonormal columns for a block that stands for `sites` rows, and the weight left out."""
         size, accuracy = len(G), self.accuracy
-        count = int(self.fraction * size) + SPARE + 4
+        count, peak = int(self.fraction * size) + SPARE + 4, G.diagonal().real.max(initial=0)
         while True:
             weights, vectors = self._eigenpairs(G, count)
-            if len(weights) == size or weights[SPARE - 1] <= accuracy.keep:
+            # A direction that sits on a few sites may be the tail of a localised state next door.
+            focus = abs(vectors).max(axis=0, initial=0) ** 2
+            seen = weights * focus * np.maximum(focus, peak) * self.spread**2 > accuracy.entry
+            small = (weights <= accuracy.keep) & ~seen
+            if len(weights) == size or small.sum() >= SPARE:
                 break
             count = count * 3 // 2
-        real = np.where(weights > accuracy.noise, weights, 0.0)
-        small = (weights <= accuracy.keep) & (np.cumsum(real) <= SHARE * accuracy.ripple * sites)
-        kept = size and len(weights) - int(small.sum())
-        self.fraction = max(kept / max(size, 1), 0.9 * self.fraction)
+        real = np.where(small & (weights > accuracy.noise), weights, 0.0)
+        small &= np.cumsum(real) <= SHARE * accuracy.ripple * sites
+        self.fraction = max((~small).sum() / max(size, 1), 0.9 * self.fraction)
         unseen = abs(np.trace(G).real - weights.sum())
-        return vectors[:, len(weights) - kept :], float(
-            np.maximum(weights[small], 0).sum() + unseen
-        )
+        return vectors[:, ~small], float(np.maximum(weights[small], 0).sum() + unseen)
 
     def _eigenpairs(self, G: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Ascending Ritz pairs from `count` random samples of G's range, or all eigenpairs."""

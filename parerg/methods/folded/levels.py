@@ -72,7 +72,7 @@ def first_level(run: Run) -> None:
             break
         window, sweeps = replace(window, centre=better), []
     distances = abs(series.positions - window.centre) + window.width
-    ledger.error += problem.capacity * series.cost(distances)
+    ledger.error += series.cost(distances, measure)
     ledger.window, ledger.moments = window, moments.tolist()
     ledger.add_stairs(*first_stairs(run, measure))
     _close(run, sweeps, len(series.terms) - 1)
@@ -132,8 +132,8 @@ def next_level(run: Run, stalled: bool) -> bool:
     if _loses_states(run, moments, window):
         return False
     ledger.add_stairs(*deeper_stairs(run, measure))
-    ledger.error += measure.moments[0] * (
-        series.cost(2 * parent.reach) + accuracy.drop * parent.reach
+    ledger.error += (
+        series.cost(2 * parent.reach, measure) + measure.moments[0] * accuracy.drop * parent.reach
     )
     ledger.window, ledger.blur = (
         window,
@@ -148,15 +148,18 @@ def _close(run: Run, sweeps: list[Sweep], order: int) -> None:
     ledger, deltas = run.ledger, [sweep.delta() for sweep in sweeps]
     energy, dim, fill = run.add(deltas), max(sweep.tiling.dim for sweep in sweeps), run.fill
     ledger.blur += ledger.accuracy.ripple
+    peaks = [0.0]
     for track, sweep, delta, weight in zip(run.tracks, sweeps, deltas, run.weights, strict=True):
         change = delta if track.space is None else track.space.A.with_data(delta)
         basis, track.space = None, None
         if sweep.finder is not None:
-            basis, track.space, discarded = sweep.project(ledger.accuracy)
+            basis, track.space, discarded, peak = sweep.project(ledger.accuracy)
+            peaks.append(peak)
             ledger.error += weight * discarded * ledger.survey.radius
             if ledger.blur > VISIBLE_BLUR and run.levels:
                 track.space = unblurred(track.space, ledger.accuracy.drop)
         track.stages.append(Stage(change, basis))
+    ledger.peak = ledger.peak if run.levels else max(peaks)
     ledger.blur = min(ledger.blur, VISIBLE_BLUR)
     run.report(run.describe(dim, order, fill, energy))
 

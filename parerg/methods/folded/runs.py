@@ -85,7 +85,7 @@ class Run:
         """Sweep all channels, from where an earlier run with the same `trial` stopped."""
         sweeps = []
         for index, (source, groups) in enumerate(zip(sources, blocks, strict=True)):
-            finder = BasisFinder(self.ledger.accuracy) if project else None
+            finder = BasisFinder(self.ledger.accuracy, self.ledger.peak) if project else None
             sweeps.append(Sweep(source, groups, finder, self.frames[index].H.n))
             if self.partial and self.partial.meta["trial"] == trial:
                 sweeps[-1].records = state.unpack_records(

@@ -2,8 +2,10 @@
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
+from scipy.ndimage import maximum_filter1d
 
 from parerg.numerics.chebyshev import Function, fit, nodes
+from parerg.numerics.measure import Measure
 
 
 class Series:
@@ -24,6 +26,10 @@ class Series:
         self.positions = position(points)
         self.errors = abs(chebval(points, self.terms) - step(self.positions))
 
-    def cost(self, distances: np.ndarray | float) -> float:
-        """The most that its ripple does to one state's energy, at these `distances` from mu."""
-        return float((self.errors * abs(distances)).max()) / 2
+    def cost(self, distances: np.ndarray | float, spectrum: Measure) -> float:
+        """The most that its ripple does to the energy, if `positions` are `distances` from mu."""
+        envelope = maximum_filter1d(self.errors * abs(distances) / 2, 25)  # over a few ripples
+        states = np.diff(spectrum.cumulative, prepend=0)
+        return float(
+            states @ np.interp(spectrum.points, nodes(len(envelope))[::-1], envelope[::-1])
+        )

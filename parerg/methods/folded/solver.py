@@ -36,7 +36,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
         if solution.converged or ledger.attempt == ATTEMPTS or ledger.accuracy.ripple <= FINEST:
             return _with_eigenpairs(problem, monitor, solution)
         monitor.restart(f"the error estimate {solution.error:.1e} exceeds the tolerance")
-        finer = Accuracy(max(ledger.accuracy.ripple / 30, FINEST))
+        finer = replace(ledger.accuracy, ripple=max(ledger.accuracy.ripple / 30, FINEST))
         attempt = start.fresh(problem, finer, monitor, ledger.attempt + 1)
 
 
@@ -68,7 +68,7 @@ def _attempt(run: Run) -> Solution:
 
 def _small(problem: Problem, monitor: Monitor) -> Solution:
     began = time.perf_counter()
-    problem, frames = start.frames_of(problem, Accuracy(FINEST), monitor)
+    problem, frames = start.frames_of(problem, Accuracy(FINEST, problem.tol), monitor)
     cores = [whole_spectrum(frame.H) for frame in frames]
     energies = np.concatenate([core.spectrum.energies for core in cores])
     bounds, span = (float(energies.min()), float(energies.max())), float(np.ptp(energies))

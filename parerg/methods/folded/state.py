@@ -22,6 +22,8 @@ from parerg.methods.folded.window import Window
 
 Arrays = dict[str, np.ndarray]
 
+PLAIN = "attempt", "error", "blur", "peak", "stairs", "moments"  # a ledger's fields that are JSON
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -47,7 +49,10 @@ class Track:
 
 @dataclass
 class Ledger:
-    """What all channels share. `blur` is how far G may have sunk, and `moments` are level 0's."""
+    """What all channels share. `blur` is how far G may have sunk.
+
+    From level 0 come the `moments`, and G's largest diagonal entry, `peak`.
+    """
 
     accuracy: Accuracy
     survey: Survey
@@ -55,6 +60,7 @@ class Ledger:
     attempt: int
     error: float = 0.0
     blur: float = 0.0
+    peak: float = 1.0
     stairs: list[list[float]] = field(default_factory=lambda: [[], []])
     moments: list[list[float]] = field(default_factory=list)
 
@@ -71,20 +77,18 @@ class Ledger:
 
     def to_meta(self) -> dict[str, Any]:
         """As JSON."""
-        plain = {
-            name: getattr(self, name) for name in ("attempt", "error", "blur", "stairs", "moments")
-        }
-        rest = {"ripple": self.accuracy.ripple, "survey": asdict(self.survey)}
+        plain = {name: getattr(self, name) for name in PLAIN}
+        rest = {"accuracy": asdict(self.accuracy), "survey": asdict(self.survey)}
         return {**plain, **rest, "windows": self.window.chain()}
 
     @classmethod
     def from_meta(cls, meta: dict[str, Any]) -> Ledger:
         """The inverse of `to_meta`."""
-        accuracy, survey = Accuracy(meta["ripple"]), meta["survey"]
+        accuracy, survey = Accuracy(**meta["accuracy"]), meta["survey"]
         survey = Survey(
             **{**survey, "bounds": tuple(survey["bounds"]), "plan": Plan(**survey["plan"])}
         )
-        rest = (meta[name] for name in ("attempt", "error", "blur", "stairs", "moments"))
+        rest = (meta[name] for name in PLAIN)
         return cls(accuracy, survey, Window.from_chain(accuracy.step, meta["windows"]), *rest)
 
 

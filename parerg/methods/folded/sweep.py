@@ -146,7 +146,7 @@ class Sweep:
         if "X" not in self.pairs[0]:
             G = (G + G.conj().T) / 2
         basis, discarded = self.finder(G, size * self.sites_per_row)
-        record["sums"] = np.array([basis.shape[1], discarded])
+        record["sums"] = np.array([basis.shape[1], discarded, G.diagonal().real.max(initial=0)])
         record["U/columns"], record["U/data"] = (
             np.arange(span.start, span.stop),
             basis.conj().ravel(),
@@ -179,9 +179,9 @@ class Sweep:
             at += len(piece)
         return whole
 
-    def project(self, accuracy: Accuracy) -> tuple[Tiles, Space, float]:
-        """The basis U*, the next level's matrices, and the weight of G that is left out."""
-        sums = np.concatenate(self.comm.allgather(self._joined("sums"))).reshape(-1, 2)
+    def project(self, accuracy: Accuracy) -> tuple[Tiles, Space, float, float]:
+        """The basis U*, the next level, the weight of G left out, and G's largest diagonal entry."""
+        sums = np.concatenate(self.comm.allgather(self._joined("sums"))).reshape(-1, 3)
         coarse, drop = Tiling(sums[:, 0].astype(np.int64), self.cuts, self.comm), accuracy.drop
 
         def take(name: str) -> Tiles:
@@ -203,4 +203,5 @@ class Sweep:
                 rows = {name: step if name == "X" else take(name) for name in set(names)}
                 left, right = rows[names[0]], adjoint(rows[names[1]])
                 G = multiply(left, right, drop / 4, factor=-1, plus=[(1.0, G)], hermitian=True)
-            return basis, Space(X, hermitian_part(G, drop), A), float(sums[:, 1].sum())
+            space = Space(X, hermitian_part(G, drop), A)
+        return basis, space, float(sums[:, 1].sum()), float(sums[:, 2].max())

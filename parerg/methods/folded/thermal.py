@@ -54,13 +54,13 @@ def thermal_level(run: Run) -> Ending:
         if mu == used:
             break
     reach = survey.radius if first else window.reach
-    error = series.cost(series.positions - used) + ledger.accuracy.drop * reach * (not first)
+    error = ledger.accuracy.drop * reach * (not first)
     if not first:  # what the tails hold beyond the window
         error += 2 * reach * float(fermi(abs(window.ends[::2] - used), 0.0, kT).max())
     return Ending(
         [sweep.delta() for sweep in sweeps],
         used,
-        measure.moments[0] * error,
+        measure.moments[0] * error + series.cost(series.positions - used, measure),
         float(measure.weights @ entropy(fermi(energies, used, kT))),
         (levels.first_stairs if first else levels.deeper_stairs)(run, measure),
         max(sweep.tiling.dim for sweep in sweeps),
