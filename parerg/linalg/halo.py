@@ -32,7 +32,7 @@ class Halo:
 
 
 def halo(matrix: Rows, depth: int, limit: float) -> Halo:
-    """The halo of `depth` hops, or fewer if a rank would pass `limit` foreign rows; at least one."""
+    """The halo of `depth` hops, or of fewer (one at least) to stay within `limit` rows."""
     comm, local = matrix.comm, matrix.local
     own = np.arange(matrix.start, matrix.start + local.shape[0])
     if comm.size == 1:

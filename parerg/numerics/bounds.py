@@ -8,24 +8,13 @@ from scipy.special import ndtri
 
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc, SLEPc
+from parerg.linalg.runtime import MPI, SLEPc
 
 SHORT_RUN, LONG_RUN = 16, 100
 RISK = 1e-6
 ROUNDING = 64 * float(np.finfo(float).eps)
 
 Interval = tuple[float, float]
-
-
-def spectral_bounds(mat: PETSc.Mat) -> Interval:
-    """low < high that enclose the spectrum, each within about 1% of its width from the end."""
-    return spectrum_ends(Rows.from_mat(mat))[1]
-
-
-def overlap_bounds(S: PETSc.Mat) -> Interval:
-    """The lowest Ritz value, which is no less than the lowest eigenvalue, and an upper bound."""
-    inner, outer = spectrum_ends(Rows.from_mat(S), runs=(LONG_RUN,))
-    return inner[0], outer[1]
 
 
 def gershgorin(A: Rows) -> Interval:

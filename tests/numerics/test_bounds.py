@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from parerg.numerics.bounds import overlap_bounds, spectral_bounds
+from parerg.numerics.bounds import LONG_RUN, spectrum_ends
 from tests.reference import chain, distribute, random_hermitian
 
 pytestmark = pytest.mark.collective
@@ -25,18 +25,16 @@ MATRICES = {
 }
 
 
-def measure(bounds, matrix, comm):
-    mat = distribute(matrix, comm).to_mat()
-    ends = bounds(mat)
-    assert bounds(mat) == ends == comm.bcast(ends)
-    mat.destroy()
+def measure(matrix, comm, **options):
+    ends = spectrum_ends(distribute(matrix, comm), **options)
+    assert spectrum_ends(distribute(matrix, comm), **options) == ends == comm.bcast(ends)
     return ends
 
 
 @pytest.mark.parametrize("name", MATRICES)
 def test_bounds_enclose_the_spectrum(name, comm):
     H = MATRICES[name]()
-    low, high = measure(spectral_bounds, H, comm)
+    _, (low, high) = measure(H, comm)
     first, last = np.linalg.eigvalsh(H.toarray())[[0, -1]]
     assert low < first <= last < high
     assert high - low <= 1.02 * (last - first) + 1e-13 * (abs(last) or 1)
@@ -45,7 +43,7 @@ def test_bounds_enclose_the_spectrum(name, comm):
 @pytest.mark.parametrize("hop", [0.2, 0.49, 0.6])
 def test_overlap_bounds(hop, comm):
     S = sparse.diags([hop, 1, hop], [-1, 0, 1], shape=(300, 300))
-    lowest, highest = measure(overlap_bounds, S, comm)
+    (lowest, _), (_, highest) = measure(S, comm, runs=(LONG_RUN,))
     reach = 2 * hop * np.cos(np.pi / 301)
     assert 1 - reach - 1e-12 <= lowest <= 1 - reach + 2e-3
     assert 1 + reach <= highest <= 1.02 * (1 + reach)

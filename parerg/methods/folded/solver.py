@@ -107,6 +107,8 @@ def _solution(
         Eigenpairs(pair.energies + origin, frame.vectors(pair.vectors))
         for frame, pair in zip(frames, ending.pairs, strict=False)
     ]
+    wanted = min(problem.states, frames[0].H.n)
+    fewest = min((len(pair.energies) for pair in pairs), default=wanted)
     return Solution(
         density,
         ending.mu + origin,
@@ -119,6 +121,9 @@ def _solution(
         [weighted for _, weighted in found if weighted is not None] or None,
         pairs or None,
         (ending.stairs[0] + origin, ending.stairs[1]),
+        [f"only {fewest} eigenpairs are near enough to mu to be resolved"]
+        if fewest < wanted
+        else [],
     )
 
 
@@ -152,4 +157,5 @@ def _with_eigenpairs(problem: Problem, monitor: Monitor, solution: Solution) -> 
             monitor.tick(f"eigenpairs, {task}", fraction)
 
     cold = replace(problem, electrons=None, mu=solution.mu, kT=0.0, energy_density=False)
-    return replace(solution, eigenpairs=run(cold, Ticks()).eigenpairs)
+    found = run(cold, Ticks())
+    return replace(solution, eigenpairs=found.eigenpairs, warnings=found.warnings)

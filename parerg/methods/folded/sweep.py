@@ -180,7 +180,7 @@ class Sweep:
         return whole
 
     def project(self, accuracy: Accuracy) -> tuple[Tiles, Space, float, float]:
-        """The basis U*, the next level, the weight of G left out, and G's largest diagonal entry."""
+        """The basis U*, the next level, the weight of G left out, and the peak of G's diagonal."""
         sums = np.concatenate(self.comm.allgather(self._joined("sums"))).reshape(-1, 3)
         coarse, drop = Tiling(sums[:, 0].astype(np.int64), self.cuts, self.comm), accuracy.drop
 
