@@ -17,7 +17,8 @@ WHOLE = 0.2  # the states below a core must be this near to a whole number
 class Ending:
     """The last change in rho for each channel, and what the last level knows.
 
-    `stairs` are energies, and the electrons that fit below them.
+    `stairs` are energies, and the electrons that fit below them. A window that has `missed` the
+    Fermi level leaves wrong occupations, even where that costs little energy.
     """
 
     deltas: list[np.ndarray]
@@ -30,6 +31,7 @@ class Ending:
     homo: float | None = None
     lumo: float | None = None
     pairs: list[Eigenpairs] = field(default_factory=list)
+    missed: bool = False
 
 
 def filled(
@@ -99,7 +101,8 @@ def filled(
     stairs = np.repeat(energies[order], 2), np.repeat(totals, 2)[1:-1]
     pairs = [_nearest(core, mu, problem.states) for core in cores] if problem.states else []
     disorder = float(room @ entropy(occupation)) if kT else 0.0
-    return Ending(deltas, mu, float(error), disorder, stairs, dim, 0, homo, lumo, pairs)
+    missed = abs((left or 0) - (held or 0)) > 0.1 * np.sqrt(problem.tol) * weights.min()
+    return Ending(deltas, mu, float(error), disorder, stairs, dim, 0, homo, lumo, pairs, missed)
 
 
 def _nearest(core: Core, mu: float, count: int) -> Eigenpairs:

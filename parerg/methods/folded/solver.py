@@ -35,7 +35,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
         assert solution.error is not None
         if solution.converged or ledger.attempt == ATTEMPTS or ledger.accuracy.ripple <= FINEST:
             return _with_eigenpairs(problem, monitor, solution)
-        monitor.restart(f"the error estimate {solution.error:.1e} exceeds the tolerance")
+        monitor.restart(f"the tolerance was missed, with an error estimate of {solution.error:.1e}")
         finer = replace(ledger.accuracy, ripple=max(ledger.accuracy.ripple / 30, FINEST))
         attempt = start.fresh(problem, finer, monitor, ledger.attempt + 1)
 
@@ -99,6 +99,7 @@ def _solution(
     defect = max(frame.basis.defect if frame.basis else 0.0 for frame in frames)
     rounding = ROUNDING * (abs(origin) + width) * problem.capacity
     error = ending.error + (moved + defect * problem.capacity) * width + rounding
+    allowed = problem.tol * problem.capacity * span / 2 + 2 * rounding
 
     def absolute(energy: float | None) -> float | None:
         return None if energy is None else energy + origin
@@ -114,7 +115,7 @@ def _solution(
         ending.mu + origin,
         [],
         error,
-        bool(error <= problem.tol * problem.capacity * span / 2 + 2 * rounding),
+        bool(error <= allowed and not ending.missed),
         absolute(ending.homo),
         absolute(ending.lumo),
         ending.entropy,
