@@ -15,13 +15,14 @@ from parerg.models import lattice
 
 SITES, MU = 1024, 2.0005
 ONE_BLOCKING = {"beta0": 20, "order": 400, "max_levels": 1}
-CUTS = [{"cut": 10.0**-digits, **ONE_BLOCKING} for digits in range(1, 7)]
+CUTS = [{"cut": 10.0**-digits, **ONE_BLOCKING} for digits in np.arange(1, 6.1, 0.5)]
 TOLERANCES = [{"tol": 10.0**-digits} for digits in range(4, 13, 2)]
 RUNS = {"erg": CUTS, "mean-field": CUTS, "feshbach": CUTS, "folded": TOLERANCES}
+STYLES = {"erg": "s:", "mean-field": "^:", "feshbach": "o-", "folded": "D"}
 
 
-def measure(method: str, options: dict[str, float]) -> tuple[int, float, float]:
-    """The kept dimension, the relative error of E - mu N, and the largest error in rho."""
+def measure(method: str, options: dict[str, float]) -> tuple[int, int, float, float]:
+    """Level 0's order, the kept dimension, and the errors in E - mu N (relative) and in rho."""
     H = lattice(f"chain:{SITES}", MPI.COMM_SELF)
     result = solve(H, mu=MU, spin_degeneracy=1, method=method, comm=H.comm, **options)
     sites = np.arange(1, SITES + 1)
@@ -31,6 +32,7 @@ def measure(method: str, options: dict[str, float]) -> tuple[int, float, float]:
     exact = np.sum(2 - 2 * np.cos(waves) - MU)
     row, column, rho = result.density.entries()
     return (
+        result.levels[0].order,
         result.levels[1].dim,
         abs((result.band_energy - MU * result.electrons) / exact - 1),
         abs(rho - (vectors @ vectors.T)[row, column]).max(),
@@ -46,18 +48,19 @@ def main() -> None:
     rows = []
     for method, runs in RUNS.items():
         found = [measure(method, options) for options in runs]
-        for options, (kept, *errors) in zip(runs, found, strict=True):
+        for options, (order, kept, *errors) in zip(runs, found, strict=True):
             setting = options.get("cut") or options["tol"]
-            rows.append([method, f"{setting:.0e}", f"{kept}", *(f"{e:.1e}" for e in errors)])
-        kept, *curves = np.transpose(found)
+            figures = (f"{error:.1e}" for error in errors)
+            rows.append([method, f"{setting:.0e}", f"{order}", f"{kept}", *figures])
+        _, kept, *curves = np.transpose(found)
         for axes, curve in zip(panels, curves, strict=True):
-            axes.semilogy(kept, curve, "o-", markersize=4, label=method)
+            axes.semilogy(kept, curve, STYLES[method], fillstyle="none", label=method)
     labels = r"relative error of $E - \mu N$", r"largest error in $\rho$ on the pattern of $H$"
     for axes, label in zip(panels, labels, strict=True):
         axes.set(xlabel=f"dimension of level 1, out of {SITES}", ylabel=label)
         axes.grid(alpha=0.3)
     panels[0].legend()
-    print(table(("method", "cut or tol", "kept", "energy", "rho"), rows))
+    print(table(("method", "cut or tol", "order", "kept", "energy", "rho"), rows))
     figure.savefig(picture, dpi=110)
 
 
