@@ -88,8 +88,8 @@ def _solve(eps: SLEPc.EPS, vectors: np.ndarray) -> np.ndarray:
     """Fill `vectors` with this rank's rows of the lowest eigenvectors, and return their values."""
     try:
         eps.solve()
-    except PETSc.Error as error:
-        if error.ierr != LIBRARY_FAILED:
+    except (PETSc.Error, SystemError) as error:  # Newer slepc4py wraps the first in the second.
+        if getattr(error.__cause__ or error, "ierr", None) != LIBRARY_FAILED:
             raise
         raise np.linalg.LinAlgError("the diagonalisation failed") from error
     values = np.empty(vectors.shape[1])
