@@ -11,7 +11,9 @@ from tests.reference import Exact, chain, check_promise, dense, random_hermitian
 
 pytestmark = pytest.mark.collective
 
-QUICK, ALL = 24, 1000
+ALL = 1000
+# Beside the first few: tails of localised states across blocks, and a level with a sliver in it.
+QUICK = {*range(20), 127, 188, 297, 475, 781, 849}
 
 
 def random_matrix(rng):
@@ -67,7 +69,7 @@ def random_problem(seed):
 
 
 @pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=pytest.mark.slow if s >= QUICK else ()) for s in range(ALL)]
+    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in range(ALL)]
 )
 def test_random_problem(seed, route, comm):
     H, options, engine, last = comm.bcast(random_problem(seed))
