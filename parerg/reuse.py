@@ -2,11 +2,9 @@
 
 from typing import Any, Self
 
-from parerg.errors import ParergError
-
 
 class Reuse(dict[str, Any]):
-    """Pass one as `reuse` to each `solve` of a loop, and close it on all ranks afterwards.
+    """Pass one as `reuse` to each `solve` of a loop. The end of a `with` block empties it.
 
     A method keeps in it what it can use again, such as S^(-1/2), the partition and the Fermi
     level, and checks each before it does. The accuracy does not depend on what it holds.
@@ -15,13 +13,5 @@ class Reuse(dict[str, Any]):
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type | None, *_: object) -> None:
-        # After any other exception this rank may be alone, and would wait for ever.
-        if kind is None or issubclass(kind, ParergError):
-            self.close()
-
-    def close(self) -> None:
-        """Free what it holds. Collective. It can then be used afresh."""
-        for key in sorted(self):
-            if destroy := getattr(self.pop(key), "destroy", None):
-                destroy()
+    def __exit__(self, *_: object) -> None:
+        self.clear()
