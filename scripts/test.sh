@@ -18,6 +18,7 @@ echo "== Tests on 1 rank"
 "${within[@]}" "${pytest[@]}" -m "$markers" || status=1
 for ranks in 2 3; do
     echo "== Collective tests on $ranks ranks"
-    "${within[@]}" mpirun -n $ranks "${pytest[@]}" -m "collective and $markers" </dev/null || status=1
+    "${within[@]}" mpirun -n $ranks "${pytest[@]}" --color=no -m "collective and $markers" \
+        </dev/null || status=1
 done
 exit $status
