@@ -49,7 +49,7 @@ class Problem:
 
     `states` asks for that many eigenpairs nearest the Fermi level in each channel. A method may
     keep in `reuse` whatever speeds up the next, similar problem, and must check that it still
-    holds. Values in it that have a `destroy` method are freed by its owner.
+    holds.
     """
 
     channels: tuple[Channel, ...]

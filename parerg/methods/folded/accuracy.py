@@ -1,13 +1,13 @@
 """The thresholds that follow from the tolerance."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parerg.methods.contract import Problem
 from parerg.numerics import kaiser
 
-FINEST = 2e-13  # below this, the thresholds would be rounding
+FINEST = 5e-14  # below this, the thresholds would be rounding
 
 
 @dataclass(frozen=True)
@@ -49,8 +49,19 @@ class Accuracy:
         """The largest product of a site's discarded weight and its neighbour's weight in G.
 
         Half its square root is the error of their entry of rho, which may be 0.2 sqrt(tol).
+        Several directions at both sites add up.
         """
-        return 0.05 * self.tol
+        return 0.015 * self.tol
+
+    @property
+    def tolerable_peak(self) -> float:
+        """The weight of G on one site above which the ripple could hide a state's tail."""
+        ratio = self.localised().ripple / self.ripple
+        return np.inf if ratio == 1 else float(np.sqrt(ratio))
+
+    def localised(self) -> "Accuracy":
+        """The thresholds for states that sit on single sites."""
+        return replace(self, ripple=min(self.ripple, max(0.05 * self.tol, FINEST)))
 
     @property
     def thermal_reach(self) -> float:

@@ -10,23 +10,28 @@ SPARE = 6  # sampled directions that must turn out to be empty
 SHARE = 0.1  # of the ripple, for each site: the weight that a block may discard
 
 
+class Localised(Exception):
+    """G has more weight on one site than the thresholds allow for."""
+
+
 class BasisFinder:
     """Finds the large eigenvectors of G's diagonal blocks, guessing their number from the last."""
 
     def __init__(self, accuracy: Accuracy, spread: float) -> None:
         """One row of this level has about `spread` of its weight on any one site."""
         self.accuracy, self.spread, self.fraction = accuracy, spread, 0.25
-        self._samples = np.empty((0, 0))
+        self.peak, self._samples = 0.0, np.empty((0, 0))
 
     def __call__(self, G: np.ndarray, sites: float) -> tuple[np.ndarray, float]:
         """Orthonormal columns for a block that stands for `sites` rows, and the weight left out."""
         size, accuracy = len(G), self.accuracy
         count, peak = int(self.fraction * size) + SPARE + 4, G.diagonal().real.max(initial=0)
+        self.peak = max(self.peak, peak)
         while True:
             weights, vectors = self._eigenpairs(G, count)
             # A direction that sits on a few sites may be the tail of a localised state next door.
             focus = abs(vectors).max(axis=0, initial=0) ** 2
-            seen = weights * focus * np.maximum(focus, peak) * self.spread**2 > accuracy.entry
+            seen = abs(weights) * focus * np.maximum(focus, peak) * self.spread**2 > accuracy.entry
             small = (weights <= accuracy.keep) & ~seen
             if len(weights) == size or small.sum() >= SPARE:
                 break

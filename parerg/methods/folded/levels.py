@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import numpy as np
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
 from parerg.linalg.tiles.matrix import Tiling
+from parerg.methods.folded.basis import Localised
 from parerg.methods.folded.entries import Entries
 from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
 from parerg.methods.folded.runs import Run
@@ -48,7 +50,16 @@ def next_sources(run: Run, series: np.ndarray) -> list[Source]:
 
 
 def first_level(run: Run) -> None:
-    """The step of H itself. Its exact traces show whether the window was well placed."""
+    """The step of H itself, begun again more finely if it meets localised states."""
+    with suppress(Localised):
+        return _first_level(run)
+    run.ledger.accuracy = run.ledger.accuracy.localised()
+    run.ledger.window = replace(run.ledger.window, step=run.ledger.accuracy.step)
+    return _first_level(run)
+
+
+def _first_level(run: Run) -> None:
+    """The step's exact traces show whether the window was well placed."""
     ledger, problem, survey = run.ledger, run.problem, run.ledger.survey
     window = replace(ledger.window, centre=run.saved_trial("centre") or ledger.window.centre)
     least = 0 if problem.electrons is None else window.step.beta * survey.radius / window.width

@@ -99,8 +99,9 @@ class Run:
             )
             return {name: array for part in packed for name, array in part.items()}
 
+        peak = np.inf if self.levels else self.ledger.accuracy.tolerable_peak
         for index, sweep in enumerate(sweeps):
-            sweep.run(self.ticker(index, trial, arrays))
+            sweep.run(self.ticker(index, trial, arrays), peak)
         return sweeps
 
     def add(self, deltas: Sequence[np.ndarray]) -> float:

@@ -122,9 +122,7 @@ def _solution(
         [weighted for _, weighted in found if weighted is not None] or None,
         pairs or None,
         (ending.stairs[0] + origin, ending.stairs[1]),
-        [f"only {fewest} eigenpairs are near enough to mu to be resolved"]
-        if fewest < wanted
-        else [],
+        ["fewer eigenpairs than were asked for lie near enough to mu"] if fewest < wanted else [],
     )
 
 

@@ -63,7 +63,7 @@ def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) 
         return replace(prepared, monitor=monitor)
     began = time.perf_counter()
     problem, frames = frames_of(problem, accuracy, monitor)
-    found = _recalled(problem, frames, accuracy) or survey(
+    found = _recalled(problem, frames) or survey(
         problem,
         [frame.H for frame in frames],
         *spectrum(frames),
@@ -80,19 +80,19 @@ def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) 
 def remember(run: Run, mu: float) -> None:
     """Keep the plan and the Fermi level for the next problem."""
     memo, origin = run.frames[0].memo, run.frames[0].origin
-    memo["survey"] = _settings(run.problem, run.ledger.accuracy), run.ledger.survey, mu + origin
+    memo["survey"] = _settings(run.problem), run.ledger.survey, mu + origin
 
 
-def _settings(problem: Problem, accuracy: Accuracy) -> tuple[Any, ...]:
+def _settings(problem: Problem) -> tuple[Any, ...]:
     sizes = len(problem.channels), problem.channels[0].H.n
-    return accuracy, problem.electrons, problem.kT, problem.states, sizes
+    return problem.tol, problem.electrons, problem.kT, problem.states, sizes
 
 
-def _recalled(problem: Problem, frames: list[Frame], accuracy: Accuracy) -> Survey | None:
+def _recalled(problem: Problem, frames: list[Frame]) -> Survey | None:
     """The last problem's survey, if H has hardly changed. Level 0 checks its Fermi level."""
     settings, old, mu = frames[0].memo.get("survey", (None, None, None))
     bounds, span = spectrum(frames)
-    if settings != _settings(problem, accuracy) or not all(frame.drifted for frame in frames):
+    if settings != _settings(problem) or not all(frame.drifted for frame in frames):
         return None
     centre = mu - frames[0].origin if problem.mu is None else problem.mu
     return replace(old, bounds=bounds, span=span, centre=centre)

@@ -21,7 +21,7 @@ from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply
 from parerg.methods.folded.accuracy import Accuracy
-from parerg.methods.folded.basis import BasisFinder
+from parerg.methods.folded.basis import BasisFinder, Localised
 
 CHUNK_BYTES = 3 << 20  # of one matrix's rows in a chunk
 
@@ -75,8 +75,8 @@ class Sweep:
         self.mine = range(*self.cuts[self.comm.rank : self.comm.rank + 2])
         self.sites_per_row = sites / max(self.tiling.dim, 1)
 
-    def run(self, tick: Callable[[float], None]) -> None:
-        """Process the blocks that have no record yet."""
+    def run(self, tick: Callable[[float], None], peak: float) -> None:
+        """Process the blocks that have no record yet. Raises `Localised` if G passes `peak`."""
         chunks = list(self._chunks())
         rounds = self.comm.allreduce(len(chunks), op=MPI.MAX)
         begun = self.comm.allreduce(len(self.records)) / max(len(self.groups) - 1, 1)
@@ -87,6 +87,8 @@ class Sweep:
             with phase("Basis"):
                 for block in blocks:
                     self.records[block] = self._record(chunk, blocks, block)
+            if self.finder and self.comm.allreduce(self.finder.peak, op=MPI.MAX) > peak:
+                raise Localised
             tick(begun + (1 - begun) * (number + 1) / rounds)
         del self.source  # and with it the matrices that only this pass needs
 
