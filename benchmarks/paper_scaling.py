@@ -1,4 +1,4 @@
-"""How the time of the paper's methods grows with the length of a chain, beside its claims.
+"""How the time of the paper's methods grows with the half-filled chain, beside its claims.
 
     python -m benchmarks.paper_scaling [--largest N] [--largest-feshbach N]
 
@@ -14,13 +14,12 @@ from itertools import pairwise
 from parerg import solve
 from parerg.cli.report import table
 from parerg.linalg.runtime import MPI
+from parerg.methods.paper.table1 import exact_energy
 from parerg.models import lattice
 
 # A coarse cut keeps the matrices narrow, so that they stay sparse at sizes that run in seconds.
 PARAMETERS = {"beta0": 5, "q": 4, "cut": 0.1}
-# At half filling the Q block is singular for some sizes, and those invert it twice.
-FILLING = 3 / 8
-WRONG = 0.02  # catches a breakdown; a cut this coarse leaves errors of some 0.1%
+WRONG = 1e-2
 
 
 def near_linear(n: int) -> float:
@@ -35,10 +34,9 @@ def measure(method: str, n: int) -> tuple[float, float, int]:
     """CPU seconds, the relative error of the energy, and the number of levels."""
     H = lattice(f"chain:{n}", MPI.COMM_SELF)
     began = time.process_time()
-    result = solve(H, filling=FILLING, spin_degeneracy=1, method=method, comm=H.comm, **PARAMETERS)
+    result = solve(H, filling=0.5, spin_degeneracy=1, method=method, comm=H.comm, **PARAMETERS)
     seconds = time.process_time() - began
-    levels = (2 - 2 * math.cos(math.pi * (k + 1) / (n + 1)) for k in range(int(FILLING * n)))
-    error = result.band_energy / math.fsum(levels) - 1
+    error = result.band_energy / exact_energy(n) - 1
     if not abs(error) < WRONG:
         sys.exit(f"{method} is off by {error:.1e} for {n} sites")
     return seconds, error, len(result.levels)
@@ -47,7 +45,7 @@ def measure(method: str, n: int) -> tuple[float, float, int]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--largest", type=int, default=8192, help="for erg and mean-field")
-    parser.add_argument("--largest-feshbach", type=int, default=2048)
+    parser.add_argument("--largest-feshbach", type=int, default=1024)
     args = parser.parse_args()
     measure("erg", 64)  # loads the modules
     for method, largest, claim, name in (
@@ -55,7 +53,7 @@ def main() -> None:
         ("mean-field", args.largest, near_linear, "N ln^2 N"),
         ("feshbach", args.largest_feshbach, quadratic, "N^2"),
     ):
-        runs = {2**k: measure(method, 2**k) for k in range(9, largest.bit_length())}
+        runs = {2**k: measure(method, 2**k) for k in range(8, largest.bit_length())}
         growth = {
             n: [
                 f"{math.log2(runs[n][0] / runs[m][0]):.2f}",

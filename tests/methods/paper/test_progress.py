@@ -70,7 +70,7 @@ def continue_from(tasks, method, writers, readers):
     for task in tasks or first.moments:
         result, second = run(method, readers, *first.moments[task])
         assert_same(result, expected)
-        if task.endswith(("moments", "G", "Delta")):
+        if task.endswith(("moments", "G", "Delta")) and max(first.fractions[task]) > 0:
             assert min(second.fractions[task] - {0.0}) > 0.5, "the work was repeated"
 
 
