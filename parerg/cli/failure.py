@@ -35,17 +35,18 @@ class Failures:
 
     def __init__(self) -> None:
         self.launched = launcher()
-        self.comm: MPI.Comm | None = None
+        # Our own communicator cannot match a collective call that the others are still inside.
+        world = _world()
+        self.comm = None if world is None else world.Dup()
 
     def join(self) -> None:
         """Start MPI, if a launcher started several of us, and check that we found each other."""
-        if self.launched.size == 1 and "mpi4py.MPI" not in sys.modules:
+        if self.launched.size == 1 or self.comm is not None:
             return
         from parerg.linalg.runtime import MPI
 
         if fault := launcher_fault(self.launched, MPI.COMM_WORLD.size):
             raise InputError(fault)
-        # Our own communicator cannot match a collective call that the others are still inside.
         self.comm = MPI.COMM_WORLD.Dup()
 
     def close(self) -> None:

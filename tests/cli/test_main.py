@@ -118,7 +118,8 @@ def test_an_answer_that_cannot_be_printed_is_a_failure():
 
 @pytest.mark.parametrize("launcher", [(), MPIRUN])
 def test_a_terminal_is_seen_through_mpirun(launcher):
-    code = "from parerg.cli.terminal import terminal_width\nprint(terminal_width())"
+    code = "from parerg.cli.terminal import terminal_width\n"
+    code += "sys.stdout.write(f'{terminal_width()} ')"
     env = {**LAUNCH_ENV, "TERM": "xterm"}
     ours, theirs = pty.openpty()
     watched = python(code, launcher=launcher, env=env, stderr=theirs)
