@@ -66,6 +66,8 @@ def fill(
     occupied, open_ = energies[occupation > 0], energies[occupation < 1]
     homo = float(occupied.max()) if len(occupied) else None
     lumo = float(open_.min()) if len(open_) else None
+    if homo is not None and lumo is not None and homo > lumo:  # one shell, split by noise
+        homo = lumo = (homo + lumo) / 2
     if mu is None:
         mu = float(np.mean([edge for edge in (homo, lumo) if edge is not None]))
     return Filling(occupation, mu, homo, lumo)

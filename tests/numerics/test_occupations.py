@@ -44,3 +44,8 @@ def test_the_count_holds_at_any_temperature(electrons, kT):
 
 def test_entropy():
     np.testing.assert_allclose(entropy(np.array([0, 0.5, 1])), [0, np.log(2), 0])
+
+
+def test_a_shared_shell_is_one_level():
+    filling = fill(np.array([0.0, 1 - 1e-12, 1 + 1e-12]), np.full(3, 2.0), 3, None, 1e-9)
+    assert filling.homo == filling.lumo == filling.mu == 1
