@@ -137,14 +137,8 @@ class Sampler:
 
     def _independent(self, noise: float) -> tuple[np.ndarray, np.ndarray]:
         """The vectors that add more than `noise`, and the triangle R that makes them Q R."""
-        gram, found = self._gram, None
-        if self.H.comm.rank == 0:
-            largest = gram.diagonal().real.max()
-            floor, rank, factor, pivots = max(noise, ROUNDING * largest), 0, gram, np.zeros(0, int)
-            if largest > floor:
-                factor, pivots, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, tol=floor)
-            found = pivots[:rank] - 1, np.triu(factor[:rank, :rank])
-        return self.H.comm.bcast(found)
+        floor = max(noise, ROUNDING * self._gram.diagonal().real.max())
+        return self.H.comm.bcast(_pivoted(self._gram, floor) if self.H.comm.rank == 0 else None)
 
     def _moments(self, Y: np.ndarray, tick: Callable[[], None]) -> list[np.ndarray]:
         """The upper triangles, on rank 0, of 1, u and u u in the basis Y, with u = (H - c) / a."""
@@ -171,11 +165,17 @@ class Sampler:
         """The second moment finds each direction's distance from the centre, without ghosts."""
         for matrix in (unit, u, square):
             matrix[:] = np.triu(matrix) + np.triu(matrix, 1).conj().T
-        distance, basis = eigh_small(square, unit)
+        # A sample whose pivot was only rounding has not come out as a new unit vector.
+        sound = np.sort(_pivoted(unit, 0.01)[0])
+        if len(sound) < len(unit):
+            square, unit = square[np.ix_(sound, sound)], unit[np.ix_(sound, sound)]
+        squares, vectors = eigh_small(square, unit)
         distance, basis = (
-            np.sqrt(np.maximum(distance[::-1], 1e-30)),
-            np.asfortranarray(basis[:, ::-1]),
+            np.sqrt(np.maximum(squares[::-1], 1e-30)),
+            np.zeros((len(u), len(sound)), u.dtype),
         )
+        basis[sound] = vectors[:, ::-1]
+        del vectors
         u = basis.conj().T @ u @ basis
         x = self.window.step(distance)
         X = u * np.add.outer(x / distance, x / distance) / 2
@@ -206,6 +206,14 @@ class Sampler:
 
 def _slabs(count: int) -> list[slice]:
     return [slice(start, min(start + SLAB, count)) for start in range(0, count, SLAB)]
+
+
+def _pivoted(gram: np.ndarray, floor: float) -> tuple[np.ndarray, np.ndarray]:
+    """The columns whose Cholesky pivots exceed `floor`, and their triangle."""
+    if gram.diagonal().real.max(initial=0) <= floor:
+        return np.zeros(0, int), gram[:0, :0]
+    factor, pivots, rank, _ = get_lapack_funcs("pstrf", (gram,))(gram, tol=floor)
+    return pivots[:rank] - 1, np.triu(factor[:rank, :rank])
 
 
 def _gram(Y: np.ndarray, comm: MPI.Comm) -> np.ndarray:

@@ -121,6 +121,11 @@ def test_a_flat_band_is_finished_without_gathering_it(route, comm):
     assert result.homo == result.lumo == pytest.approx(-2)
 
 
+def test_samples_beyond_the_rank_of_a_flat_band_are_left_out(route, comm):
+    route("whole")
+    check_promise(3 * sparse.identity(300), filling=0.3, method="folded", comm=comm)
+
+
 def test_a_nearly_flat_band_is_resolved(route, comm):
     route("cones")
     noise = sparse.diags(np.random.default_rng(0).uniform(-1e-5, 1e-5, 400))
