@@ -88,14 +88,15 @@ class Run:
             finder = BasisFinder(self.ledger.accuracy, self.ledger.peak) if project else None
             sweeps.append(Sweep(source, groups, finder, self.frames[index].H.n))
             if self.partial and self.partial.meta["trial"] == trial:
-                sweeps[-1].records = state.unpack_records(
-                    f"{index}/sweep", self.partial, sweeps[-1]
+                state.unpack_records(
+                    f"{index}/sweep", self.partial, sweeps[-1].records, sweeps[-1].mine
                 )
         self.partial = None
 
         def arrays() -> Arrays:
             packed = (
-                state.pack_records(f"{index}/sweep", sweep) for index, sweep in enumerate(sweeps)
+                state.pack_records(f"{index}/sweep", sweep.records)
+                for index, sweep in enumerate(sweeps)
             )
             return {name: array for part in packed for name, array in part.items()}
 

@@ -16,8 +16,9 @@ from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.methods.contract import Stored
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.plan import Plan
+from parerg.methods.folded.records import Records
 from parerg.methods.folded.survey import Survey
-from parerg.methods.folded.sweep import Record, Space, Sweep
+from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.window import Window
 
 Arrays = dict[str, np.ndarray]
@@ -192,27 +193,22 @@ def _unpack(name: str, stored: Stored, rows: Tiling, columns: Tiling) -> Tiles:
     )
 
 
-def pack_records(name: str, sweep: Sweep) -> Arrays:
+def pack_records(name: str, records: Records) -> Arrays:
     """The finished blocks of a sweep: for each kind of array, the lengths and the joined values."""
-    blocks = sorted(sweep.records)
-    arrays = {f"{name}/done": np.array(blocks, np.int64)}
-    for kind, dtype in sweep.kinds().items():
-        pieces = [sweep.records[block][kind] for block in blocks]
-        arrays[f"{name}/{kind}/lengths"] = np.array([len(piece) for piece in pieces], np.int64)
-        arrays[f"{name}/{kind}/values"] = np.concatenate([np.zeros(0, dtype), *pieces])
+    arrays = {f"{name}/done": np.sort(np.array(records.done, np.int64))}
+    for kind in records.kinds:
+        arrays[f"{name}/{kind}/lengths"], arrays[f"{name}/{kind}/values"] = records.joined(kind)
     return arrays
 
 
-def unpack_records(name: str, stored: Stored, sweep: Sweep) -> dict[int, Record]:
-    """The saved blocks that are now this rank's."""
-    done = stored.read(f"{name}/done")
-    first, last = np.searchsorted(done, [sweep.mine.start, sweep.mine.stop])
-    records: dict[int, Record] = {int(block): {} for block in done[first:last]}
-    for kind in sweep.kinds():
+def unpack_records(name: str, stored: Stored, records: Records, mine: range) -> None:
+    """Restore the saved blocks that are now this rank's."""
+    done, arrays = stored.read(f"{name}/done"), {}
+    first, last = np.searchsorted(done, [mine.start, mine.stop])
+    for kind in records.kinds:
         ends = offsets(stored.read(f"{name}/{kind}/lengths"))[first : last + 1]
-        values = stored.read(f"{name}/{kind}/values", int(ends[0]), int(ends[-1]))
-        for record, piece in zip(
-            records.values(), np.split(values, ends[1:] - ends[0]), strict=False
-        ):
-            record[kind] = piece
-    return records
+        arrays[kind] = (
+            np.diff(ends),
+            stored.read(f"{name}/{kind}/values", int(ends[0]), int(ends[-1])),
+        )
+    records.restore(done[first:last], arrays)

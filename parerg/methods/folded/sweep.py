@@ -22,10 +22,9 @@ from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.basis import BasisFinder, Localised
+from parerg.methods.folded.records import Records
 
 CHUNK_BYTES = 3 << 20  # of one matrix's rows in a chunk
-
-Record = dict[str, np.ndarray]  # what one block leaves, as flat arrays
 
 
 @dataclass(frozen=True)
@@ -69,30 +68,30 @@ class Sweep:
     def __init__(self, source: Source, groups: np.ndarray, finder: BasisFinder | None, sites: int):
         self.source, self.groups, self.finder = source, groups, finder
         self.pairs, self.dtype, self.order = source.pairs, source.dtype, source.order
-        self.records: dict[int, Record] = {}
         self.tiling, self.comm = source.tiling, source.tiling.comm
         self.cuts = np.searchsorted(groups, self.tiling.cuts)
         self.mine = range(*self.cuts[self.comm.rank : self.comm.rank + 2])
+        self.records = Records(self._kinds(), len(self.mine))
         self.sites_per_row = sites / max(self.tiling.dim, 1)
 
     def run(self, tick: Callable[[float], None], peak: float) -> None:
         """Process the blocks that have no record yet. Raises `Localised` if G passes `peak`."""
         chunks = list(self._chunks())
         rounds = self.comm.allreduce(len(chunks), op=MPI.MAX)
-        begun = self.comm.allreduce(len(self.records)) / max(len(self.groups) - 1, 1)
+        begun = self.comm.allreduce(len(self.records.done)) / max(len(self.groups) - 1, 1)
         for number in range(rounds):
             blocks = chunks[number] if number < len(chunks) else self.mine[:0]
             fraction = begun + (1 - begun) * number / rounds
             chunk = self.source.rows(self._span(blocks), partial(tick, fraction))
             with phase("Basis"):
                 for block in blocks:
-                    self.records[block] = self._record(chunk, blocks, block)
+                    self.records.add(block, self._record(chunk, blocks, block))
             if self.finder and self.comm.allreduce(self.finder.peak, op=MPI.MAX) > peak:
                 raise Localised
             tick(begun + (1 - begun) * (number + 1) / rounds)
         del self.source  # and with it the matrices that only this pass needs
 
-    def kinds(self) -> dict[str, np.dtype | type]:
+    def _kinds(self) -> dict[str, np.dtype | type]:
         """The arrays in a record, with their types."""
         kinds: dict[str, np.dtype | type] = {"delta": self.dtype, "moments": float}
         if self.finder is not None:
@@ -106,27 +105,26 @@ class Sweep:
 
     def _chunks(self) -> Iterator[range]:
         rows = CHUNK_BYTES / (self.source.row_width * self.dtype.itemsize)
-        start = self.mine.start
+        start, done = self.mine.start, set(self.records.done)
         for block in self.mine:
-            if block in self.records:
+            if block in done:
                 start = block + 1
             elif (
                 block + 1 == self.mine.stop
-                or block + 1 in self.records
+                or block + 1 in done
                 or self.tiling.height(self._span(range(start, block + 1))) >= rows
             ):
                 yield range(start, block + 1)
                 start = block + 1
 
-    def _record(self, chunk: Chunk, blocks: range, block: int) -> Record:
+    def _record(self, chunk: Chunk, blocks: range, block: int) -> dict[str, np.ndarray]:
         span, first = self._span(range(block, block + 1)), self.tiling.mine.start
         starts = self.source.delta_starts
-        ends = (
-            starts[[span.start - first, span.stop - first]]
-            - starts[self._span(blocks).start - first]
-        )
+        origin = starts[self._span(blocks).start - first]
         record = {
-            "delta": chunk.delta[slice(*ends)],
+            "delta": chunk.delta[
+                starts[span.start - first] - origin : starts[span.stop - first] - origin
+            ],
             "moments": chunk.moments[: len(chunk.moments) * (block == blocks.start)],
         }
         if self.finder is None:
@@ -149,49 +147,31 @@ class Sweep:
             G = (G + G.conj().T) / 2
         basis, discarded = self.finder(G, size * self.sites_per_row)
         record["sums"] = np.array([basis.shape[1], discarded, G.diagonal().real.max(initial=0)])
-        record["U/columns"], record["U/data"] = (
-            np.arange(span.start, span.stop),
-            basis.conj().ravel(),
-        )
+        basis = np.ascontiguousarray(basis.conj())
+        record["U/columns"], record["U/data"] = np.arange(span.start, span.stop), basis.ravel()
         for name, rows in dense.items():
-            record[f"{name}/data"] = (rows.T @ basis.conj()).ravel()
+            record[f"{name}/data"] = (rows.T @ basis).ravel()
             PETSc.Log.logFlops(2.0 * rows.size * basis.shape[1])
         return record
 
     def moments(self) -> np.ndarray:
         """The traces of T_k in the variable of the step's series."""
-        total = np.zeros(self.order + 1)
-        for record in self.records.values():
-            total[: len(record["moments"])] += record["moments"]
-        return summed(self.comm, total)
+        by_chunk = self.records.joined("moments")[1].reshape(-1, self.order + 1)
+        return summed(self.comm, by_chunk.sum(axis=0))
 
     def delta(self) -> np.ndarray:
         """This rank's part of the change in rho."""
-        return self._joined("delta")
-
-    def _joined(self, name: str) -> np.ndarray:
-        """The blocks' arrays as one. Each is freed as it is copied."""
-        whole = np.empty(
-            sum(len(self.records[block][name]) for block in self.mine), self.kinds()[name]
-        )
-        at = 0
-        for block in self.mine:
-            piece = self.records[block].pop(name)
-            whole[at : at + len(piece)] = piece
-            at += len(piece)
-        return whole
+        return self.records.take("delta")[1]
 
     def project(self, accuracy: Accuracy) -> tuple[Tiles, Space, float, float]:
         """The basis U*, the next level, the weight of G left out, and the peak of G's diagonal."""
-        sums = np.concatenate(self.comm.allgather(self._joined("sums"))).reshape(-1, 3)
+        sums = np.concatenate(self.comm.allgather(self.records.take("sums")[1])).reshape(-1, 3)
         coarse, drop = Tiling(sums[:, 0].astype(np.int64), self.cuts, self.comm), accuracy.drop
 
         def take(name: str) -> Tiles:
-            counts = np.array(
-                [len(self.records[block][f"{name}/columns"]) for block in self.mine], np.int64
-            )
-            arrays = self._joined(f"{name}/columns"), self._joined(f"{name}/data")
-            return Tiles.packed(coarse, self.tiling, coarse.mine, counts, *arrays)
+            counts, columns = self.records.take(f"{name}/columns")
+            data = self.records.take(f"{name}/data")[1]
+            return Tiles.packed(coarse, self.tiling, coarse.mine, counts, columns, data)
 
         with phase("Project"):
             basis = take("U")
