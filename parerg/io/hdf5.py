@@ -174,7 +174,7 @@ def _lay_out(
     text = json.dumps(meta, default=lambda value: value.tolist()).encode()
     # HDF5 cannot close a file whose structure does not fit, so try the room for that first.
     path.write_bytes(bytes(2**15 + len(text) + 2**13 * len(pieces)))
-    with h5py.File(path, "w", libver=("v108", "v108"), locking=False) as file:
+    with _create(path) as file:
         # Strings have a fixed length, since the heap for the others has no checksum.
         file.attrs["format"] = np.bytes_(FORMAT)
         file.attrs["kind"] = np.bytes_(kind)
@@ -182,11 +182,30 @@ def _lay_out(
         file.attrs["meta"] = np.bytes_(text)
         file.attrs["meta_crc32"] = np.uint32(zlib.crc32(text))
         for piece in pieces:
+            _create_groups(file, piece.name)
             plan = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
             plan.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
             plan.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
             dataset = file.create_dataset(piece.name, piece.shape, piece.data.dtype, dcpl=plan)
             dataset.attrs["crc32"] = np.uint32(piece.crc)
+
+
+def _create(path: Path) -> h5py.File:
+    """A new file in the format of HDF5 1.8. `h5py.File` would stamp its groups with the time."""
+    creation, access = map(h5py.h5p.create, (h5py.h5p.FILE_CREATE, h5py.h5p.FILE_ACCESS))
+    creation.set_obj_track_times(False)
+    access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)
+    access.set_file_locking(False, False)
+    return h5py.File(h5py.h5f.create(os.fsencode(path), h5py.h5f.ACC_TRUNC, creation, access))
+
+
+def _create_groups(file: h5py.File, name: str) -> None:
+    """The groups above `name`, likewise without the time."""
+    plan = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
+    plan.set_obj_track_times(False)
+    for end, letter in enumerate(name):
+        if letter == "/" and name[:end] not in file:
+            h5py.h5g.create(file.id, name[:end].encode(), gcpl=plan)
 
 
 def _reserve(path: Path) -> bool:

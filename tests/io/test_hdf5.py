@@ -1,5 +1,6 @@
 import errno
 import os
+import time
 import zlib
 
 import h5py
@@ -65,6 +66,7 @@ def test_plain_h5py_and_zlib_read_and_check_it(comm, folder):
 
 def test_the_bytes_do_not_depend_on_ranks_or_driver(comm, folder, monkeypatch):
     write_state(folder / "all.h5", divided(comm), comm, "test", 1)
+    time.sleep(1)  # A time stamp in the file would now differ.
     alone = folder / f"alone{comm.rank}.h5"
     write_state(alone, State(META, WHOLE), MPI.COMM_SELF, "test", 1)
     monkeypatch.setattr(hdf5, "_parallel", lambda *_: False)
