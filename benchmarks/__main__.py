@@ -37,7 +37,7 @@ CURVES = {
 
 @cache
 def run(name: str, ranks: int = 1, method: str = "folded") -> dict[str, Any]:
-    """Short cases count with the best of three solves."""
+    """Short cases count with the median of three solves."""
     short = name.startswith(("chain", "shuffled")) and cases.sizes_of(name)[0] < 10**5
     return measure(name, ranks, method, 3 if short or np.prod(cases.sizes_of(name)) <= 4096 else 1)
 
@@ -89,7 +89,8 @@ def row(label: str, found: dict[str, Any], ratio: str) -> None:
 def targets() -> None:
     """The lattices on which other solvers have been timed."""
     for name in (CHAIN, WIRE, SHEET, CUBE):
-        Y = yardstick(name)
+        before, _ = yardstick(name), run(name)
+        Y = (before + yardstick(name)) / 2
         row(name, run(name), f"{seconds(name) / Y:.0f} Y, Y = {Y:.4f} s")
     row(SMALL, run(SMALL), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
     for name in (CHAIN, WIRE, SHEET):

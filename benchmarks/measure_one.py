@@ -21,7 +21,7 @@ TOL = 1e-8
 def measure(
     name: str, ranks: int = 1, method: str = "folded", repeats: int = 1, mpi: tuple[str, ...] = ()
 ) -> dict[str, Any]:
-    """The fastest of `repeats` solves, after checking its band energy. `mpi` goes to mpirun."""
+    """The median of `repeats` solves, after checking its band energy. `mpi` goes to mpirun."""
     command = [
         "mpirun",
         "--oversubscribe",
@@ -85,7 +85,7 @@ def main(name: str, method: str, repeats: str) -> None:
     }
     found["by_rank"] = comm.gather({"peak": 1024 * peak, "idle": 1024 * idle, "phases": phases})
     if comm.rank == 0:
-        print(json.dumps({**found, "seconds": min(times)}))
+        print(json.dumps({**found, "seconds": float(np.median(times))}))
 
 
 if __name__ == "__main__":

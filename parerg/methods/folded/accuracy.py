@@ -54,6 +54,11 @@ class Accuracy:
         return 0.015 * self.tol
 
     @property
+    def blur(self) -> float:
+        """How far G may sink before that shows in the entries of rho, or in the count of states."""
+        return min(3e-6, 0.003 * float(np.sqrt(self.tol)))
+
+    @property
     def tolerable_peak(self) -> float:
         """The weight of G on one site above which the ripple could hide a state's tail."""
         ratio = self.localised().ripple / self.ripple

@@ -26,7 +26,6 @@ from parerg.numerics.occupations import crossing
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
 ZOOM = 4  # a window's energies over its child's
-VISIBLE_BLUR = 3e-6  # it would disturb the count of states in the last level
 
 
 def first_sources(run: Run, series: np.ndarray) -> list[Source]:
@@ -167,11 +166,11 @@ def _close(run: Run, sweeps: list[Sweep], order: int) -> None:
             basis, track.space, discarded, peak = sweep.project(ledger.accuracy)
             peaks.append(peak)
             ledger.error += weight * discarded * ledger.survey.radius
-            if ledger.blur > VISIBLE_BLUR and run.levels:
+            if ledger.blur > ledger.accuracy.blur and run.levels:
                 track.space = unblurred(track.space, ledger.accuracy.drop)
         track.stages.append(Stage(change, basis))
     ledger.peak = ledger.peak if run.levels else max(peaks)
-    ledger.blur = min(ledger.blur, VISIBLE_BLUR)
+    ledger.blur = min(ledger.blur, ledger.accuracy.blur)
     run.report(run.describe(dim, order, fill, energy))
 
 

@@ -13,13 +13,18 @@ import numpy as np
 from parerg.linalg.kernels import LANES
 from parerg.methods.folded.probe import Growth
 
-GEMM = 35e9  # operations a second in large products
-ROW, ENTRY = 1.2e-9, 0.55e-9  # seconds to advance a panel by one row, and by each of its entries
+GEMM = 42e9  # operations a second in large products
+ROW, ENTRY = 2e-9, 0.9e-9  # seconds to advance a panel by one row, and by each of its entries
 OUT_OF_CACHE = 1.8  # the slowdown for panels that span the sample
 EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
+PER_BLOCK = 5e-4  # seconds of bookkeeping
+FRESH = 2e-9  # seconds to touch a byte of new memory
 LARGEST_BLOCK = 3072  # a block's own G is a dense matrix on one rank
 LARGEST_LAST = 6000  # the last level is diagonalised on one rank
 WIDTHS = 0.5 * 0.85 ** np.arange(24)  # the half-widths tried, over that of the spectrum
+BLOCKS = np.array(
+    [0.15, 0.2, 0.28, 0.4, 0.55, 0.75]
+)  # the block sizes tried, over the step's range
 
 
 @dataclass(frozen=True)
@@ -51,13 +56,30 @@ class Plan:
 
 def tile_rate(size: float) -> float:
     """Operations a second in products of tiles of this size."""
-    return GEMM * size / (size + 28)
+    return GEMM * size / (size + 45)
 
 
 def worth_diagonalising(dim: int, entries: int, effort: float) -> bool:
     """Whether that beats a further level of this relative `effort`, on a G of such a size."""
     series = 60 * entries**2 / max(dim, 1) / GEMM
     return dim <= LARGEST_LAST and 3 * EIGH * dim**3 <= effort * series + 0.02
+
+
+def _below(shape: Shape, order: float, share: float, block: int) -> tuple[float, float, int]:
+    """The processor seconds and the bytes of all that follows level 0's series, and `block`."""
+    n, volume, work = shape.n, shape.growth, shape.parts**2
+    reach = float(volume(order))
+    surface = float(volume(order + 1) - volume(order)) * (block / reach) ** (1 - 1 / volume.power)
+    kept = min(share * block + 4 * max(surface, np.sqrt(block) / 8), block)
+    dim, row = n * kept / block, min(reach + block, n)
+    basis = work * n * ((block + 2 * kept) * row + 6 * kept * block) / GEMM + PER_BLOCK * n / block
+    coupled = min(0.85 * 1.73**volume.power * reach + block, n) * kept / block  # a row of G
+    levels = (
+        1.3 * work * dim * coupled * (36 * volume.power * coupled + 48 * kept) / tile_rate(kept)
+    )
+    levels = min(levels, 3 * EIGH * work * dim**3 * shape.ranks)
+    stored = 8 * shape.parts * (dim * (2 * row + 3 * block + 5 * coupled) + 6e6 * shape.ranks)
+    return basis + levels + FRESH * stored + 0.05 * shape.ranks, stored, block
 
 
 def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Plan]:
@@ -68,25 +90,19 @@ def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Pl
     base = n * shape.row_entries * (40 + 24 * parts) + n * 300
 
     reach, ranks = float(volume(order)), shape.ranks
-    block = int(np.clip(0.7 * reach, 4 * LANES, min(LARGEST_BLOCK, max(n / ranks, 4 * LANES))))
-    surface = float(volume(order + 1) - volume(order)) * (block / reach) ** (1 - 1 / volume.power)
-    kept = min(share * block + 5 * max(surface, np.sqrt(block) / 8), block) if width else 0
-    near = min(3.2**volume.power, n / block)  # the blocks that X couples
-    below = parts**2 * n / block * kept**3 * 110 * near**2 / tile_rate(kept + 1)
-    below = min(below, EIGH * (n * kept / block) ** 3 * parts**2 * 3 * ranks) + 0.02 * bool(width)
-    basis = parts**2 * n * (block + 4 * kept) * min(reach + block, n) / GEMM * bool(width)
-    stored = 8 * parts * n * kept / block * (2 * min(reach + block, n) + 4 * block)
+    blocks = np.clip(BLOCKS * reach, 4 * LANES, min(LARGEST_BLOCK, max(n / ranks, 4 * LANES)))
+    rest, stored, block = min(_below(shape, order, share, int(size)) for size in blocks)
+    if not width:
+        rest = stored = 0.0
     if 2 * reach < n:
         seconds = n * step * volume(steps).sum() * (1 if reach < 3000 else OUT_OF_CACHE)
-        yield Plan(
-            "cones", width, block, LANES, (seconds + basis + below) / ranks, base + stored, 0
-        )
+        yield Plan("cones", width, block, LANES, (seconds + rest) / ranks, base + stored, 0)
 
     tile, giant = 32 if reach < 1000 else 64, np.sqrt(order)
     wide, narrow = min(reach + 2 * tile, n), min(float(volume(giant)) + 2 * tile, n)
     seconds = parts**2 * n * 3.5 * giant * wide * narrow / tile_rate(tile)
     memory = base + stored + 16 * parts * n * narrow
-    yield Plan("tiles", width, block, tile, (seconds + basis + below) / ranks, memory, 0)
+    yield Plan("tiles", width, block, tile, (seconds + rest) / ranks, memory, 0)
 
     states = 1.1 * share * n + 2 * LANES if width else 0
     seconds = n * step * OUT_OF_CACHE * volume(np.minimum(steps, order - steps) + 6).sum()
@@ -94,5 +110,5 @@ def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Pl
     seconds = seconds / ranks + parts**2 * 2.4 * EIGH * states**3 + 3e-6 * order * n / LANES / 8
     if states <= LARGEST_LAST:
         small = 8 * parts * states**2
-        memory = base + 9 * parts * n * states + (3 * ranks + 11) * small
-        yield Plan("whole", width, n, LANES, seconds, memory, 11 * small)
+        memory = base + 9 * parts * n * states + (3 * ranks + 13) * small + 3e7 * ranks
+        yield Plan("whole", width, n, LANES, seconds, memory, 13 * small)

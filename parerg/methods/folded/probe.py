@@ -20,14 +20,15 @@ TRACE = 1e-4  # the amplitude that counts as having arrived
 
 @dataclass(frozen=True)
 class Growth:
-    """T_k applied to one site covers `volume` sites at k = `STEPS`, and grows as k^`power`."""
+    """T_k applied to one site covers `offset` + `volume` (k / `STEPS`)^`power` of the n sites."""
 
     volume: float
     power: float
+    offset: float
     n: int
 
     def __call__(self, steps: np.ndarray | float) -> np.ndarray:
-        return np.minimum(self.volume * (steps / STEPS) ** self.power, self.n)
+        return np.minimum(self.offset + self.volume * (steps / STEPS) ** self.power, self.n)
 
 
 class Probe:
@@ -61,4 +62,6 @@ class Probe:
             )
             volumes[index] = (abs(reached[0, near, :SPOTS]) > TRACE).sum()
         half, whole = np.maximum(summed(panels.comm, volumes) * self.n / self.doubled.n / SPOTS, 1)
-        return Growth(float(whole), float(np.clip(np.log2(whole / half), 1, 3)), self.n)
+        offset = float(np.clip(2 * half - whole, 0, 0.5 * whole))
+        power = float(np.clip(np.log2(whole / half), 1, 3))
+        return Growth(float(whole) - offset, power, offset, self.n)

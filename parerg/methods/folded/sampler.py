@@ -51,9 +51,11 @@ class Sampler:
 
         self.series = fit(shape, 8 * np.exp(-beta))[0]
         errors = chebval(measure.points, self.series) - shape(measure.points)
-        self.leak = 4 * H.n * float(np.mean(errors**2))  # the squared norm of a vector's noise
+        # The squared norm of a vector's noise, which grows when the other vectors are subtracted.
+        self.leak = 30 * float(np.diff(measure.cumulative, prepend=0) @ errors**2)
         inside = np.interp((window.ends[::2] - middle) / radius, measure.points, measure.cumulative)
-        self.wanted = int(inside[1] - inside[0]) + 2 * SPARE
+        self.wanted = int(1.02 * (inside[1] - inside[0])) + 3 * SPARE
+        self.most = min(2 * self.wanted, H.n + 4 * LANES)  # beyond this, new vectors are noise
         self.block = np.zeros((H.local.shape[0], 0), H.local.dtype)
 
     def _extend(self, tick: Callable[[float], None]) -> None:
@@ -81,9 +83,10 @@ class Sampler:
             with phase("Basis"):
                 self._gram = _gram(self.block, self.H.comm)
                 self.chosen, self._factor = self._independent(self.leak)
-            if len(self.chosen) <= self.block.shape[1] - SPARE or len(self.chosen) >= self.H.n:
+            count = self.block.shape[1]
+            if len(self.chosen) <= count - SPARE or count >= self.most:
                 return
-            self.wanted = self.block.shape[1] * 5 // 4 + LANES
+            self.wanted = count * 9 // 8 + LANES
 
     def _orthonormal(self) -> np.ndarray:
         """A basis of the samples' range, in their place.

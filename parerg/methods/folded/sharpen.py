@@ -44,7 +44,7 @@ class NextStep:
         self.table = np.array([b, e, even, reduced][: 4 if self.shifted else 2])
         self.pairs = (("b", "e"), ("a", "a"), ("c", "d"))[: 3 if self.shifted else 1]
         # Both halves of the series count, since the traces serve other steps too.
-        self.drops = thresholds(abs(even) + abs(odd), drop)
+        self.drops = thresholds(abs(even) + abs(odd), 4 * drop)
         stored = G.comm.allreduce(len(G.data)) / max(G.rows.dim, 1)
         self.row_width = max(min(0.25 * count * stored, G.rows.dim), 1)
 
