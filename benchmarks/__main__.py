@@ -28,16 +28,20 @@ CHAIN, WIRE, SHEET, CUBE = "chain:65536", "square:16384x4", "square:128x128", "c
 SMALL, LONG = "square:64x64", "chain:1048576"
 OTHERS = "sheet:64x64", "ribbon:2048x8", "disordered-ring:4096x3", "overlap:65536"
 CURVES = {
-    "chain": [f"chain:{4**k}" for k in range(5, 11)],
-    "wire, 4 wide": [f"square:{4**k}x4" for k in range(4, 8)],
-    "square": [f"square:{side}x{side}" for side in (32, 48, 64, 96, 128)],
-    "cubic": [f"cubic:{side}x{side}x{side}" for side in (10, 14, 18, 24)],
+    "chain": [f"chain:{4**k}" for k in range(5, 9)],
+    "wire, 4 wide": [f"square:{4**k}x4" for k in (4, 5, 7)],
+    "square": [f"square:{side}x{side}" for side in (24, 36, 64, 128)],
+    "cubic": [f"cubic:{side}x{side}x{side}" for side in (12, 16, 24)],
 }
 
 
-@cache
 def run(name: str, ranks: int = 1, method: str = "folded") -> dict[str, Any]:
-    """Short cases count with the median of three solves."""
+    """Each case is measured once. A short one counts with the median of three solves."""
+    return _run(name, ranks, method)
+
+
+@cache
+def _run(name: str, ranks: int, method: str) -> dict[str, Any]:
     short = name.startswith(("chain", "shuffled")) and cases.sizes_of(name)[0] < 10**5
     return measure(name, ranks, method, 3 if short or np.prod(cases.sizes_of(name)) <= 4096 else 1)
 

@@ -25,7 +25,7 @@ from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import crossing
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
-ZOOM = 4  # a window's energies over its child's
+ZOOM = 3  # a window's energies over its child's
 
 
 def first_sources(run: Run, series: np.ndarray) -> list[Source]:
@@ -188,7 +188,7 @@ def _guess(run: Run, stalled: bool) -> float:
     step = run.ledger.window.step
     area = 2 * np.mean(1 - step(np.linspace(-1, 1, 200)) ** 2)
     angle = float(np.arcsin(step(np.clip(missing * area / weight, -0.2, 0.2))))
-    return angle if abs(angle) > 0.7 * CENTRED * WIDTH else 0.0  # an odd step costs half as much
+    return angle if abs(angle) > 0.6 * CENTRED * WIDTH else 0.0  # an odd step costs half as much
 
 
 def _child(run: Run, centre: float) -> Window | None:

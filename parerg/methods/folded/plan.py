@@ -75,7 +75,7 @@ def _below(shape: Shape, order: float, share: float, block: int) -> tuple[float,
     basis = work * n * ((block + 2 * kept) * row + 6 * kept * block) / GEMM + PER_BLOCK * n / block
     coupled = min(0.85 * 1.73**volume.power * reach + block, n) * kept / block  # a row of G
     levels = (
-        1.3 * work * dim * coupled * (36 * volume.power * coupled + 48 * kept) / tile_rate(kept)
+        1.3 * work * dim * coupled * (25 * volume.power * coupled + 48 * kept) / tile_rate(kept)
     )
     levels = min(levels, 3 * EIGH * work * dim**3 * shape.ranks)
     stored = 8 * shape.parts * (dim * (2 * row + 3 * block + 5 * coupled) + 6e6 * shape.ranks)

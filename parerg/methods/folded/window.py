@@ -13,7 +13,7 @@ import numpy as np
 from parerg.numerics.kaiser import Step, bump
 from parerg.numerics.occupations import crossing, fermi
 
-WIDTH = 0.78  # in the angle: about a quarter of the parent's energies
+WIDTH = 1.0  # in the angle: about a third of the parent's energies
 NARROWEST = 0.04  # towards the parent's edge a window must narrow, and its order grows
 CENTRED = 0.25  # of its half-width: how far off centre the Fermi level may lie
 
