@@ -119,7 +119,7 @@ class Census:
                     slope @ (self.positions - balanced) / slope.sum(), -window.width, window.width
                 )
             )
-        # The states at the end cannot make up the count, so the Fermi level lies beyond it.
-        if -side * self.excess(window, ends[side > 0]) > max(self.noise, 0.2 * slope.sum()):
+        # States inside the end make up at most half their slope. If more is lacking, mu is beyond.
+        if -side * self.excess(window, ends[side > 0]) > max(self.noise, 0.55 * slope.sum()):
             better = ends[side > 0] + side * window.width / 2
         return None if abs(better - window.centre) <= CENTRED * window.width else better
