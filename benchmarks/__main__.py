@@ -105,7 +105,7 @@ def targets() -> None:
         )
     per_site = seconds(LONG, 2) / 16 / seconds(CHAIN, 2)
     row(f"{LONG}, 2 ranks", run(LONG, 2), f"{per_site:.2f} times {CHAIN}'s time per site")
-    for name, ranks in ((CHAIN, 1), (LONG, 2)):
+    for name, ranks in ((CHAIN, 1), (CHAIN, 2)):
         mixed = name.replace("chain", "shuffled")
         ratio = seconds(mixed, ranks) / seconds(name, ranks)
         row(

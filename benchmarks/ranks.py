@@ -52,6 +52,6 @@ def counts(name: str, ranks: int) -> None:
 
 if __name__ == "__main__":
     print(f"{'case':16} ranks   Gflop  max/mean  messages  MB sent  MB memory  levels")
-    for case in ("chain:{grown}", "chain:262144", "square:96x96"):
+    for case in ("chain:{grown}", "chain:65536", "square:64x64"):
         for count in RANKS:
-            counts(case.format(grown=32768 * count), count)
+            counts(case.format(grown=16384 * count), count)

@@ -9,6 +9,7 @@ import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.events import phase
+from parerg.linalg.pages import small_pages
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
 from parerg.methods.folded import ascent, start
@@ -23,6 +24,7 @@ ATTEMPTS = 3
 ROUNDING = 4e-15  # in a band energy, for each state and over the size of the energies
 
 
+@small_pages()
 def run(problem: Problem, monitor: Monitor) -> Solution:
     """Solve by the folded method."""
     if needs_no_levels(problem):
