@@ -29,9 +29,9 @@ SMALL, LONG = "square:64x64", "chain:1048576"
 OTHERS = "sheet:64x64", "ribbon:2048x8", "disordered-ring:4096x3", "overlap:65536"
 CURVES = {
     "chain": [f"chain:{4**k}" for k in range(5, 9)],
-    "wire, 4 wide": [f"square:{4**k}x4" for k in (4, 5, 7)],
-    "square": [f"square:{side}x{side}" for side in (24, 36, 64, 128)],
-    "cubic": [f"cubic:{side}x{side}x{side}" for side in (12, 16, 24)],
+    "wire, 4 wide": [f"square:{4**k}x4" for k in (4, 5, 6)],
+    "square": [f"square:{side}x{side}" for side in (24, 32, 44, 64)],
+    "cubic": [f"cubic:{side}x{side}x{side}" for side in (10, 13, 16)],
 }
 
 

@@ -46,7 +46,9 @@ def measure(
 @cache
 def _exact(name: str) -> tuple[float, float]:
     energies = cases.spectrum(name)
-    return 2 * energies[: len(energies) // 2].sum(), TOL * len(energies) * np.ptp(energies)
+    return energies @ np.clip(len(energies) - 2 * np.arange(len(energies)), 0, 2), TOL * len(
+        energies
+    ) * np.ptp(energies)
 
 
 def main(name: str, method: str, repeats: str) -> None:
