@@ -48,7 +48,6 @@ class Frame:
         channel: Channel,
         origin: float,
         accuracy: Accuracy,
-        tol: float,
         energy_density: bool,
         memo: dict[str, Any],
         tick: Callable[[], None],
@@ -74,9 +73,7 @@ class Frame:
                 H = H.with_values(H.local.data - origin * S.local.data)
                 key += (S.local.indptr, S.local.indices, S.local.data)
             key += (np.array(H.local.dtype.itemsize),)
-            root = remembered(
-                memo, "root", key, H.comm, lambda: inverse_root(S, H, accuracy, tol, tick)
-            )
+            root = remembered(memo, "root", key, H.comm, lambda: inverse_root(S, H, accuracy, tick))
             basis = Orthonormaliser(root, H, accuracy.drop, energy_density)
             return cls(channel, numbering, basis.hamiltonian(), origin, basis, memo)
 

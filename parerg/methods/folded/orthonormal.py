@@ -48,9 +48,7 @@ class _Algebra:
         return float(np.sqrt(a.comm.allreduce(a.norms @ a.norms)))
 
 
-def inverse_root(
-    S: Rows | None, H: Rows, accuracy: Accuracy, tol: float, tick: Callable[[], None]
-) -> Root:
+def inverse_root(S: Rows | None, H: Rows, accuracy: Accuracy, tick: Callable[[], None]) -> Root:
     """S^(-1/2) by the Newton-Schulz iteration, in H's scalar type. No S stands for the identity."""
     filled = H.comm.allreduce(H.local.nnz) / H.n
     tiling = Tiling.regular(H.local.shape[0], 16 if filled < 16 else 64, H.comm)
@@ -58,22 +56,22 @@ def inverse_root(
         return Root(Tiles.identity(tiling, tiling.mine, H.local.dtype), 0.0)
     (lowest, _), (_, highest) = spectrum_ends(S, runs=(LONG_RUN,))
     if lowest <= 1e-14 * highest:
-        raise refusal(lowest, highest, tol)
+        raise refusal(lowest, highest, accuracy.tol)
     overlap = Tiles.from_csr(tiling, tiling, tiling.mine, S.local.astype(H.local.dtype))
     algebra = _Algebra(MARGIN * accuracy.drop * np.sqrt(lowest / highest))
     Z, residual = inverse_sqrt(algebra, overlap, lowest, highest, tick)
     if not np.isfinite(residual):
-        raise refusal(-np.inf, highest, tol)
+        raise refusal(-np.inf, highest, accuracy.tol)
     for last in (False, True):
         unit = algebra.product(adjoint(Z), algebra.product(overlap, Z))
         defect = algebra.norm(algebra.combine([(1.0, unit)], -1.0)) / np.sqrt(H.n)
         if last or defect <= 0.1 * accuracy.ripple:
             break
         Z = algebra.product(Z, algebra.combine([(-0.5, unit)], 1.5))
-    if not defect <= 0.3 * tol:
+    if not defect <= 0.3 * accuracy.tol:
         # Lanczos converges slowly to S's lowest eigenvalue, and fast to the highest of its inverse.
         inverse = Rows(multiply(Z, adjoint(Z), algebra.drop).to_csr(0.0), H.cuts, H.comm)
-        raise refusal(1 / spectrum_ends(inverse)[0][1], highest, tol)
+        raise refusal(1 / spectrum_ends(inverse)[0][1], highest, accuracy.tol)
     return Root(Z, defect)
 
 

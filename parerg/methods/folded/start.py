@@ -36,7 +36,7 @@ def frames_of(
     origin, frames = mean_energy(problem.channels), []
     for index, channel in enumerate(problem.channels):
         memo = {} if problem.reuse is None else problem.reuse.setdefault(f"folded/{index}", {})
-        settings = origin, accuracy, problem.tol, problem.energy_density, memo
+        settings = origin, accuracy, problem.energy_density, memo
 
         def tick(done: float = index / len(problem.channels)) -> None:
             monitor.tick("preparing", done)
