@@ -1,6 +1,6 @@
 """Reads mutated files. Each must give a sound matrix or one line of refusal, and soon.
 
-For a long run: python -m tests.io.matrices.fuzz PARSER SECONDS [FIRST_SEED]
+For a long run: python -m tests.io.matrices.fuzz PARSER CPU_SECONDS [FIRST_SEED]
 """
 
 import faulthandler
@@ -9,6 +9,7 @@ import io
 import itertools
 import random
 import re
+import signal
 import sys
 import tempfile
 import time
@@ -174,16 +175,17 @@ def check(parser, seed, folder, comm):
 
 def main(parser, seconds, first=0):
     comm, accepted, faults = MPI.COMM_WORLD, 0, set()
-    end = time.monotonic() + float(seconds)
+    end = time.process_time() + float(seconds)
+    faulthandler.register(signal.SIGPROF, chain=True)  # which ends a parser that loops
     with tempfile.TemporaryDirectory() as name:
         folder = Path(comm.bcast(name))
         for count, seed in enumerate(itertools.count(int(first))):
-            if comm.bcast(time.monotonic() > end):
+            if comm.bcast(time.process_time() > end):
                 if comm.rank == 0:
                     print(f"{parser}: {count} files in {time.process_time():.0f} s of CPU,", end="")
                     print(f" {accepted} accepted, {len(faults)} kinds of fault")
                 return len(faults)
-            faulthandler.dump_traceback_later(120, exit=True)
+            signal.setitimer(signal.ITIMER_PROF, 120)
             started = time.process_time()
             try:
                 accepted += check(parser, seed, folder, comm)
