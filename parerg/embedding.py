@@ -16,7 +16,7 @@ from scipy import sparse
 from parerg.linalg.comm import summed
 from parerg.linalg.patterns import times
 from parerg.linalg.rows import Rows
-from parerg.methods.contract import Channel, Eigenpairs, Level, Monitor, Problem, Solution, State
+from parerg.methods.contract import Channel, Eigenpairs, Level, Monitor, Problem, State
 
 
 def embed(problem: Problem) -> Problem:
@@ -26,25 +26,6 @@ def embed(problem: Problem) -> Problem:
         for c in problem.channels
     )
     return replace(problem, channels=channels, states=2 * problem.states)
-
-
-def extract(solution: Solution, problem: Problem) -> Solution:
-    """The solution of the complex `problem`, from that of `embed(problem)`."""
-
-    def matrices(parts: list[Rows]) -> list[Rows]:
-        return [_complex(A, c.pattern) for A, c in zip(parts, problem.channels, strict=True)]
-
-    pairs = solution.eigenpairs and [
-        _complex_pairs(found, channel, solution.mu, problem.states)
-        for found, channel in zip(solution.eigenpairs, problem.channels, strict=True)
-    ]
-    return replace(
-        solution,
-        density=matrices(solution.density),
-        energy_density=solution.energy_density and matrices(solution.energy_density),
-        eigenpairs=pairs,
-        levels=[_halved(level) for level in solution.levels],
-    )
 
 
 class EmbeddedMonitor(Monitor):
@@ -63,14 +44,15 @@ class EmbeddedMonitor(Monitor):
             inner = state()
             return State({**inner.meta, "embedded_dim": level.dim}, inner.arrays)
 
-        self._outer.level(_halved(level), marked)
+        self._outer.level(halved(level), marked)
 
     def restart(self, reason: str) -> None:
         self._outer.restart(reason)
         self.saved, self.partial = (), None
 
 
-def _halved(level: Level) -> Level:
+def halved(level: Level) -> Level:
+    """The level with the dimension that it has in the complex problem."""
     return replace(level, dim=(level.dim + 1) // 2)
 
 
@@ -96,14 +78,14 @@ def _real(A: Rows) -> Rows:
     return Rows(sparse.csr_matrix((values, columns, indptr), shape=shape), 2 * A.cuts, A.comm)
 
 
-def _complex(A: Rows, pattern: Rows) -> Rows:
+def complex_matrix(A: Rows, pattern: Rows) -> Rows:
     """The nearest matrix of the embedded form, as a complex one."""
     values, (upper, lower) = A.local.data, _corners(pattern)
     real, imaginary = values[upper] + values[lower + 1], values[lower] - values[upper + 1]
     return pattern.with_values((real + 1j * imaginary) / 2)
 
 
-def _complex_pairs(found: Eigenpairs, channel: Channel, mu: float, count: int) -> Eigenpairs:
+def complex_pairs(found: Eigenpairs, channel: Channel, mu: float, count: int) -> Eigenpairs:
     """The Ritz pairs nearest mu in the complex span of the real vectors.
 
     The Gram matrix is 1 + iA with A real and antisymmetric, so its eigenvalues are 1 +- s. Those

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from parerg.embedding import EmbeddedMonitor, embed, extract
+from parerg.embedding import EmbeddedMonitor, complex_matrix, complex_pairs, embed, halved
 from parerg.job import Job
 from parerg.linalg.comm import Lookup
 from parerg.linalg.patterns import diagonal, identity, union
@@ -46,26 +46,33 @@ class Posed:
 
     def restore(self, solution: Solution) -> Solution:
         """The solution in the job's basis, and real if the job is."""
-        if self._embedded:
-            solution = extract(solution, self._plain)
 
         def matrices(parts: list[Rows]) -> list[Rows]:
-            typed = (A.with_values(self._typed(A.local.data)) for A in parts)
-            return [_scaled(A, d) for A, d in zip(typed, self._scales, strict=True)]
+            return [self._restored_matrix(A, k) for k, A in enumerate(parts)]
 
         pairs = solution.eigenpairs and [
-            Eigenpairs(found.energies, found.vectors if d is None else d[:, None] * found.vectors)
-            for found, d in zip(solution.eigenpairs, self._scales, strict=True)
+            self._restored_pairs(found, k, solution.mu)
+            for k, found in enumerate(solution.eigenpairs)
         ]
         return replace(
             solution,
             density=matrices(solution.density),
             energy_density=solution.energy_density and matrices(solution.energy_density),
             eigenpairs=pairs,
+            levels=list(map(halved, solution.levels)) if self._embedded else solution.levels,
         )
 
-    def _typed(self, values: np.ndarray) -> np.ndarray:
-        return np.ascontiguousarray(values if self._complex else values.real)
+    def _restored_matrix(self, A: Rows, k: int) -> Rows:
+        if self._embedded:
+            A = complex_matrix(A, self._plain.channels[k].pattern)
+        values = A.local.data if self._complex else A.local.data.real
+        return _scaled(A.with_values(np.ascontiguousarray(values)), self._scales[k])
+
+    def _restored_pairs(self, found: Eigenpairs, k: int, mu: float) -> Eigenpairs:
+        if self._embedded:
+            found = complex_pairs(found, self._plain.channels[k], mu, self._plain.states)
+        d = self._scales[k]
+        return found if d is None else Eigenpairs(found.energies, d[:, None] * found.vectors)
 
     def _channel(self, job: Job, k: int) -> Channel:
         H, S = job.H[k], job.overlap(k)
