@@ -9,13 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.io.matrices.assembly import DIAGONAL_ROUNDING, ROUNDING
 from parerg.linalg.comm import even_cuts, together
 from parerg.linalg.patterns import diagonal
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
+from parerg.models.limits import allowed_asymmetry
 
-Matrix: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
+MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
 
 # Asymmetry, relative to the largest entry off the diagonal, from which the result warns of it.
 REPORTED = 1e-9
@@ -25,7 +25,7 @@ LARGEST, SMALLEST = 1e100, 1e-100
 _communicators: dict[tuple[int, ...], MPI.Comm] = {}
 
 
-def communicator(matrix: Matrix, comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
+def communicator(matrix: MatrixLike, comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
     """`comm` if it is given, else the ranks that hold a distributed matrix, else all."""
     if comm is None and isinstance(matrix, Rows):
         return matrix.comm
@@ -54,7 +54,7 @@ def _same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
     return MPI.Comm.Compare(first, second) in (MPI.IDENT, MPI.CONGRUENT)
 
 
-def distributed(matrix: Matrix, name: str, comm: MPI.Comm, like: Rows | None = None) -> Rows:
+def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None = None) -> Rows:
     """`matrix` in double precision, real if its values are, and divided among the ranks as `like`.
 
     The ranks may each pass the whole matrix, or each its own rows, or one all and the rest None.
@@ -165,9 +165,9 @@ def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
     row, column, value = A.entries()
     hopping = A.comm.allreduce(float(abs(value[row != column]).max(initial=0)), op=MPI.MAX)
     size, i, j = _worst(Rows(a - b, A.cuts, A.comm))
-    if size > ROUNDING * hopping + DIAGONAL_ROUNDING * largest:
+    if size > allowed_asymmetry(hopping, largest):
         raise InputError(f"{name} is not Hermitian: {_mismatch(A, i, j)}")
-    if size > REPORTED * hopping + DIAGONAL_ROUNDING * largest:
+    if size > allowed_asymmetry(hopping, largest, REPORTED):
         warnings.append(f"{name} differs from its adjoint by {size:.1e}; the two were averaged")
     if A.comm.allreduce(alike, op=MPI.LAND):
         mean = A.with_values((a.data + b.data) / 2)

@@ -8,16 +8,14 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from parerg.errors import InputError
-from parerg.inputs import Matrix, check_overlap_diagonal, communicator, distributed, hermitian
+from parerg.inputs import MatrixLike, check_overlap_diagonal, communicator, distributed, hermitian
 from parerg.io.arrays import pack_rows, unpack_rows
 from parerg.linalg.comm import together
 from parerg.linalg.patterns import union
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State, Stored
-from parerg.options import METHODS, Options
-
-__all__ = ["METHODS", "Job", "Options", "prepare"]
+from parerg.options import Options
 
 
 @dataclass(frozen=True)
@@ -114,11 +112,11 @@ class Job:
 
 
 def prepare(
-    H: Matrix | Sequence[Matrix],
-    S: Matrix | Sequence[Matrix] = None,
+    H: MatrixLike | Sequence[MatrixLike],
+    S: MatrixLike | Sequence[MatrixLike] = None,
     *,
-    observables: Mapping[str, Matrix | Sequence[Matrix]] | None = None,
-    pattern: Matrix = None,
+    observables: Mapping[str, MatrixLike | Sequence[MatrixLike]] | None = None,
+    pattern: MatrixLike = None,
     units: str | None = None,
     provenance: Mapping[str, Any] | None = None,
     comm: MPI.Comm | None = None,
@@ -148,7 +146,9 @@ def prepare(
     for matrix, name in _named(H, "H", comm) or [(None, "H")]:
         Hs.append(hermitian(distributed(matrix, name, comm, *Hs[:1]), name, warnings))
 
-    def for_channels(given: Matrix | Sequence[Matrix], label: str) -> list[tuple[Rows, str]]:
+    def for_channels(
+        given: MatrixLike | Sequence[MatrixLike], label: str
+    ) -> list[tuple[Rows, str]]:
         named = _named(given, label, comm)
         if len(named) not in (0, 1, len(Hs)):
             raise InputError(f"{label} has {len(named)} matrices, but H has {len(Hs)}")
@@ -173,13 +173,15 @@ def prepare(
     return job
 
 
-def _listed(given: Matrix | Sequence[Matrix]) -> list[Matrix]:
+def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:
     if given is None:
         return []
     return list(given) if isinstance(given, list | tuple) else [given]
 
 
-def _named(given: Matrix | Sequence[Matrix], name: str, comm: MPI.Comm) -> list[tuple[Matrix, str]]:
+def _named(
+    given: MatrixLike | Sequence[MatrixLike], name: str, comm: MPI.Comm
+) -> list[tuple[MatrixLike, str]]:
     """Each matrix with its name for messages. A rank that passed None holds nothing of any."""
     matrices = _listed(given)
     counts = set(comm.allgather(len(matrices))) - {0}

@@ -16,15 +16,15 @@ if TYPE_CHECKING:
 
     from mpi4py import MPI
 
-    from parerg.inputs import Matrix
+    from parerg.inputs import MatrixLike
     from parerg.methods.contract import Monitor
     from parerg.result import Result
     from parerg.reuse import Reuse
 
 
 def solve(
-    H: Matrix | Sequence[Matrix],
-    S: Matrix | Sequence[Matrix] = None,
+    H: MatrixLike | Sequence[MatrixLike],
+    S: MatrixLike | Sequence[MatrixLike] = None,
     *,
     electrons: float | None = None,
     filling: float | None = None,
@@ -34,8 +34,8 @@ def solve(
     kT: float = 0.0,
     tol: float = 1e-8,
     method: str = "auto",
-    observables: Mapping[str, Matrix | Sequence[Matrix]] | None = None,
-    pattern: Matrix = None,
+    observables: Mapping[str, MatrixLike | Sequence[MatrixLike]] | None = None,
+    pattern: MatrixLike = None,
     energy_density: bool = False,
     states: int = 0,
     reuse: Reuse | None = None,

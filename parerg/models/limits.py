@@ -1,4 +1,4 @@
-"""The largest matrices that are built or read. Sizes are checked before anything is allocated."""
+"""The limits on matrices that are built or read. Sizes are checked before anything is allocated."""
 
 from parerg.errors import InputError
 from parerg.linalg.memory import available
@@ -11,6 +11,14 @@ MAX_ENTRIES_PER_RANK = 2**31 - 1
 # Less than any solver needs, so that nothing is refused here that could have been solved.
 BYTES_PER_ROW = 100
 BYTES_PER_ENTRY = 24
+
+
+def allowed_asymmetry(hopping: float, largest: float, share: float = 1e-5) -> float:
+    """The largest |a_ij - conj(a_ji)| that passes for rounding.
+
+    `hopping` is the size of the largest entry off the diagonal, and `largest` that of any entry.
+    """
+    return share * hopping + 1e-12 * largest
 
 
 def check_limits(n: int, entries: int) -> None:

@@ -11,7 +11,7 @@ from parerg.errors import InputError
 from parerg.linalg.comm import even_cuts, offsets, owners, route, together
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
-from parerg.models.limits import check_size
+from parerg.models.limits import allowed_asymmetry, check_size
 
 # Reads this rank's choice of a range of one of the file's arrays. Collective.
 Ranges = Callable[[int, int], np.ndarray]
@@ -19,8 +19,6 @@ Ranges = Callable[[int, int], np.ndarray]
 Image = Callable[[np.ndarray], np.ndarray]
 
 BATCH = 2**18
-# The asymmetry that the solver accepts, relative to the largest entry off the diagonal and on it.
-ROUNDING, DIAGONAL_ROUNDING = 1e-5, 1e-12
 
 
 class Entries:
@@ -178,7 +176,7 @@ def unpaired(rows: Rows, image: Image) -> tuple[np.ndarray, list[tuple[int, int]
     )
     paired = np.flatnonzero(~alone & (row != column))
     difference = abs(value[paired] - image(mirror.local.data[place[paired]]))
-    wrong = paired[difference > ROUNDING * hopping + DIAGONAL_ROUNDING * largest][:1]
+    wrong = paired[difference > allowed_asymmetry(hopping, largest)][:1]
     return alone, rows.comm.allreduce([(int(row[k]), int(column[k])) for k in wrong])
 
 
