@@ -1,6 +1,7 @@
 """DFTB+'s real-space matrices: hamreal1.dat and overreal.dat."""
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from parerg.errors import InputError
 from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
-from parerg.io.matrices.text import Text, content, cut_off, deal, head_lines
+from parerg.io.matrices.text import Text, cut_off, deal, head_contents, head_lines
 from parerg.linalg.comm import offsets, on_root
 from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
 from parerg.models.limits import MAX_DIMENSION, check_size
@@ -20,7 +21,7 @@ _BLOCK = "a block's atom, neighbour, other atom and cell"
 
 def recognises(head: bytes) -> bool:
     """Whether the file begins with a count, and then atom 1 with its two counts."""
-    lines = [numbers_in(line) for line in list(filter(None, map(content, head_lines(head))))[:2]]
+    lines = [numbers_in(line) for line in islice(head_contents(head), 2)]
     widths = [None if line is None else len(line) for line in lines]
     return widths == [1, 3] or (widths[:1] == [1] and "NNEIGH" in "".join(head_lines(head)).upper())
 

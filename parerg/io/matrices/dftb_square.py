@@ -8,7 +8,7 @@ from parerg.io.matrices.assembly import Entries, check_square
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, parse
-from parerg.io.matrices.text import Text, content, cut_off, head_lines
+from parerg.io.matrices.text import Text, cut_off, head_contents
 from parerg.linalg.comm import on_root
 from parerg.models.limits import MAX_DIMENSION
 
@@ -19,7 +19,7 @@ MAX_K_POINTS = 10**5
 
 def recognises(head: bytes) -> bool:
     """Whether the first line after the label has T or F and then numbers."""
-    return bool(_SIZES.fullmatch(next(filter(None, map(content, head_lines(head))), "")))
+    return bool(_SIZES.fullmatch(next(head_contents(head), "")))
 
 
 def read(file: File) -> list[Matrix]:

@@ -23,7 +23,7 @@ from parerg.io.matrices.output import (
     row_starts,
     write_sections,
 )
-from parerg.io.matrices.text import Text, content, cut_off, head_lines
+from parerg.io.matrices.text import Text, cut_off, head_contents
 from parerg.linalg.comm import alltoall, together
 from parerg.linalg.runtime import MPI
 from parerg.models.limits import check_limits
@@ -85,7 +85,7 @@ def write(path: Path, matrix: Matrix) -> None:
 
 def _header(head: bytes) -> tuple[int, int, int] | None:
     """The length of the header, the dimension and the number of entries."""
-    lines = [line.split() for line in islice(filter(None, map(content, head_lines(head))), 5)]
+    lines = [line.split() for line in islice(head_contents(head), 5)]
     first = numbers_in(" ".join([word for line in lines for word in line[:5]][:5]))
     if first is None or len(first) < 4 or (first[:3] % 1).any():
         return None

@@ -52,6 +52,11 @@ def content(line: str) -> str:
     return COMMENT.sub("", line).strip(" \t\n" + BLANKS)
 
 
+def head_contents(head: bytes) -> Iterator[str]:
+    """The `content` of each line at the start of a text file that has any."""
+    return filter(None, map(content, head_lines(head)))
+
+
 def _decoded(stream: IO[bytes], head: bytes) -> IO[str]:
     # Comments may be in any code page. Elsewhere a replaced character is refused as no number.
     return io.TextIOWrapper(stream, encoding_of(head), errors="replace", newline=None)

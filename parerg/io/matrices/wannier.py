@@ -51,11 +51,16 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
     ]
 
 
-def _header(text: Text) -> _Header:
+def _skip_title(text: Text, following: str) -> None:
+    """The title is the first line, whatever it holds, and further lines that are not numbers."""
     text.next_line("the title")
-    while numbers_in(line := text.next_content("the number of orbitals")) is None:
-        pass  # The title may be longer than a line.
+    while numbers_in(line := text.next_content(following)) is None:
+        pass
     text.put_back(line)
+
+
+def _header(text: Text) -> _Header:
+    _skip_title(text, "the number of orbitals")
     first, second = (text.next_numbers(1, "a count") for _ in range(2))
     second.integer(0, 1, MAX_DIMENSION, "count")
     counts, found = [], 0
@@ -154,10 +159,7 @@ def _spread(cell: Cell, file: File) -> Cell:
 
 def _images(text: Text, orbitals: int) -> Iterator[tuple[Cell, Cell]]:
     """For each T in wsvec, its element at R, and the same at R + T with its share as value."""
-    text.next_line("the title")
-    while numbers_in(line := text.next_content("the first element")) is None:
-        pass
-    text.put_back(line)
+    _skip_title(text, "the first element")
     rest = parse("")
     for piece in text.parsed():
         numbers = rest.joined(piece)
