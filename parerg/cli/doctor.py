@@ -15,6 +15,7 @@ from importlib import import_module
 from importlib.util import find_spec
 
 from parerg.cli.failure import launcher_fault
+from parerg.cli.report import counted
 from parerg.linalg.launch import launcher
 
 HELP = "check the installation; run it alone, or under the launcher that you use"
@@ -74,7 +75,7 @@ def _mpi() -> Finding:
     from mpi4py import MPI
 
     ranks = MPI.COMM_WORLD.size
-    text = f"{_mpi_library()}, mpi4py {mpi4py.__version__}, {ranks} rank{'s' * (ranks > 1)}"
+    text = f"{_mpi_library()}, mpi4py {mpi4py.__version__}, {counted(ranks, 'rank')}"
     fault = launcher_fault(launcher(), ranks)
     return Finding(text, "fault", fault) if fault else Finding(text)
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import sys
 import time
 import traceback
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from parerg.cli.terminal import say
@@ -28,6 +29,16 @@ def launcher_fault(launched: Launcher, ranks: int) -> str | None:
         "would all do the same job: use the mpirun of the MPI that mpi4py and PETSc were built "
         "with, or srun --mpi=pmix (parerg doctor names that MPI)"
     )
+
+
+def on_first_rank(work: Callable[[], None]) -> None:
+    """Do what needs no MPI. Under a launcher, the other ranks wait and share its failure."""
+    if launcher().size == 1:
+        return work()
+    from parerg.linalg.comm import on_root
+    from parerg.linalg.runtime import MPI
+
+    return on_root(MPI.COMM_WORLD, work)
 
 
 class Failures:

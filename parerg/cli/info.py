@@ -1,4 +1,4 @@
-"""`parerg info`."""
+"""`parerg info`: what a checkpoint or a stored file holds. It needs no MPI."""
 
 from __future__ import annotations
 
@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from parerg.cli import report
+from parerg.cli.failure import on_first_rank
 from parerg.errors import InputError
-from parerg.linalg.launch import launcher
 
 if TYPE_CHECKING:
     from parerg.io.stored import StoredFile
 
-HELP = "Show how far a checkpoint has come, or what a result file holds. It needs no mpirun."
+HELP = "show how far a checkpoint has come, or what a result file holds; it needs no mpirun"
 
 Facts = dict[str, Any]
 
@@ -31,14 +31,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the facts. Damage that is found makes the status 2."""
-    if launcher().rank:
-        return 0
+    on_first_rank(lambda: _show(args))
+    return 0
+
+
+def _show(args: argparse.Namespace) -> None:
     path = Path(args.path)
     facts = _checkpoint(path, args.verify) if path.is_dir() else _file(path, args.verify)
     print(json.dumps(facts) if args.json else _in_words(facts), flush=True)
     if facts.get("damage"):
         raise InputError(f"{'; '.join(facts['damage'])}; a run goes on from the last good state")
-    return 0
 
 
 def _checkpoint(path: Path, thorough: bool) -> Facts:

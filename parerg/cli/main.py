@@ -7,6 +7,7 @@ holds the command line as `words`, the `time.monotonic()` at which the command `
 """
 
 import argparse
+import io
 import os
 import sys
 import time
@@ -28,7 +29,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     started = time.monotonic()
     failures = Failures()
     try:
-        with redirect_stdout(None) if failures.launched.rank else nullcontext():
+        # Given no standard output at all, argparse would print its help on standard error.
+        with redirect_stdout(io.StringIO()) if failures.launched.rank else nullcontext():
             args, petsc = _parse(sys.argv[1:] if argv is None else argv)
         args.started = started
         if "parerg.linalg.runtime" not in sys.modules:

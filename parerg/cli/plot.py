@@ -7,8 +7,8 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from parerg.cli.failure import on_first_rank
 from parerg.errors import InputError, ParergError
-from parerg.linalg.launch import launcher
 
 if TYPE_CHECKING:
     from parerg.io.stored import StoredFile
@@ -30,6 +30,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    on_first_rank(lambda: _plot(args))
+    return 0
+
+
+def _plot(args: argparse.Namespace) -> None:
     if not find_spec("matplotlib"):
         raise ParergError("plots need Matplotlib: pip install matplotlib")
     from parerg.cli.figure import draw
@@ -43,13 +48,10 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"cannot write {picture}: end its name in {', '.join(_SUFFIXES)}")
         check_path(picture, [result.path])
         verify(result)
-        if launcher().rank > 0:
-            return 0
         figure = draw(result)
     with replacing_alone(picture) as temporary, writing_errors(picture):
         figure.savefig(temporary, format=suffix[1:], dpi=130)
     print(picture)
-    return 0
 
 
 def _beside(path: Path) -> Path:

@@ -1,10 +1,10 @@
-"""`parerg resume`."""
+"""`parerg resume`: from a checkpoint folder to the job that it holds."""
 
 import argparse
 
 from parerg.cli import options
 
-HELP = "Continue a run from its checkpoint, on any number of ranks and without the input files."
+HELP = "continue a run from its checkpoint, on any number of ranks and without the input files"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

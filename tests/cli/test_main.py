@@ -53,6 +53,19 @@ def test_bad_input_is_said_once_with_status_2(cli, ranks, option, cause):
     assert cause in message and "Traceback" not in done.stderr
 
 
+@pytest.mark.parametrize("line", ["--version", "solve --help"])
+def test_help_is_printed_by_one_rank(cli, line):
+    done = cli(*line.split(), ranks=2)
+    assert (done.returncode, done.stdout, done.stderr) == (0, cli(*line.split()).stdout, "")
+
+
+@pytest.mark.parametrize("name", ["info", "plot"])
+def test_a_command_for_one_process_fails_cleanly_on_several(cli, tmp_path, name):
+    done = cli(name, "absent.h5", ranks=2, cwd=tmp_path)
+    assert messages(done) == ["parerg: cannot read absent.h5: No such file or directory"]
+    assert done.returncode == 2 and "MPI_ABORT" not in done.stderr
+
+
 def test_petsc_gets_its_options_and_leaves_the_json_alone(cli):
     env = {**LAUNCH_ENV, "PETSC_OPTIONS": "-memory_view"}
     done = cli(*CHAIN, "-log_view", "--json", ranks=2, env=env, timeout=60)
