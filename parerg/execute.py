@@ -29,7 +29,12 @@ from parerg.reuse import Reuse
 def predict(job: Job) -> Prediction:
     """The method that `execute` would run, and its cost. Collective."""
     with Reuse() as kept:
-        return choose(Posed(job, kept).problem, job.options.method)
+        problem, method = Posed(job, kept).problem, job.options.method
+        if method in PAPER_METHODS:
+            from parerg.methods.paper.settings import check_request
+
+            check_request(problem, method)
+        return choose(problem, method)
 
 
 def execute(

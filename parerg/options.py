@@ -53,7 +53,6 @@ class Options:
         self._check_paper()
 
     def _check_paper(self) -> None:
-        """The paper's methods check the ranges themselves."""
         plain: dict[str, Any] = {}
         for name, value in asdict(self.paper).items():
             if value is None:
@@ -68,6 +67,10 @@ class Options:
                 raise InputError(f"{label} must be a number, not {value!r}")
             plain[name] = int(value) if isinstance(value, Integral) else float(value)
         object.__setattr__(self, "paper", PaperParameters(**plain))
+        if self.method in PAPER_METHODS:
+            from parerg.methods.paper.settings import check_parameters
+
+            check_parameters(self.paper, self.method, self.kT)
 
     def to_json(self) -> dict[str, Any]:
         """A flat dictionary."""
@@ -86,10 +89,10 @@ class Options:
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "electrons": (lambda x: 0 <= x < math.inf, "finite and not negative"),
     "filling": (lambda x: 0 <= x <= 1, "from 0 (an empty band) to 1 (a full one)"),
-    "mu": (lambda x: abs(x) <= 1e100, "finite"),
-    "spin_degeneracy": (lambda x: 1e-100 <= x <= 1e100, "positive and finite"),
-    "a weight": (lambda x: 1e-100 <= x <= 1e100, "positive and finite"),
-    "kT": (lambda x: 0 <= x <= 1e100, "finite and not negative"),
+    "mu": (lambda x: abs(x) <= 1e100, "finite, and at most 1e100 in size"),
+    "spin_degeneracy": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
+    "a weight": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
+    "kT": (lambda x: 0 <= x <= 1e100, "from 0 to 1e100"),
     "tol": (lambda x: TIGHTEST <= x < 1, f"at least {TIGHTEST:g} and below 1"),
 }
 

@@ -92,6 +92,8 @@ def _figure_paths(folder: str) -> list[Path]:
     if not find_spec("matplotlib"):
         raise ParergError("the figures need Matplotlib: install it, or give --no-figures")
     with writing_errors(folder):
+        if Path(folder).is_file():
+            raise OSError("it is a file, and --figures takes a folder")
         Path(folder).mkdir(parents=True, exist_ok=True)
     paths = [Path(folder, name) for name in _FIGURES]
     for path in paths:

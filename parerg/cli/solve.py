@@ -117,6 +117,14 @@ def _has_count(options: dict[str, Any]) -> bool:
     return any(name in options for name in ("electrons", "filling", "mu"))
 
 
+def _why_no_count(args: argparse.Namespace) -> str:
+    if args.block is not None:
+        return "a block has no electron count of its own"
+    if len(args.files) > 1:
+        return "the files have no electron count in common"
+    return "the file has no electron count"
+
+
 def _observables(words: list[str]) -> dict[str, str]:
     """The file of each name. A file that is given no name lends its own, without suffixes."""
     files: dict[str, str] = {}
@@ -144,7 +152,7 @@ def _job(
     defaults: dict[str, Any] = {}
     if not _has_count(options):
         if found.electrons is None and found.filling is None:
-            raise InputError("the file has no electron count: give --electrons, --filling or --mu")
+            raise InputError(f"{_why_no_count(args)}: give --electrons, --filling or --mu")
         defaults = {"electrons": found.electrons, "filling": found.filling}
     if found.spin_degeneracy is not None:
         defaults["spin_degeneracy"] = found.spin_degeneracy

@@ -57,7 +57,7 @@ def test_a_method_that_breaks_down_leaves_a_gap(command, monkeypatch):
         (["--sizes", "300"], "no row '300'"),
         (["--sizes", ","], "no row ''"),
         (["--cut", "2", "--no-figures"], "cut must be"),
-        (["--figures", __file__], "cannot write"),
+        (["--figures", __file__], f"cannot write {__file__}: it is a file"),
     ],
 )
 def test_bad_options(command, words, message):

@@ -66,6 +66,8 @@ def read_matrices(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) 
     supercell of `tiling`, by default one periodic cell. Each matrix is square and finite, and is
     complex only if it must be. Whether it is Hermitian is left to the solver.
     """
+    if not os.fspath(path):
+        raise InputError("the name of a matrix file is empty")
     with naming(path), np.errstate(all="ignore"):  # What overflows is refused at the end.
         file = File.at(path, comm)
         reader = next((r for r in _READERS if r.recognises(file.head)), None)

@@ -7,10 +7,8 @@ from dataclasses import dataclass
 from numbers import Integral, Real
 
 from parerg.errors import InputError
-from parerg.methods.contract import Problem
+from parerg.methods.contract import PaperParameters, Problem
 from parerg.numerics.chebyshev import MAX_ORDER
-
-METHODS = ("foe", "erg", "feshbach", "mean-field")
 
 # Pivots come from G* G, where rounding hides those below 1e-8 of the first.
 SMALLEST_CUT = 1e-7
@@ -32,8 +30,7 @@ class Settings:
     @classmethod
     def of(cls, problem: Problem, method: str) -> Settings:
         """Refuse what the method cannot do, and fill in the defaults."""
-        _check_request(problem, method)
-        _check_ranges(problem, method)
+        check_request(problem, method)
         given = problem.paper
         cut = given.cut or (1e-8 if method == "foe" else 1e-4)
         q = given.q or 4.0
@@ -64,9 +61,8 @@ class Settings:
         return min(beta, self.final_beta)
 
 
-def _check_request(problem: Problem, method: str) -> None:
-    if method not in METHODS:
-        raise InputError(f"the paper's methods are {', '.join(METHODS)}, not {method!r}")
+def check_request(problem: Problem, method: str) -> None:
+    """Refuse a problem that asks for more than the paper's methods give."""
     for asked, what in (
         (len(problem.channels) > 1, "solve several Hamiltonians at once"),
         (problem.energy_density, "give the energy-weighted density matrix"),
@@ -74,16 +70,17 @@ def _check_request(problem: Problem, method: str) -> None:
     ):
         if asked:
             raise InputError(f"method {method} cannot {what}; use folded or dense")
+
+
+def check_parameters(given: PaperParameters, method: str, kT: float) -> None:
+    """Refuse a parameter that `method` does not use, or that is outside its range."""
     unused = ("q", "max_levels") if method == "foe" else ("radius",)
     for name in unused:
-        if getattr(problem.paper, name) is not None:
+        if getattr(given, name) is not None:
             raise InputError(f"method {method} has no use for {name.replace('_', '-')}")
-    if method == "foe" and problem.kT > 0 and problem.paper.beta0 is not None:
+    if method == "foe" and kT > 0 and given.beta0 is not None:
         raise InputError("method foe has one temperature: give beta0 or kT, not both")
-
-
-def _check_ranges(problem: Problem, method: str) -> None:
-    given, least = problem.paper, 1e-16 if method == "foe" else SMALLEST_CUT
+    least = 1e-16 if method == "foe" else SMALLEST_CUT
     for name, kind, valid, wanted in (
         ("beta0", Real, lambda x: 1e-300 < x < math.inf, "positive and finite"),
         ("q", Real, lambda x: 1 < x < math.inf, "above 1 and finite"),
