@@ -30,6 +30,8 @@ from parerg.linalg.comm import on_root, summed, together
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
 
+_TRAIL_BYTES = 2**28  # behind the block just written, in which cached pages are freed
+
 
 def write_state(path: str | Path, state: State, comm: MPI.Comm, kind: str, version: int) -> None:
     """Write `state` to `path`. If that fails, an earlier file of that name stays whole."""
@@ -67,6 +69,7 @@ class Draft:
             try:
                 with open(descriptor, "wb", buffering=0):
                     os.fsync(descriptor)
+                    _uncache(descriptor, 0, 0)
             except OSError as error:
                 self.failure = error
 
@@ -240,7 +243,7 @@ def _parallel(path: Path, comm: MPI.Comm) -> bool:
 def _fill_at_once(draft: Draft, pieces: list[_Piece]) -> None:
     # Opening and closing are collective and writing is not, so a rank that fails still closes.
     with draft.step(), h5py.File(draft.temporary, "r+", driver="mpio", comm=draft.comm) as file:
-        _fill(file, pieces)
+        _fill(draft, file, pieces)
 
 
 def _fill_in_turns(draft: Draft, pieces: list[_Piece]) -> None:
@@ -248,14 +251,29 @@ def _fill_in_turns(draft: Draft, pieces: list[_Piece]) -> None:
         with draft.step():
             if turn == draft.comm.rank:
                 with h5py.File(draft.temporary, "r+", locking=False) as file:
-                    _fill(file, pieces)
+                    _fill(draft, file, pieces)
 
 
-def _fill(file: h5py.File, pieces: list[_Piece]) -> None:
+def _fill(draft: Draft, file: h5py.File, pieces: list[_Piece]) -> None:
+    assert draft.descriptor is not None
     datasets = [file[piece.name] for piece in pieces]
     for dataset, piece in zip(datasets, pieces, strict=True):
         for a, b in blocks(piece.data, 0, len(piece.data)):
             dataset[piece.start + a : piece.start + b] = piece.data[a:b]
+            row = piece.data.nbytes // len(piece.data)
+            length = min(b * row, _TRAIL_BYTES)
+            end = dataset.id.get_offset() + (piece.start + b) * row
+            _uncache(draft.descriptor, end - length, length)
+
+
+def _uncache(descriptor: int, start: int, length: int) -> None:
+    """Start writing a range to the disk, and free the cached pages that are already there.
+
+    A checkpoint is seldom read. Left in the cache, it would take as much memory again as the
+    level itself, and touching that much new memory can take far longer than the disk does.
+    """
+    with suppress(OSError, AttributeError):
+        os.posix_fadvise(descriptor, start, length, os.POSIX_FADV_DONTNEED)
 
 
 def _read_back(draft: Draft, kind: str) -> None:
