@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from parerg.errors import ParergError
 from parerg.linalg.runtime import MPI
 
 T = TypeVar("T")
+
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, line: line.Free())
+_COUNT, _ROWS = 1, 2  # tags
 
 
 @contextmanager
@@ -58,22 +61,56 @@ def even_cuts(n: int, parts: int) -> np.ndarray:
     return offsets(n // parts + (np.arange(parts) < n % parts))
 
 
+def own_range(n: int, comm: MPI.Comm) -> tuple[int, int]:
+    """This rank's even share of `n` items."""
+    start, stop = even_cuts(n, comm.size)[comm.rank : comm.rank + 2]
+    return int(start), int(stop)
+
+
 def owners(cuts: np.ndarray, index: np.ndarray) -> np.ndarray:
     """The range of `cuts` that holds each index."""
     return np.searchsorted(cuts, index, side="right") - 1
 
 
+def private(comm: MPI.Comm) -> MPI.Comm:
+    """A duplicate whose messages cannot meet the caller's. It goes with `comm`. Collective."""
+    if (line := comm.Get_attr(_PRIVATE)) is None:
+        comm.Set_attr(_PRIVATE, line := comm.Dup())
+    return cast(MPI.Comm, line)
+
+
 def alltoall(comm: MPI.Comm, data: np.ndarray, counts: np.ndarray) -> np.ndarray:
     """Send `counts[r]` consecutive rows of `data` to rank r. What arrives is in rank order."""
-    if comm.size == 1:
-        return data
+    return _exchange(comm, data, counts)[0]
+
+
+def _exchange(
+    comm: MPI.Comm, data: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that arrive, and their `offsets` by rank.
+
+    MPI's all-to-all has every pair of ranks exchange a message. Here one sum tells each rank how
+    many others will write to it, and only those do. That sum also keeps two calls apart.
+    """
     counts = np.ascontiguousarray(counts, dtype=np.int64)
-    arriving = np.empty_like(counts)
-    comm.Alltoall(counts, arriving)
-    received = np.empty((arriving.sum(), *data.shape[1:]), data.dtype)
-    width = int(np.prod(data.shape[1:]))
-    comm.Alltoallv([np.ascontiguousarray(data), counts * width], [received, arriving * width])
-    return received
+    sent = offsets(counts)
+    if comm.size == 1:
+        return data, sent
+    line, data, requests = private(comm), np.ascontiguousarray(data), []
+    senders = summed(line, (counts > 0).astype(np.int32))[comm.rank]
+    for rank in np.flatnonzero(counts):
+        requests.append(line.Isend(counts[rank : rank + 1], rank, _COUNT))
+        requests.append(line.Isend(data[sent[rank] : sent[rank + 1]], rank, _ROWS))
+    arriving, count, status = np.zeros_like(counts), np.empty(1, np.int64), MPI.Status()
+    for _ in range(senders):
+        line.Recv(count, MPI.ANY_SOURCE, _COUNT, status)
+        arriving[status.source] = count[0]
+    ends = offsets(arriving)
+    received = np.empty((ends[-1], *data.shape[1:]), data.dtype)
+    for rank in np.flatnonzero(arriving):
+        requests.append(line.Irecv(received[ends[rank] : ends[rank + 1]], rank, _ROWS))
+    MPI.Request.Waitall(requests)
+    return received, ends
 
 
 def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -91,8 +128,8 @@ class Request:
     def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
         self.comm = comm
         asked = np.bincount(owners(cuts, index), minlength=comm.size)
-        self.ends = offsets(comm.alltoall(asked.tolist()))
-        self.served = alltoall(comm, index.astype(np.int64), asked) - cuts[comm.rank]
+        served, self.ends = _exchange(comm, index.astype(np.int64), asked)
+        self.served = served - cuts[comm.rank]
 
     def answer(self, data: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
         """Send one row of `data` for each item `served`, or `lengths` rows, and receive ours."""

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.linalg.comm import Request, owners
+from parerg.linalg.comm import Request, owners, private
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 
@@ -13,10 +13,10 @@ class Ghosts:
     """A local numbering: this rank's rows of `matrix` first, and then the foreign rows `ids`."""
 
     def __init__(self, matrix: Rows, ids: np.ndarray) -> None:
-        self.comm, self.owned = matrix.comm, matrix.local.shape[0]
+        self.comm, self.owned = private(matrix.comm), matrix.local.shape[0]
         self.size, ranks = self.owned + len(ids), owners(matrix.cuts, ids)
         order = np.argsort(ranks, kind="stable")
-        request = Request(self.comm, matrix.cuts, ids[order])
+        request = Request(matrix.comm, matrix.cuts, ids[order])
         sent = np.split(request.served, request.ends[1:-1])
         received = np.split(
             self.owned + order, np.searchsorted(ranks[order], range(1, self.comm.size))
@@ -42,7 +42,7 @@ class Ghosts:
         inboxes = [np.empty(shape, values.dtype) for shape in shapes]
         outboxes = [(values.take(rows, axis=1), rank) for rank, rows in self._sends]
         receives = list(zip(self._receives, inboxes, strict=True))
-        requests = [self.comm.Irecv(box, rank) for (rank, _), box in receives]
+        requests = [self.comm.Irecv(box, rank, 0) for (rank, _), box in receives]
         MPI.Request.Waitall(requests + [self.comm.Isend(*message) for message in outboxes])
         for (_, rows), box in receives:
             values[:, rows] = box

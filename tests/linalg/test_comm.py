@@ -1,0 +1,41 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_array_equal
+
+from parerg.linalg.comm import alltoall, private
+from parerg.linalg.ghosts import Ghosts
+from parerg.linalg.patterns import times
+from tests.reference import chain, distribute
+
+pytestmark = pytest.mark.collective
+
+
+@pytest.mark.parametrize("width", [(), (0,), (3,)])
+def test_alltoall_with_silent_ranks(width, comm):
+    rng = np.random.default_rng(0)
+    for _ in range(30):
+        counts = rng.choice([0, 0, 1, 5000], (comm.size, comm.size))
+        pieces = [[rng.random((count, *width)) for count in row] for row in counts]
+        found = alltoall(comm, np.concatenate(pieces[comm.rank]), counts[comm.rank])
+        assert_array_equal(found, np.concatenate([row[comm.rank] for row in pieces]))
+
+
+def test_the_callers_messages_are_left_alone(comm):
+    after, before = (comm.rank + 1) % comm.size, (comm.rank - 1) % comm.size
+    sends = [comm.isend("mine", after, tag) for tag in range(4)]
+    rows = distribute(chain(30), comm)
+    own = np.arange(30.0)[rows.start :][: rows.local.shape[0]]
+    ghosts, columns = Ghosts.of_columns(rows)
+    assert_array_equal(ghosts.extended(own)[columns], rows.local.indices)
+    assert_array_equal(times(rows, own), rows.local @ np.arange(30.0))
+    assert [comm.recv(source=before, tag=tag) for tag in range(4)] == ["mine"] * 4
+    for send in sends:
+        send.wait()
+
+
+def test_the_private_communicator_goes_with_its_parent(comm):
+    parent = comm.Dup()
+    line = private(parent)
+    assert private(parent) is line and line != parent
+    parent.Free()
+    assert not line
