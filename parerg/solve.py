@@ -4,11 +4,8 @@ from __future__ import annotations
 
 import time
 import warnings
-from contextlib import AbstractContextManager, nullcontext
-from functools import cache, partial
+from functools import partial
 from typing import TYPE_CHECKING, Any
-
-from parerg.linalg.launch import threads_chosen
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -92,13 +89,14 @@ def solve(
     started = time.monotonic()
     from parerg.execute import execute
     from parerg.job import prepare
+    from parerg.linalg.threads import one_thread
     from parerg.methods.contract import PaperParameters
     from parerg.supervise import run_supervised
 
     paper: dict[str, Any] = dict(
         beta0=beta0, q=q, order=order, cut=cut, max_levels=max_levels, radius=radius
     )
-    with _one_thread():
+    with one_thread():
         job = prepare(
             H,
             S,
@@ -131,15 +129,3 @@ def solve(
         message = "; ".join([f"method {result.method} has not converged", *result.warnings])
         warnings.warn(message, RuntimeWarning, stacklevel=2)
     return result
-
-
-def _one_thread() -> AbstractContextManager[Any]:
-    """Ranks already fill the cores, so BLAS gets one thread unless the user has chosen."""
-    return nullcontext() if threads_chosen() else _thread_pools().limit(limits=1)
-
-
-@cache
-def _thread_pools() -> Any:
-    from threadpoolctl import ThreadpoolController
-
-    return ThreadpoolController()

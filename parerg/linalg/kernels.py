@@ -22,7 +22,7 @@ _SIGNATURES = {
     "tiles_norms": ":ppiip",
     "tiles_copy": ":ppppppiii",
     "tiles_stack": ":piipppiip",
-    "panels_run": "i:ppiii",
+    "panels_run": "i:pppiii",
     "cone_rows": "i:pppipipppip",
     "graph_order": "i:ippip",
     "graph_relax": ":ppppiipp",

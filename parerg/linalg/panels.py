@@ -12,6 +12,7 @@ from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES, Record, aligned, call
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
+from parerg.linalg.schedule import schedule
 from parerg.linalg.shell import Shape, mat_mat_mult
 
 BATCH_ROWS = 1 << 15  # a rank's rows of all panels in a batch: enough to hide an exchange
@@ -31,6 +32,7 @@ class Panels:
         local = self.halo.matrix
         self._graph = local.indptr.astype(np.int64), local.indices.astype(np.int32, copy=False)
         self._matrix = stencil.record(*self._graph, local.data)
+        self._schedule = schedule(*self._graph)
 
     def zeros(self, panels: int) -> np.ndarray:
         """A new batch."""
@@ -98,7 +100,8 @@ class Panels:
                 for vector in vectors[: 1 + (first > 1)]:
                     self.ghosts.update(vector)
                 last = min(first + stride - 1, order)
-                stencil.log_entries(call("panels_run", matrix, panels, first, last, depth))
+                used = call("panels_run", matrix, panels, self._schedule, first, last, depth)
+                stencil.log_entries(used)
 
         shape = Shape(self.owned, self.owned, len(batch) * LANES * (self.comm.rank == 0))
         mat_mat_mult(self.comm, shape, self._matrix, task, kernel)

@@ -5,6 +5,8 @@ Whichever of them the caller's program has already started is left as it is.
 
 import os
 
+import numpy as np
+
 from parerg.linalg.launch import find_debian_petsc, petsc_arguments
 
 # Debian's h5py picks its parallel build only under launchers that it knows, and srun is not one.
@@ -23,4 +25,6 @@ from slepc4py import SLEPc  # noqa: E402
 # With -memory_view, PETSc 3.18 hangs at exit if only some ranks have ever destroyed an object.
 PETSc.Vec().create(PETSc.COMM_SELF).destroy()
 
-__all__ = ["MPI", "PETSc", "SLEPc"]
+COMPLEX_PETSC = np.dtype(PETSc.ScalarType).kind == "c"
+
+__all__ = ["COMPLEX_PETSC", "MPI", "PETSc", "SLEPc"]

@@ -5,7 +5,7 @@ import pytest
 from numpy.polynomial.chebyshev import chebval, chebvander
 from scipy import sparse
 
-from parerg.linalg import stencil
+from parerg.linalg import schedule, stencil
 from parerg.linalg.cones import Cones
 from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES
@@ -21,6 +21,11 @@ pytestmark = pytest.mark.collective
 BOUNDS = -4.5, 4.5
 H = lattice(101, 3, periodic=True, disorder=0.8)
 N = H.shape[0]
+
+
+@pytest.fixture(params=[3, 10**9], ids=["regions", "one region"])
+def regions(request, monkeypatch):
+    monkeypatch.setattr(schedule, "REGION_BYTES", request.param * 16 * LANES**2)
 
 
 def coefficients(order):
@@ -75,7 +80,7 @@ def test_complex_cones(comm):
 
 
 @pytest.mark.parametrize("order", [0, 1, 2, 7, 24])
-def test_series_on_panels(order, comm):
+def test_series_on_panels(order, regions, comm):
     panels, series = Panels(stencil.doubled(distribute(H, comm), *BOUNDS)), coefficients(order)
     batch = panels.noise(2, 5)
     start = np.concatenate(comm.allgather(batch[:, : panels.owned].copy()), axis=1)
@@ -83,7 +88,7 @@ def test_series_on_panels(order, comm):
     assert abs(panels.apply(series, batch)[:, : panels.owned] - expected).max() < 1e-12
 
 
-def test_entries_inside_the_light_cones(comm):
+def test_entries_inside_the_light_cones(regions, comm):
     panels, series = Panels(stencil.doubled(distribute(H, comm), *BOUNDS)), coefficients(30)
     source, wanted = 100, np.array([97, 100, 101, 112, 250])
     batch = panels.zeros(1)

@@ -12,37 +12,49 @@ typedef struct {
     const double *values;
 } Csr;
 
-/* A quarter of a panel's row. Compilers split or keep it to suit the processor. */
+/* Parts of a panel's row. Halves need AVX-512: compilers split them badly for other processors. */
 typedef double Quarter __attribute__((vector_size(LANES * 2), aligned(8), may_alias));
+typedef double Half __attribute__((vector_size(LANES * 4), aligned(8), may_alias));
 
-/* One step on a range of rows. With `sum`, also sum += before * x + after * y. */
-static inline __attribute__((always_inline)) void
-advance(const Csr *a, idx start, idx stop, const Quarter *x, Quarter *y, int add, Quarter *sum,
-        double before, double after) {
-    const idx *indptr = a->indptr;
-    const int32_t *indices = a->indices;
-    const double *values = a->values;
-    for (idx i = start, e = indptr[start]; i < stop; i++) {
-        Quarter row[4] = {-y[4 * i], -y[4 * i + 1], -y[4 * i + 2], -y[4 * i + 3]};
-        for (idx end = indptr[i + 1]; e < end; e++) {
-            const Quarter *from = x + 4 * (idx)indices[e];
-            for (int q = 0; q < 4; q++) row[q] += values[e] * from[q];
-        }
-        for (int q = 0; add && q < 4; q++)
-            sum[4 * i + q] = sum[4 * i + q] + before * x[4 * i + q] + after * row[q];
-        for (int q = 0; q < 4; q++) y[4 * i + q] = row[q];
+/* One step on a range of rows. With `add`, also sum += before * x + after * y. */
+#define ADVANCE(name, Vector)                                                                      \
+    static inline __attribute__((always_inline)) void name(                                        \
+        const Csr *a, idx start, idx stop, const double *from, double *to, int add, double *total, \
+        double before, double after) {                                                             \
+        enum { N = LANES * sizeof(double) / sizeof(Vector) };                                      \
+        const idx *indptr = a->indptr;                                                             \
+        const int32_t *indices = a->indices;                                                       \
+        const double *values = a->values;                                                          \
+        const Vector *x = (const Vector *)from;                                                    \
+        Vector *y = (Vector *)to, *sum = (Vector *)total, row[N];                                  \
+        for (idx i = start, e = indptr[start]; i < stop; i++) {                                    \
+            for (int q = 0; q < N; q++) row[q] = -y[N * i + q];                                    \
+            for (idx end = indptr[i + 1]; e < end; e++) {                                          \
+                const Vector *other = x + N * (idx)indices[e];                                     \
+                for (int q = 0; q < N; q++) row[q] += values[e] * other[q];                        \
+            }                                                                                      \
+            for (int q = 0; add && q < N; q++)                                                     \
+                sum[N * i + q] = sum[N * i + q] + before * x[N * i + q] + after * row[q];          \
+            for (int q = 0; q < N; q++) y[N * i + q] = row[q];                                     \
+        }                                                                                          \
     }
-}
+ADVANCE(by_quarters, Quarter)
+ADVANCE(by_halves, Half)
 
 /* Step k of `order`, with its share of `series` added to `sum` if there is one. Terms are added in
  * pairs, to halve the passes over the sum. */
 VECTORISED static void step(const Csr *a, idx start, idx stop, const double *x, double *y,
                             double *sum, const double *series, idx k, idx order) {
-    if (sum && (k % 2 == 0 || k == order))
-        advance(a, start, stop, (const Quarter *)x, (Quarter *)y, 1, (Quarter *)sum,
-                k % 2 ? 0 : series[k - 1], series[k]);
+    if (sum && (k % 2 == 0 || k == order)) {
+        double before = k % 2 ? 0 : series[k - 1];
+        if (HAS_AVX512)
+            by_halves(a, start, stop, x, y, 1, sum, before, series[k]);
+        else
+            by_quarters(a, start, stop, x, y, 1, sum, before, series[k]);
+    } else if (HAS_AVX512)
+        by_halves(a, start, stop, x, y, 0, NULL, 0, 0);
     else
-        advance(a, start, stop, (const Quarter *)x, (Quarter *)y, 0, NULL, 0, 0);
+        by_quarters(a, start, stop, x, y, 0, NULL, 0, 0);
 }
 
 /* A recurrence on a batch of panels, with what is to be kept of it. Each pointer but x and y may be
@@ -68,39 +80,64 @@ VECTORISED static void add_products(const double *x, const double *y, idx rows, 
     for (int q = 0; q < 8; q++) products[q / 4] += sums[q][0] + sums[q][1] + sums[q][2] + sums[q][3];
 }
 
+/* Step k on the rows `start` to `stop` of panel p. Returns the matrix entries used. */
+static idx piece(const Csr *a, const Batch *b, idx p, idx k, idx start, idx stop) {
+    idx shift = p * a->rows * LANES, owned = b->shells[0];
+    double *x = (k % 2 ? b->x : b->y) + shift, *y = (k % 2 ? b->y : b->x) + shift;
+    double *sum = b->sum ? b->sum + shift : NULL;
+    step(a, start, stop, x, y, k == 1 ? NULL : sum, b->series, k, b->order);
+    for (idx e = start * LANES; k == 1 && e < stop * LANES; e++) {
+        y[e] /= 2;
+        if (sum && b->order == 1) sum[e] += b->series[1] * y[e];
+    }
+    if (b->products && start < owned)
+        add_products(x + start * LANES, y + start * LANES, (stop < owned ? stop : owned) - start,
+                     b->products + 2 * k - 1);
+    return a->indptr[stop] - a->indptr[start];
+}
+
+/* An order of work in which a region of the rows takes several steps while it is in the cache. The
+ * arrays are by step and then by group of 16 rows, or by region. */
+typedef struct {
+    idx steps, regions;
+    const int32_t *region; /* in which each group takes the step */
+    const int32_t *groups; /* sorted by that region */
+    const idx *ends;       /* each region's range of those */
+} Schedule;
+
+/* Step k, the schedule's step t, of region r of panel p, on the first `rows` rows. */
+static idx region_step(const Csr *a, const Batch *b, const Schedule *s, idx p, idx k, idx t, idx r,
+                       idx rows) {
+    idx used = 0, size = a->rows * LANES, count = (a->rows + LANES - 1) / LANES;
+    idx radius = k < b->order - k + b->needed ? k : b->order - k + b->needed;
+    const int32_t *distance = b->distance ? b->distance + p * count : NULL;
+    const int32_t *groups = s->groups + t * count;
+    const idx *ends = s->ends + t * (s->regions + 1) + r;
+    idx start = 0, stop = 0;
+    for (idx g = ends[0]; g < ends[1] && (idx)groups[g] * LANES < rows; g++) {
+        if (distance && distance[groups[g]] > radius) continue;
+        idx row = (idx)groups[g] * LANES;
+        if (row != stop || stop - start >= PIECE) used += piece(a, b, p, k, start, stop), start = row;
+        stop = row + LANES < rows ? row + LANES : rows;
+    }
+    used += piece(a, b, p, k, start, stop);
+    if (b->places)
+        for (idx e = b->ends[p]; e < b->ends[p + 1]; e++)
+            if (s->region[t * count + (b->places[e] - p * size) / (LANES * LANES)] == r)
+                b->history[k * b->ends[b->panels] + e] = (k % 2 ? b->y : b->x)[b->places[e]];
+    return used;
+}
+
 /* Steps `first` to `last`, each on one shell fewer, so that the last is right on the owned rows.
  * Before step 1, x holds the starting vectors and y is 0. Returns the matrix entries used. */
-idx panels_run(const Csr *a, const Batch *b, idx first, idx last, idx depth) {
-    idx used = 0, size = a->rows * LANES, groups = (a->rows + LANES - 1) / LANES;
+idx panels_run(const Csr *a, const Batch *b, const Schedule *s, idx first, idx last, idx depth) {
+    idx used = 0;
     for (idx p = 0; p < b->panels; p++)
-        for (idx k = first; k <= last; k++) {
-            double *from = k % 2 ? b->x : b->y, *to = k % 2 ? b->y : b->x;
-            double *x = from + p * size, *y = to + p * size, *sum = b->sum ? b->sum + p * size : NULL;
-            idx rows = b->shells[last - k < depth ? last - k : depth], owned = b->shells[0];
-            idx radius = k < b->order - k + b->needed ? k : b->order - k + b->needed;
-            const int32_t *distance = b->distance ? b->distance + p * groups : NULL;
-            for (idx start = 0, stop; start < rows; start = stop) {
-                for (stop = start; stop < rows && stop < start + PIECE; stop += LANES)
-                    if (distance && distance[stop / LANES] > radius) break;
-                if (stop == start) {
-                    stop += LANES;
-                    continue;
-                }
-                stop = stop < rows ? stop : rows;
-                step(a, start, stop, x, y, k == 1 ? NULL : sum, b->series, k, b->order);
-                for (idx e = start * LANES; k == 1 && e < stop * LANES; e++) {
-                    y[e] /= 2;
-                    if (sum && b->order == 1) sum[e] += b->series[1] * y[e];
-                }
-                if (b->products && start < owned)
-                    add_products(x + start * LANES, y + start * LANES, (stop < owned ? stop : owned) - start,
-                                 b->products + 2 * k - 1);
-                used += a->indptr[stop] - a->indptr[start];
-            }
-            if (b->places)
-                for (idx e = b->ends[p]; e < b->ends[p + 1]; e++)
-                    b->history[k * b->ends[b->panels] + e] = to[b->places[e]];
-        }
+        for (idx begin = first; begin <= last; begin += s->steps)
+            for (idx r = 0; r < s->regions; r++)
+                for (idx k = begin; k <= last && k < begin + s->steps; k++)
+                    used += region_step(a, b, s, p, k, k - begin, r,
+                                        b->shells[last - k < depth ? last - k : depth]);
     return used;
 }
 
@@ -181,7 +218,7 @@ typedef struct {
     double drop, faint;
     const int32_t *tile, *place;
     const idx *widths;
-    idx *position, *found; /* work space by tile column; `position` is all -1 before and after */
+    idx *position, *found; /* work space by tile column; `position` counts from 1, or is 0 */
     double *weight;
     double *moments; /* the running traces of T_k */
     double *traces;  /* work space of the same length */
@@ -193,7 +230,7 @@ static idx to_tiles(const Cone *c, const Layout *t, idx height, double *data, id
     idx found = 0, kept = 0, parts = t->parts;
     for (idx r = 0; r < c->active; r++) {
         idx j = t->tile[c->row[r]];
-        if (t->position[j] < 0) t->position[j] = 0, t->weight[j] = 0, t->found[found++] = j;
+        if (!t->position[j]) t->position[j] = 1, t->weight[j] = 0, t->found[found++] = j;
         const Quarter *v = (const Quarter *)c->sum + 4 * r;
         Quarter square = v[0] * v[0] + v[1] * v[1] + v[2] * v[2] + v[3] * v[3];
         t->weight[j] += square[0] + square[1] + square[2] + square[3];
@@ -202,13 +239,14 @@ static idx to_tiles(const Cone *c, const Layout *t, idx height, double *data, id
     *size = 0;
     for (idx f = 0; f < found; f++) {
         idx j = t->found[f];
-        t->position[j] = t->weight[j] <= t->drop * t->drop ? -1 : *size;
-        if (t->position[j] >= 0) t->found[kept++] = j, *size += parts * height * t->widths[j];
+        t->position[j] = t->weight[j] <= t->drop * t->drop ? 0 : 1 + *size;
+        if (t->position[j]) t->found[kept++] = j, *size += parts * height * t->widths[j];
     }
     if (*size <= room) {
         memset(data, 0, *size * sizeof(double));
         for (idx r = 0; r < c->active; r++) {
-            idx start = t->position[t->tile[c->row[r]]], at = t->place[c->row[r]], part = at % parts;
+            idx start = t->position[t->tile[c->row[r]]] - 1;
+            idx at = t->place[c->row[r]], part = at % parts;
             if (start < 0) continue;
             double *to = data + start + (at - part) * height + part;
             if (parts == 1)
@@ -217,7 +255,7 @@ static idx to_tiles(const Cone *c, const Layout *t, idx height, double *data, id
                 for (idx l = 0; l < height; l++) to[2 * l] = (part ? -1 : 1) * c->sum[r * LANES + l];
         }
     }
-    for (idx f = 0; f < kept; f++) t->position[t->found[f]] = -1;
+    for (idx f = 0; f < kept; f++) t->position[t->found[f]] = 0;
     return *size <= room ? kept : -1;
 }
 

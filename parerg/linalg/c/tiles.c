@@ -26,8 +26,8 @@ typedef struct {
     const Tiles *mask;
     double drop;
     Gemm *gemm;
-    double *weight; /* work space by tile column: all -1 before and after */
-    idx *position;  /* likewise */
+    double *weight; /* work space by tile column: all 0 before and after */
+    idx *position;  /* likewise; it counts from 1 */
     idx *list;
 } Sum;
 
@@ -48,7 +48,7 @@ static const Tiles *right_row(const Term *term, idx k, idx *row) {
 }
 
 static inline void weigh(const Sum *s, idx j, double bound, idx *found) {
-    if (s->weight[j] < 0) s->weight[j] = 0, s->list[(*found)++] = j;
+    if (s->weight[j] == 0) s->weight[j] = DBL_MIN, s->list[(*found)++] = j;
     s->weight[j] += bound;
 }
 
@@ -76,7 +76,7 @@ static idx candidates(const Sum *s, idx i) {
             const idx *range = mask->indptr + i - mask->first;
             keep = !!bsearch(&j, mask->indices + range[0], range[1] - range[0], sizeof j, ascending);
         }
-        s->weight[j] = -1;
+        s->weight[j] = 0;
         if (keep) s->list[kept++] = j;
     }
     return kept;
@@ -133,7 +133,7 @@ static void symmetrise(double *tile, idx m, idx parts) {
             }
 }
 
-/* Add one term to row i, whose tile j starts at column position[j] of `strip`. */
+/* Add one term to row i, whose tile j starts at column position[j] - 1 of `strip`. */
 static double accumulate(const Sum *s, const Term *term, idx i, double *strip) {
     const Tiles *a = term->a;
     idx parts = s->parts, row;
@@ -143,8 +143,9 @@ static double accumulate(const Sum *s, const Term *term, idx i, double *strip) {
         idx k = a->indices[t];
         double *left = a->data + parts * a->offsets[t], scale = fabs(term->factor) * a->norms[t];
         if (!term->b) {
-            if (s->position[k] >= 0 && !(scale <= SKIP * SKIP * s->drop))
-                axpy(term->factor, left, strip + parts * m * s->position[k], parts * m * s->widths[k]);
+            if (s->position[k] && !(scale <= SKIP * SKIP * s->drop))
+                axpy(term->factor, left, strip + parts * m * (s->position[k] - 1),
+                     parts * m * s->widths[k]);
             continue;
         }
         const Tiles *b = right_row(term, k, &row);
@@ -152,12 +153,12 @@ static double accumulate(const Sum *s, const Term *term, idx i, double *strip) {
         for (idx u = b->indptr[row]; depth && u < b->indptr[row + 1];) {
             idx start = s->position[b->indices[u]], v = u;
             int n = 0;
-            while (start >= 0 && v < b->indptr[row + 1] && s->position[b->indices[v]] == start + n &&
+            while (start && v < b->indptr[row + 1] && s->position[b->indices[v]] == start + n &&
                    !(scale * b->norms[v] <= fmax(SKIP * s->drop, 0)))
                 n += s->widths[b->indices[v++]];
             if (n)
                 s->gemm("N", "N", &m, &n, &depth, alpha, left, &m, b->data + parts * b->offsets[u],
-                        &depth, one, strip + parts * m * start, &m);
+                        &depth, one, strip + parts * m * (start - 1), &m);
             flops += 2.0 * parts * parts * m * n * depth;
             u = v > u ? v : u + 1;
         }
@@ -179,14 +180,15 @@ double tiles_sum(const Sum *s, Tiles *out, idx bound) {
         idx found = candidates(s, i), m = s->heights[i], width = 0;
         for (idx t = head[i - s->first]; t >= 0; t = next[t]) s->list[found++] = source[t];
         qsort(s->list, found, sizeof(idx), ascending);
-        for (idx c = 0; c < found; c++) s->position[s->list[c]] = width, width += s->widths[s->list[c]];
+        for (idx c = 0; c < found; c++)
+            s->position[s->list[c]] = 1 + width, width += s->widths[s->list[c]];
         double *strip = out->data + parts * out->offsets[tiles];
         memset(strip, 0, parts * m * width * sizeof(double));
         for (idx t = head[i - s->first]; t >= 0; t = next[t]) {
             idx j = source[t];
-            double *to = strip + parts * m * s->position[j];
+            double *to = strip + parts * m * (s->position[j] - 1);
             adjoint(out->data + parts * out->offsets[t], to, s->widths[j], m, parts);
-            s->position[j] = -1;
+            s->position[j] = 0;
         }
         for (idx t = 0; t < s->terms; t++) flops += accumulate(s, s->term + t, i, strip);
         for (idx c = 0; c < found; c++) {
@@ -203,7 +205,7 @@ double tiles_sum(const Sum *s, Tiles *out, idx bound) {
                 tiles++;
             }
             strip += parts * size;
-            s->position[j] = -1;
+            s->position[j] = 0;
         }
         out->indptr[i - s->first + 1] = tiles;
     }

@@ -57,9 +57,12 @@ class Tiling:
 
     @cached_property
     def scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Work space by tile for the kernels, which leave the first two arrays at -1."""
+        """Work space by tile for the kernels, which leave the first two arrays at 0.
+
+        Only the pages of the tiles that this rank meets become real memory.
+        """
         count = len(self.sizes) + 1
-        return np.full(count, -1.0), np.full(count, -1, np.int64), np.empty(count, np.int64)
+        return np.zeros(count), np.zeros(count, np.int64), np.empty(count, np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -6,7 +6,8 @@ import numpy as np
 
 from parerg.linalg.eigen import HAS_SCALAPACK
 from parerg.linalg.memory import available
-from parerg.linalg.runtime import PETSc
+from parerg.linalg.runtime import COMPLEX_PETSC, PETSc
+from parerg.linalg.threads import cores_for, speed_up
 from parerg.methods.contract import Estimate, Problem
 
 # Seconds per n^3, on a core whose dgemm reaches 45 Gflop/s: without an overlap and with one.
@@ -37,11 +38,12 @@ def _cost(problem: Problem, scalapack: bool) -> Estimate:
     n, count, ranks = problem.channels[0].H.n, len(problem.channels), problem.comm.size
     overlap = any(channel.S is not None for channel in problem.channels)
     scalar = np.dtype(PETSc.ScalarType)
-    work, array = float(n) ** 3 * (3.5 if scalar.kind == "c" else 1), scalar.itemsize * n**2
+    work, array = float(n) ** 3 * (3.5 if COMPLEX_PETSC else 1), scalar.itemsize * n**2
     if scalapack:
         seconds = count * SCALAPACK_SECONDS[overlap] * work / min(ranks, 1 + n / ROWS_PER_RANK)
         total = (SCALAPACK_ARRAYS[overlap] + count - 1) * array
         return Estimate(seconds, total, total / ranks)
     seconds = math.ceil(count / ranks) * LAPACK_SECONDS[overlap] * work
+    seconds /= speed_up(n, cores_for(problem.comm, count))
     one, waiting = LAPACK_ARRAYS[overlap] * array, max(count - ranks, 0) * array
     return Estimate(seconds, min(count, ranks) * one + waiting, one + waiting / ranks)

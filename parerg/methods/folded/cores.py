@@ -10,6 +10,7 @@ import numpy as np
 from parerg.linalg.comm import summed
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.runtime import PETSc
+from parerg.linalg.threads import lent_cores
 from parerg.linalg.tiles.exchange import moved
 from parerg.linalg.tiles.matrix import Tiles
 from parerg.linalg.tiles.product import KEEP_ALL, combine, multiply, times_block
@@ -92,14 +93,16 @@ def diagonalised(space: Space, window: Window) -> Core:
     root = replace(tiling, cuts=np.minimum(np.arange(comm.size + 1), 1) * len(tiling.sizes))
     X, G, A = (moved(matrix, root, root).dense() for matrix in (space.X, space.G, space.A))
     spectrum = None
-    if comm.rank == 0:
-        g, basis = eigh_small(G)
-        ritz = Ritz(g, basis.conj().T @ X @ basis, basis.conj().T @ A @ basis, window)
-        spectrum = ritz.spectrum
-        PETSc.Log.logFlops((EIGH_FLOPS + 12) * len(g) ** 3)
+    with lent_cores(comm, tiling.dim):
+        if comm.rank == 0:
+            g, basis = eigh_small(G)
+            ritz = Ritz(g, basis.conj().T @ X @ basis, basis.conj().T @ A @ basis, window)
+            spectrum = ritz.spectrum
+            PETSc.Log.logFlops((EIGH_FLOPS + 12) * len(g) ** 3)
 
     def delta(change: np.ndarray, spread: float) -> np.ndarray:
-        dense = basis @ ritz.delta(change, spread) @ basis.conj().T if comm.rank == 0 else X
+        with lent_cores(comm, tiling.dim):
+            dense = basis @ ritz.delta(change, spread) @ basis.conj().T if comm.rank == 0 else X
         tiles = moved(Tiles.from_dense(root, root, root.mine, dense), tiling, tiling)
         return _like(space.A, 1.0, tiles)
 

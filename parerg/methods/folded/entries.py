@@ -7,70 +7,84 @@ from collections.abc import Callable
 import numpy as np
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import Request, owners
+from parerg.linalg.comm import Request, owners, ranges
 from parerg.linalg.events import phase
 from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
+from parerg.linalg.shared import in_common
 from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.sweep import Chunk
+from parerg.numerics.implied import SeriesRows
 
 
 class Entries:
-    """A `Source` that gives only the wanted entries of the step, each tile row from one panel."""
+    """A `Source` that gives only the wanted entries of the step, from panels of unit vectors.
+
+    A team of ranks divides a panel's rows. On one node each rank is a team, and else all are one.
+    """
 
     pairs: tuple[tuple[str, str], ...] = ()
 
     def __init__(self, H: Rows, tiling: Tiling, bounds: tuple[float, float], series: np.ndarray):
         self.H, self.tiling, self.series, self.order = H, tiling, series, len(series) - 1
-        self.dtype, self.parts = H.local.dtype, H.local.dtype.itemsize // 8
-        self.panels = Panels(stencil.doubled(H, *bounds))
-        self.row_width = H.n * self.order / 4000  # it sets only the time between ticks
+        self.bounds, self.dtype, self.parts = bounds, H.local.dtype, H.local.dtype.itemsize // 8
+        self.panels = Panels(in_common(stencil.doubled(H, *bounds)))
+        self.teams = H.comm.size // self.panels.comm.size
+        # This sets only the work between two chances to save.
+        self.row_width = H.comm.allreduce(H.local.nnz) * self.order / 200_000
         mine = tiling.mine
         self.delta_starts = H.local.indptr[tiling.starts[mine.start : mine.stop + 1] - H.start]
 
     def rows(self, span: range, tick: Callable[[], None]) -> Chunk:
-        """See `Source`. Each batch takes tiles from all ranks in turn, so that all have work."""
-        spans = self.H.comm.allgather(span)
-        tiles = np.array([s[k] for k in range(max(map(len, spans))) for s in spans if k < len(s)])
-        delta, moments = [np.zeros(0, self.dtype)], np.zeros(self.order + 1)
+        """See `Source`. Each batch takes panels from all ranks in turn, to even out the work."""
+        H, extent = self.H, self.tiling.extent(span)
         with phase("Series0"):
-            for start in range(0, len(tiles), self.panels.batch):
-                values, traces = self._batch(tiles[start : start + self.panels.batch])
-                delta.append(values)
-                moments += traces
+            wanted = H.local[extent.start - H.start : extent.stop - H.start]
+            found = SeriesRows(wanted, extent.start, self.bounds, self.series)
+            lists = H.comm.allgather(extent.start + found.needed)
+            starts = range(0, max(map(len, lists)), LANES)
+            columns = [rows[k : k + LANES] for k in starts for rows in lists if k < len(rows)]
+            size = self.teams * self.panels.batch
+            for start in range(0, len(columns), size):
+                self._batch(columns[start : start + size], found)
                 tick()
-        return Chunk({}, np.concatenate(delta), moments)
+            values, moments = found.finished()
+        return Chunk({}, (found.on_diagonal - values) / 2, moments)
 
-    def _batch(self, tiles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        H, panels, parts, tiling = self.H, self.panels, self.parts, self.tiling
-        batch, none = panels.zeros(len(tiles)), np.zeros(0, np.int64)
-        sources, asked, diagonal = [none] * len(tiles), [none], [none]
-        for panel, tile in enumerate(tiles):
-            if tile in tiling.mine:
-                rows = np.arange(*tiling.starts[tile : tile + 2]) - H.start
-                sources[panel], ends = parts * rows, H.local.indptr[rows[0] : rows[-1] + 2]
-                batch[panel, parts * rows, rows - rows[0]] = 1
-                lane = np.repeat(rows - rows[0], np.diff(ends))
-                column = H.local.indices[ends[0] : ends[-1]].astype(np.int64)
-                asked.append((column * len(tiles) + panel) * LANES + lane)
-                diagonal.append(column == H.start + rows[0] + lane)
-        # An entry is read by the owner of its column, from that row of the panel.
-        keys, cuts = np.concatenate(asked), H.cuts * len(tiles) * LANES
+    def _batch(self, columns: list[np.ndarray], found: SeriesRows) -> None:
+        """Run a panel on each list of `columns`, and tell `found` of those that are this rank's."""
+        H, size, wanted = self.H, -(-len(columns) // self.teams), found.rows
+        entries, asked = [np.zeros(0, np.int64)], [np.zeros(0, np.int64)]
+        for number, sites in enumerate(columns):
+            if 0 <= sites[0] - H.start < H.local.shape[0]:
+                first, last = (wanted.indptr[sites - found.start + end] for end in (0, 1))
+                entries.append(ranges(first, last))
+                row = wanted.indices[entries[-1]].astype(np.int64)
+                lane = np.repeat(np.arange(len(sites)), last - first)
+                team, panel = divmod(number, size)
+                asked.append(((team * H.n + row) * size + panel) * LANES + lane)
+        # An entry is read by the rank that has its row of the panel.
+        cuts = H.cuts if self.teams == 1 else H.n * np.arange(self.teams + 1)
+        keys, cuts = np.concatenate(asked), cuts * size * LANES
         order = np.argsort(owners(cuts, keys), kind="stable")
         request = Request(H.comm, cuts, keys[order])
-        row, panel, lane = np.unravel_index(
-            request.served, (max(panels.owned, 1), len(tiles), LANES)
-        )
+        ours = columns[H.comm.rank % self.teams * size :][:size]
+        terms = request.answer(self._terms(ours, size, request.served))
+        found.add(np.concatenate(entries)[order], terms.conj())
+
+    def _terms(self, columns: list[np.ndarray], size: int, keys: np.ndarray) -> np.ndarray:
+        """T_k on the `columns`, by key and by k. A key is an index into (row, `size`, lane)."""
+        panels, parts = self.panels, self.parts
+        batch, sources = panels.zeros(size), [np.zeros(0, np.int64)] * size
+        for number, sites in enumerate(columns):
+            rows = parts * sites - panels.start
+            if 0 <= rows[0] < panels.owned:
+                sources[number] = rows
+                batch[number, rows, np.arange(len(rows))] = 1
+        row, panel, lane = np.unravel_index(keys, (max(panels.owned, 1), size, LANES))
         row = parts * row[:, None] + np.arange(parts)
         places = np.ravel_multi_index((panel[:, None], row, lane[:, None]), batch.shape)
-        terms = panels.history(
-            batch, self.order, places.ravel(), panels.distances(sources, self.order)
-        )
-        terms = terms.reshape(self.order + 1, *places.shape)
-        entries = np.empty(len(keys), self.dtype)
-        entries[order] = (
-            request.answer(np.tensordot(self.series, terms, 1)).view(self.dtype).ravel()
-        )
-        traces = terms[:, terms[0, :, 0] == 1, 0].sum(axis=1)
-        return (np.concatenate(diagonal) - entries.conj()) / 2, traces
+        distance = panels.distances(sources, self.order)
+        terms = panels.history(batch, self.order, places.ravel(), distance)
+        return np.ascontiguousarray(terms).view(self.dtype).T

@@ -11,31 +11,34 @@ from dataclasses import dataclass
 import numpy as np
 
 from parerg.linalg.kernels import LANES
+from parerg.linalg.threads import speed_up
 from parerg.methods.folded.probe import Growth
 
 GEMM = 42e9  # operations a second in large products
-ROW, ENTRY = 2e-9, 0.9e-9  # seconds to advance a panel by one row, and by each of its entries
-OUT_OF_CACHE = 1.8  # the slowdown for panels that span the sample
+ROW, ENTRY = 2e-9, 0.75e-9  # seconds to advance a panel by one row, and by each of its entries
+OUT_OF_CACHE = 1.4  # the slowdown for panels that span the sample
 EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
 PER_BLOCK = 5e-4  # seconds of bookkeeping
 FRESH = 2e-9  # seconds to touch a byte of new memory
 LARGEST_BLOCK = 3072  # a block's own G is a dense matrix on one rank
 LARGEST_LAST = 6000  # the last level is diagonalised on one rank
 WIDTHS = 0.5 * 0.85 ** np.arange(24)  # the half-widths tried, over that of the spectrum
-BLOCKS = np.array(
-    [0.15, 0.2, 0.28, 0.4, 0.55, 0.75]
-)  # the block sizes tried, over the step's range
+BLOCKS = np.array([0.15, 0.2, 0.28, 0.4, 0.55, 0.75])  # the block sizes tried, over the range
 
 
 @dataclass(frozen=True)
 class Shape:
-    """What the cost depends on. `parts` is the real numbers in an entry."""
+    """What the cost depends on. `parts` is the real numbers in an entry.
+
+    `cores` are those on which rank 0 may diagonalise.
+    """
 
     n: int
     row_entries: float
     parts: int
     growth: Growth
     ranks: int
+    cores: int
 
 
 @dataclass(frozen=True)
@@ -105,9 +108,11 @@ def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Pl
     yield Plan("tiles", width, block, tile, (seconds + rest) / ranks, memory, 0)
 
     states = 1.1 * share * n + 2 * LANES if width else 0
-    seconds = n * step * OUT_OF_CACHE * volume(np.minimum(steps, order - steps) + 6).sum()
-    seconds += states * n * 0.9 * order * step * OUT_OF_CACHE + parts**2 * 6 * n * states**2 / GEMM
-    seconds = seconds / ranks + parts**2 * 2.4 * EIGH * states**3 + 3e-6 * order * n / LANES / 8
+    needed = n * (1 - 0.4 * min(6 / max(shape.row_entries, 1), 1) ** 2)  # the rest is implied
+    seconds = needed * step * OUT_OF_CACHE * volume(np.minimum(steps, order - steps) + 8).sum()
+    seconds += states * n * 0.9 * order * step * OUT_OF_CACHE + parts**2 * 7 * n * states**2 / GEMM
+    last = parts**2 * 2.2 * EIGH * states**3 / speed_up(states, shape.cores)
+    seconds = seconds / ranks + last + 3e-6 * order * n / LANES / 8
     if states <= LARGEST_LAST:
         small = 8 * parts * states**2
         memory = base + 9 * parts * n * states + (3 * ranks + 13) * small + 3e7 * ranks

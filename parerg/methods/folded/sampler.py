@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.linalg import cholesky, get_blas_funcs, get_lapack_funcs, solve_triangular
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import summed
+from parerg.linalg.comm import alltoall, even_cuts, summed
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.events import phase
 from parerg.linalg.ghosts import Ghosts
@@ -21,6 +21,8 @@ from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, PETSc
+from parerg.linalg.shared import in_common
+from parerg.linalg.threads import lent_cores
 from parerg.methods.folded.cores import EIGH_FLOPS, Core, Ritz
 from parerg.methods.folded.window import Window
 from parerg.numerics.chebyshev import fit
@@ -39,7 +41,7 @@ class Sampler:
     def __init__(self, H: Rows, bounds: tuple[float, float], window: Window, measure: Measure):
         self.H, self.window = H, window
         self.ghosts, self.columns = Ghosts.of_columns(H)
-        self.panels = Panels(stencil.doubled(H, *bounds))
+        self.panels = Panels(in_common(stencil.doubled(H, *bounds)))
         middle, radius, beta = (
             sum(bounds) / 2,
             (bounds[1] - bounds[0]) / 2,
@@ -60,21 +62,36 @@ class Sampler:
 
     def _extend(self, tick: Callable[[float], None]) -> None:
         """Filter random vectors until there are as many as wanted."""
-        panels, done = self.panels, self.block.shape[1] // LANES
+        done = self.block.shape[1] // LANES
+        batch = self.panels.batch * self.H.comm.size // self.panels.comm.size
         total = max(-(-self.wanted // LANES), done)
         whole = np.empty((len(self.block), total * LANES), self.block.dtype)
         whole[:, : done * LANES] = self.block
-        for first in range(done, total, panels.batch):
-            count = min(panels.batch, total - first)
+        for first in range(done, total, batch):
+            count = min(batch, total - first)
             with phase("Series0"):
-                filtered = panels.apply(self.series, panels.noise(count, 1 + first))
-            vectors = np.concatenate(filtered[:, : panels.owned], axis=1)
-            if np.iscomplexobj(whole):
-                vectors = vectors[::2] + 1j * vectors[1::2]
-            whole[:, first * LANES : (first + count) * LANES] = vectors
+                whole[:, first * LANES : (first + count) * LANES] = self._filtered(first, count)
             self.block = whole[:, : (first + count) * LANES]
             tick((first + count) / total)
         self.block = whole
+
+    def _filtered(self, first: int, count: int) -> np.ndarray:
+        """This rank's rows of `count` filtered panels, which each rank makes whole if it can."""
+        H, panels = self.H, self.panels
+        if panels.comm.size == H.comm.size:
+            return self._apply(first, count)
+        cuts, heights = even_cuts(count, H.comm.size), np.diff(H.cuts)
+        mine = self._apply(first + cuts[H.comm.rank], np.diff(cuts)[H.comm.rank])
+        arrived = alltoall(H.comm, mine.ravel(), heights * mine.shape[1])
+        height = heights[H.comm.rank]
+        pieces = zip(np.split(arrived, height * LANES * cuts[1:-1]), np.diff(cuts), strict=True)
+        return np.hstack([piece.reshape(height, LANES * size) for piece, size in pieces])
+
+    def _apply(self, first: int, count: int) -> np.ndarray:
+        panels = self.panels
+        filtered = panels.apply(self.series, panels.noise(count, 1 + first))[:, : panels.owned]
+        vectors = filtered.transpose(1, 0, 2).reshape(panels.owned, count * LANES)
+        return vectors[::2] + 1j * vectors[1::2] if np.iscomplexobj(self.block) else vectors
 
     def sample(self, tick: Callable[[float], None]) -> None:
         """Add vectors until the last ones bring nothing new."""
@@ -113,18 +130,16 @@ class Sampler:
         with phase("Project"):
             matrices = self._moments(Y, tick)
         spectrum = None
-        if comm.rank == 0:
-            with phase("Finish"):
+        with phase("Finish"), lent_cores(comm, size):
+            if comm.rank == 0:
                 ritz, basis = self._split(*matrices)
-            spectrum = ritz.spectrum
+                spectrum = ritz.spectrum
         del matrices
 
         def shared(make: Callable[[], np.ndarray], columns: int) -> np.ndarray:
-            small = (
-                np.ascontiguousarray(make())
-                if comm.rank == 0
-                else np.empty((size, columns), Y.dtype)
-            )
+            with lent_cores(comm, size):
+                small = make() if comm.rank == 0 else np.empty((size, columns), Y.dtype)
+            small = np.ascontiguousarray(small)
             comm.Bcast(small)
             return small
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from parerg.linalg.events import phase
 from parerg.linalg.rows import Rows
+from parerg.linalg.threads import cores_for
 from parerg.methods.contract import Problem
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.plan import WIDTHS, Plan, Shape, plans
@@ -55,9 +56,8 @@ def survey(
         probes = [Probe(H, *bounds) for H in matrices]
         H = matrices[0]
         entries = H.comm.allreduce(probes[0].doubled.local.nnz) * H.n / probes[0].doubled.n ** 2
-        shape = reshape(
-            Shape(H.n, entries, H.local.dtype.itemsize // 8, probes[0].growth(), H.comm.size)
-        )
+        parts, cores = H.local.dtype.itemsize // 8, cores_for(H.comm, 1)
+        shape = reshape(Shape(H.n, entries, parts, probes[0].growth(), H.comm.size, cores))
         order = 2 * STEPS
         for _ in range(3):
             tick()

@@ -7,6 +7,7 @@ import pytest
 from scipy import sparse
 
 import parerg
+from parerg.linalg import schedule, shared
 from parerg.methods.folded import ending, levels, solver
 from tests.methods.folded import matrices as m
 from tests.reference import Exact, chain, check_promise
@@ -71,6 +72,17 @@ def test_promise(name, tol, engine, route, comm):
     result = check_promise(H, exact=exact, method="folded", tol=tol, comm=comm, **options)
     total = sum(level.contribution for level in result.levels)
     assert abs(total - result.band_energy) <= result.error_estimate + 1e-9 * abs(total)
+
+
+@pytest.mark.parametrize("name", ["disordered cubic", "complex", "overlap", "hot"])
+@pytest.mark.parametrize("nodes", ["one", "several"])
+def test_panels_that_span_the_sample_and_outgrow_the_cache(name, nodes, route, comm, monkeypatch):
+    H, options, exact = posed(name)
+    route("whole")
+    monkeypatch.setattr(schedule, "REGION_BYTES", 20_000)
+    if nodes == "several":
+        monkeypatch.setattr(shared, "_memory", lambda comm, size: None)
+    check_promise(H, exact=exact, method="folded", comm=comm, **options)
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 128, 129])

@@ -1,0 +1,48 @@
+import os
+
+import pytest
+from threadpoolctl import threadpool_info, threadpool_limits
+
+from parerg.errors import InputError
+from parerg.linalg.comm import together
+from parerg.linalg.threads import cores_for, lent_cores
+
+pytestmark = pytest.mark.collective
+
+
+def running():
+    threads = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    return max(threads), os.sched_getaffinity(0)
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with threadpool_limits(2):
+        if running()[0] != 2:
+            pytest.skip("this BLAS has no threads")
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.mark.parametrize("workers", [1, 2])
+def test_workers_get_the_waiting_ranks_cores_and_give_them_back(workers, comm):
+    before = running()
+    cores = set().union(*comm.allgather(before[1]))
+    share = max(min(len(cores), comm.size) // workers, 1)
+    assert cores_for(comm, workers) == share
+    with lent_cores(comm, 5000, workers):
+        during = running()
+    assert during == ((share, cores) if comm.rank < workers and share > 1 else before)
+    assert running() == before
+
+
+def test_a_small_matrix_gets_no_threads(comm):
+    with lent_cores(comm, 300):
+        assert running()[0] == 1
+
+
+def test_a_workers_error_reaches_the_sleepers(comm):
+    with pytest.raises(InputError, match="singular"), together(comm), lent_cores(comm, 5000):
+        if comm.rank == 0:
+            raise InputError("singular")
+    assert running()[0] == 1
