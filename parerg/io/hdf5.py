@@ -22,7 +22,7 @@ from typing import Any
 import h5py
 import numpy as np
 
-from parerg.errors import ParergError
+from parerg.errors import InputError, ParergError
 from parerg.io import checksum
 from parerg.io.paths import create_beside, move_into_place
 from parerg.io.stored import FORMAT, StoredFile, blocks, verify
@@ -35,9 +35,12 @@ _TRAIL_BYTES = 2**28  # behind the block just written, in which cached pages are
 
 def write_state(path: str | Path, state: State, comm: MPI.Comm, kind: str, version: int) -> None:
     """Write `state` to `path`. If that fails, an earlier file of that name stays whole."""
-    draft = write_draft(path, state, comm, kind, version)
-    draft.sync()
-    draft.publish()
+    try:
+        draft = write_draft(path, state, comm, kind, version)
+        draft.sync()
+        draft.publish()
+    except ParergError as error:  # An output that cannot be written has the status of bad input.
+        raise InputError(str(error)) from error
 
 
 @contextmanager

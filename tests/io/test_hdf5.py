@@ -129,7 +129,7 @@ def test_a_failure_on_one_rank_keeps_the_earlier_file(comm, folder, monkeypatch,
     write_state(folder / "a.h5", divided(comm), comm, "test", 1)
     if comm.rank == comm.size - 1:
         monkeypatch.setattr(owner, step, fail)
-    with pytest.raises(ParergError, match=r"cannot write .*a\.h5: No space left"):
+    with pytest.raises(InputError, match=r"cannot write .*a\.h5: No space left"):
         write_state(folder / "a.h5", divided(comm, {"b": np.ones(9)}), comm, "test", 1)
     assert os.listdir(folder) == ["a.h5"]
     assert_holds(folder / "a.h5", comm)
