@@ -12,11 +12,9 @@ from parerg.job import Job
 from parerg.linalg.comm import Lookup
 from parerg.linalg.patterns import diagonal, identity, union
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.linalg.runtime import COMPLEX_PETSC, MPI
 from parerg.methods.contract import Channel, Eigenpairs, Monitor, Problem, Solution
 from parerg.options import LOOSEST
-
-COMPLEX_PETSC = np.dtype(PETSc.ScalarType).kind == "c"
 
 
 class Posed:

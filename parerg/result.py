@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from parerg.io.arrays import once, pack_rows, read_share, unpack_rows
+from parerg.io.arrays import pack_rows, read_share, unpack_rows
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
-from parerg.methods.contract import Level, State, Stored
+from parerg.methods.contract import Level, State, Stored, once
 from parerg.numerics.dos import DensityOfStates
 
 _NUMBERS = (

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import ParergError
-from parerg.linalg.comm import alltoall, even_cuts, offsets, owners, route
+from parerg.linalg.comm import alltoall, even_cuts, offsets, own_range, owners, route
 from parerg.linalg.matmult import Block, as_array, multiply, selection, transpose
 from parerg.linalg.memory import available
 from parerg.linalg.rows import Rows
@@ -57,7 +57,7 @@ class Matrix:
     @classmethod
     def identity(cls, n: int, comm: MPI.Comm) -> Matrix:
         """The unit matrix."""
-        start, stop = even_cuts(n, comm.size)[comm.rank : comm.rank + 2]
+        start, stop = own_range(n, comm)
         return cls(selection(np.arange(start, stop), n), (n, n), comm)
 
     @classmethod
@@ -78,7 +78,7 @@ class Matrix:
     @property
     def start(self) -> int:
         """The global index of this rank's first row."""
-        return int(even_cuts(self.shape[0], self.comm.size)[self.comm.rank])
+        return own_range(self.shape[0], self.comm)[0]
 
     @property
     def dense(self) -> bool:

@@ -22,6 +22,12 @@ def diagonal(A: Rows) -> np.ndarray:
     return A.local.diagonal(A.start).real if A.local.shape[0] else np.zeros(0)
 
 
+def on_diagonal(A: Rows) -> np.ndarray:
+    """For each entry in storage order, whether it lies on the diagonal."""
+    row, column, _ = A.entries()
+    return row == column
+
+
 def union(matrices: Sequence[Rows]) -> Rows:
     """True wherever one of the matrices stores an entry, even a zero."""
     first, *others = (A.with_values(np.ones(A.local.nnz, bool)) for A in matrices)

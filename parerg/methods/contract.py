@@ -157,6 +157,17 @@ class Stored(Protocol):
         """A range of the joined array."""
 
 
+def once(array: np.ndarray, comm: MPI.Comm) -> np.ndarray:
+    """This rank's piece, for a `State`, of an array that all ranks hold."""
+    return array if comm.rank == 0 else array[:0]
+
+
+def read_part(name: str, stored: Stored, length: int, comm: MPI.Comm) -> np.ndarray:
+    """`length` items, after those that the ranks before this one read. Collective."""
+    start = sum(comm.allgather(int(length))[: comm.rank])
+    return stored.read(name, start, start + int(length))
+
+
 class Monitor:
     """Watches a method. This one has nothing saved and ignores what it hears.
 

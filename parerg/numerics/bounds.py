@@ -7,6 +7,7 @@ from scipy import sparse
 from scipy.special import ndtri
 
 from parerg.linalg.eigen import eigh_small
+from parerg.linalg.patterns import diagonal, row_sums
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI, SLEPc
 
@@ -19,8 +20,8 @@ Interval = tuple[float, float]
 
 def gershgorin(A: Rows) -> Interval:
     """The interval that Gershgorin's discs cover."""
-    centres = A.local.diagonal(A.start).real
-    radii = abs(A.local) @ np.ones(A.n) - abs(centres)
+    centres = diagonal(A)
+    radii = row_sums(A, abs(A.local.data)) - abs(centres)
     low = A.comm.allreduce(float((centres - radii).min(initial=np.inf)), op=MPI.MIN)
     high = A.comm.allreduce(float((centres + radii).max(initial=-np.inf)), op=MPI.MAX)
     return low, high

@@ -14,8 +14,6 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from parerg.errors import InputError, ParergError
 from parerg.io.checkpoint import layout
 from parerg.io.checkpoint.identity import Identity
@@ -23,14 +21,14 @@ from parerg.io.checkpoint.lock import Lock
 from parerg.io.hdf5 import Draft, open_state, write_draft
 from parerg.io.stored import DamagedFile, StoredFile
 from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.linalg.runtime import COMPLEX_PETSC, MPI
 from parerg.methods.contract import Level, State
 
 _log = logging.getLogger("parerg")
 
 # From this many bytes on a rank, the run goes on while the disk takes the file.
 _BACKGROUND_BYTES = 2**22
-_SCALARS = "complex" if np.dtype(PETSc.ScalarType).kind == "c" else "real"
+_SCALARS = "complex" if COMPLEX_PETSC else "real"
 
 
 class _Pending(NamedTuple):

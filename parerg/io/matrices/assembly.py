@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import even_cuts, offsets, owners, route, together
+from parerg.linalg.comm import even_cuts, offsets, own_range, owners, route, together
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import MPI
 from parerg.models.limits import allowed_asymmetry, check_size
@@ -52,12 +52,6 @@ class Entries:
         row -= start
         local = sparse.csr_matrix((value, (row, column)), shape=(stop - start, self.n))
         return Rows(local, cuts, comm)
-
-
-def own_range(n: int, comm: MPI.Comm) -> tuple[int, int]:
-    """This rank's share of `n` items."""
-    start, stop = even_cuts(n, comm.size)[comm.rank : comm.rank + 2]
-    return int(start), int(stop)
 
 
 def compressed_rows(

@@ -15,12 +15,12 @@ from numpy.lib import format as npy
 
 from parerg.errors import InputError
 from parerg.io.matrices import assembly
-from parerg.io.matrices.assembly import Ranges, checked_indices, own_range
+from parerg.io.matrices.assembly import Ranges, checked_indices
 from parerg.io.matrices.binary import array_in
 from parerg.io.matrices.files import DEFLATE_RATIO, File, reading_errors
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.output import funnel, once, packed, row_starts
-from parerg.linalg.comm import on_root
+from parerg.linalg.comm import on_root, own_range
 from parerg.linalg.rows import Rows
 
 NAME = "SciPy npz"

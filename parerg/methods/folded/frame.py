@@ -63,7 +63,7 @@ class Frame:
             )
             H = numbering.matrix(H)
         if S is None:
-            H = H.with_values(H.local.data - origin * _on_diagonal(H))
+            H = H.with_values(H.local.data - origin * patterns.on_diagonal(H))
             if not energy_density:
                 return cls(channel, numbering, H, origin, None, memo)
         with phase("Overlap"):
@@ -86,8 +86,7 @@ class Frame:
         H, old = self.H, self.memo.get("ends")
         if old is not None and old[0] is self.numbering:
             earlier, (bottom, top), (low, high) = old[1:]
-            change = float(np.asarray(abs(H.local - earlier).sum(axis=1)).max(initial=0))
-            change = H.comm.allreduce(change, op=MPI.MAX)
+            change = patterns.norm(Rows(H.local - earlier, H.cuts, H.comm))
             if change <= DRIFT * (top - bottom):
                 self.drifted = True
                 return (bottom + change, top - change), (low - change, high + change)
@@ -95,27 +94,28 @@ class Frame:
         self.memo["ends"] = self.numbering, H.local, inner, outer
         return inner, outer
 
+    @cached_property
+    def _back(self) -> Renumbering:
+        return self.numbering.inverse()
+
     def diagonal_sum(self, values: np.ndarray) -> float:
         """The trace of a matrix that is stored like `H`."""
-        return self.H.comm.allreduce(float(values[_on_diagonal(self.H)].real.sum()))
+        return self.H.comm.allreduce(float(values[patterns.on_diagonal(self.H)].real.sum()))
 
     def density(self, values: np.ndarray) -> tuple[Rows, Rows | None]:
         """rho, and the energy-weighted rho if asked for, in the channel's own basis and order."""
         rho, weighted = self.H.with_values(values), None
         if self.basis is not None:
             rho, weighted = self.basis.density(rho)
-        back = self.numbering.inverse()
         if weighted is not None:
-            weighted = back.matrix(
+            weighted = self._back.matrix(
                 rho.with_values(weighted.local.data + self.origin * rho.local.data)
             )
-        return self.channel.pattern.with_values(back.matrix(rho).local.data), weighted
+        return self.channel.pattern.with_values(self._back.matrix(rho).local.data), weighted
 
     def vectors(self, block: np.ndarray) -> np.ndarray:
         """Vectors in the channel's own basis and order."""
-        return self.numbering.inverse().array(
-            times_block(self.basis.Z, block) if self.basis else block
-        )
+        return self._back.array(times_block(self.basis.Z, block) if self.basis else block)
 
 
 def mean_energy(channels: tuple[Channel, ...]) -> float:
@@ -123,8 +123,8 @@ def mean_energy(channels: tuple[Channel, ...]) -> float:
     sums = np.zeros(2)
     for channel in channels:
         H, S = channel.H, channel.S
-        norm = H.local.shape[0] if S is None else S.local.diagonal(S.start).real.sum()
-        sums += H.local.diagonal(H.start).real.sum(), norm
+        norm = H.local.shape[0] if S is None else patterns.diagonal(S).sum()
+        sums += patterns.diagonal(H).sum(), norm
     energy, norm = summed(channels[0].H.comm, sums)
     return float(energy / norm)
 
@@ -143,8 +143,3 @@ def remembered(
     if not comm.allreduce(memo.get(name, (None,))[0] == digest.digest(), op=MPI.LAND):
         memo[name] = digest.digest(), make()
     return memo[name][1]
-
-
-def _on_diagonal(matrix: Rows) -> np.ndarray:
-    row, column, _ = matrix.entries()
-    return row == column

@@ -19,7 +19,10 @@ from parerg.methods.folded.sweep import Source, Sweep
 
 @dataclass
 class Run:
-    """`problem` has its energies measured from the frames' origin. `partial` is not yet used."""
+    """`problem` has its energies measured from the frames' origin.
+
+    `partial` is an earlier run's progress inside the next level, until a sweep takes it.
+    """
 
     problem: Problem
     monitor: Monitor

@@ -141,10 +141,9 @@ def _counted(problem: Problem, density: list[Rows]) -> tuple[list[Rows], float]:
             [patterns.trace_terms(rho, S).sum(), patterns.diagonal(S).sum()]
         )
     count, room = problem.comm.allreduce(sums)
-    missing, fixed = problem.electrons - count, []
-    for rho in density:
-        row, column, values = rho.entries()
-        fixed.append(rho.with_values(values + (row == column) * (missing / room)))
+    missing = problem.electrons - count
+    added = (patterns.on_diagonal(rho) * (missing / room) for rho in density)
+    fixed = [rho.with_values(rho.local.data + d) for rho, d in zip(density, added, strict=True)]
     return fixed, abs(missing)
 
 

@@ -63,10 +63,12 @@ def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) 
         return replace(prepared, monitor=monitor)
     began = time.perf_counter()
     problem, frames = frames_of(problem, accuracy, monitor)
-    found = _recalled(problem, frames) or survey(
+    bounds, span = spectrum(frames)
+    found = _recalled(problem, frames, bounds, span) or survey(
         problem,
         [frame.H for frame in frames],
-        *spectrum(frames),
+        bounds,
+        span,
         accuracy,
         lambda: monitor.tick("preparing", 1.0),
     )
@@ -88,10 +90,11 @@ def _settings(problem: Problem) -> tuple[Any, ...]:
     return problem.tol, problem.electrons, problem.kT, problem.states, sizes
 
 
-def _recalled(problem: Problem, frames: list[Frame]) -> Survey | None:
+def _recalled(
+    problem: Problem, frames: list[Frame], bounds: tuple[float, float], span: float
+) -> Survey | None:
     """The last problem's survey, if H has hardly changed. Level 0 checks its Fermi level."""
     settings, old, mu = frames[0].memo.get("survey", (None, None, None))
-    bounds, span = spectrum(frames)
     if settings != _settings(problem) or not all(frame.drifted for frame in frames):
         return None
     centre = mu - frames[0].origin if problem.mu is None else problem.mu

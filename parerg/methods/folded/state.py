@@ -11,9 +11,8 @@ from scipy import sparse
 from parerg.linalg.comm import even_cuts, offsets
 from parerg.linalg.partition import Renumbering
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.methods.contract import Stored
+from parerg.methods.contract import Stored, once, read_part
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.plan import Plan
 from parerg.methods.folded.records import Records
@@ -93,17 +92,12 @@ class Ledger:
         return cls(accuracy, survey, Window.from_chain(accuracy.step, meta["windows"]), *rest)
 
 
-def shared(array: np.ndarray, comm: MPI.Comm) -> np.ndarray:
-    """This rank's piece of an array that all ranks hold."""
-    return array[: len(array) * (comm.rank == 0)]
-
-
 def pack_layout(name: str, track: Track, numbering: Renumbering, H: Rows) -> Arrays:
     """Level 0's row order, tiles, blocks and wanted entries, all of which depend on the ranks."""
     return {
         f"{name}/numbering": numbering.target,
-        f"{name}/tiles": shared(track.tiling.sizes, H.comm),
-        f"{name}/blocks": shared(track.blocks, H.comm),
+        f"{name}/tiles": once(track.tiling.sizes, H.comm),
+        f"{name}/blocks": once(track.blocks, H.comm),
         f"{name}/wanted/counts": np.diff(H.local.indptr),
         f"{name}/wanted/columns": H.local.indices,
     }
@@ -129,12 +123,6 @@ def unpack_layout(name: str, stored: Stored, like: Rows) -> tuple[Track, Renumbe
     )
 
 
-def read_part(name: str, stored: Stored, length: int, comm: MPI.Comm) -> np.ndarray:
-    """`length` items, after those that the ranks before this one read. Collective."""
-    start = sum(comm.allgather(length)[: comm.rank])
-    return stored.read(name, start, start + length)
-
-
 def pack_level(name: str, track: Track) -> Arrays:
     """The last stage, and the space that it leads to."""
     stage = track.stages[-1]
@@ -144,7 +132,7 @@ def pack_level(name: str, track: Track) -> Arrays:
         else _pack(f"{name}/delta", stage.delta)
     )
     if stage.basis is not None and track.space is not None:
-        arrays[f"{name}/sizes"] = shared(stage.basis.rows.sizes, track.tiling.comm)
+        arrays[f"{name}/sizes"] = once(stage.basis.rows.sizes, track.tiling.comm)
         for part, matrix in {"basis": stage.basis, **vars(track.space)}.items():
             arrays |= _pack(f"{name}/{part}", matrix)
     return arrays

@@ -8,9 +8,9 @@ from scipy import sparse
 
 from parerg.errors import InputError
 from parerg.linalg.aij import Matrix
-from parerg.linalg.comm import even_cuts, offsets
-from parerg.linalg.runtime import MPI, PETSc
-from parerg.methods.contract import Monitor, State, Stored
+from parerg.linalg.comm import offsets, own_range
+from parerg.linalg.runtime import COMPLEX_PETSC, MPI, PETSc
+from parerg.methods.contract import Monitor, State, Stored, once, read_part
 
 T = TypeVar("T")
 
@@ -32,7 +32,7 @@ def pack(values: dict[str, Any], comm: MPI.Comm) -> State:
                 arrays[f"{name}/values"] = value.local.data
         elif isinstance(value, np.ndarray):
             meta["shared"].append(name)
-            arrays[name] = value.copy() if comm.rank == 0 else value[:0]
+            arrays[name] = once(value, comm).copy()
         else:
             meta["plain"][name] = value
     return State(meta, arrays)
@@ -46,15 +46,14 @@ def unpack(stored: Stored, comm: MPI.Comm) -> dict[str, Any]:
     values.update({name: np.array(stored.read(name)) for name in stored.meta["shared"]})
     for name, layout in stored.meta["matrices"].items():
         height, width = layout["shape"]
-        start, stop = (int(cut) for cut in even_cuts(height, comm.size)[comm.rank : comm.rank + 2])
+        start, stop = own_range(height, comm)
         if layout["dense"]:
             data = _scalars(stored.read(f"{name}/values", start * width, stop * width))
             local = np.asfortranarray(data.reshape(stop - start, width))
         else:
             indptr = offsets(stored.read(f"{name}/lengths", start, stop))
-            span = offsets(comm.allgather(indptr[-1]))[comm.rank : comm.rank + 2].tolist()
-            data = _scalars(stored.read(f"{name}/values", *span))
-            parts = data, np.array(stored.read(f"{name}/columns", *span)), indptr
+            data = _scalars(read_part(f"{name}/values", stored, indptr[-1], comm))
+            parts = data, np.array(read_part(f"{name}/columns", stored, indptr[-1], comm)), indptr
             local = sparse.csr_matrix(parts, shape=(stop - start, width))
         values[name] = Matrix(local, (height, width), comm)
     return values
@@ -62,7 +61,7 @@ def unpack(stored: Stored, comm: MPI.Comm) -> dict[str, Any]:
 
 def _scalars(data: np.ndarray) -> np.ndarray:
     """As this PETSc's scalars. A complex build may have saved a real problem."""
-    return (data if np.dtype(PETSc.ScalarType).kind == "c" else data.real).astype(PETSc.ScalarType)
+    return (data if COMPLEX_PETSC else data.real).astype(PETSc.ScalarType)
 
 
 class Progress:
