@@ -16,7 +16,7 @@ from parerg.methods.folded.probe import Growth
 
 GEMM = 42e9  # operations a second in large products
 ROW, ENTRY = 2e-9, 0.75e-9  # seconds to advance a panel by one row, and by each of its entries
-OUT_OF_CACHE = 1.4  # the slowdown for panels that span the sample
+OUT_OF_CACHE = 1.45  # the slowdown for panels that span the sample
 EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
 PER_BLOCK = 5e-4  # seconds of bookkeeping
 FRESH = 2e-9  # seconds to touch a byte of new memory
@@ -75,10 +75,11 @@ def _below(shape: Shape, order: float, share: float, block: int) -> tuple[float,
     surface = float(volume(order + 1) - volume(order)) * (block / reach) ** (1 - 1 / volume.power)
     kept = min(share * block + 4 * max(surface, np.sqrt(block) / 8), block)
     dim, row = n * kept / block, min(reach + block, n)
-    basis = work * n * ((block + 2 * kept) * row + 6 * kept * block) / GEMM + PER_BLOCK * n / block
+    basis = work * n * ((block + 2 * kept) * row + 6 * kept * block) / (0.6 * GEMM)
+    basis += PER_BLOCK * n / block
     coupled = min(0.85 * 1.73**volume.power * reach + block, n) * kept / block  # a row of G
     levels = (
-        1.3 * work * dim * coupled * (25 * volume.power * coupled + 48 * kept) / tile_rate(kept)
+        1.8 * work * dim * coupled * (25 * volume.power * coupled + 48 * kept) / tile_rate(kept)
     )
     levels = min(levels, 3 * EIGH * work * dim**3 * shape.ranks)
     stored = 8 * shape.parts * (dim * (2 * row + 3 * block + 5 * coupled) + 6e6 * shape.ranks)
