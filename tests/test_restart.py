@@ -1,6 +1,7 @@
 """Every method is stopped again and again, and continued on other numbers of ranks."""
 
 import os
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,7 @@ from parerg.job import prepare
 from parerg.linalg.comm import on_root
 from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Monitor
-from parerg.methods.folded import sweep
+from parerg.methods.folded import orthonormal, sweep
 from parerg.supervise import run_supervised
 from tests.reference import Exact, assert_promise
 
@@ -114,6 +115,47 @@ def test_folded_keeps_its_promise(comm, folder, monkeypatch, case, stages):
         assert abs(difference).max() < 4e-5
         energies = found.eigenpairs.energies
         np.testing.assert_allclose(energies, expected.eigenpairs.energies, atol=2e-4, rtol=0)
+
+
+class StopsAt(Monitor):
+    """Asks for a stop at the first chance to save from this point on."""
+
+    def __init__(self, task, fraction):
+        self.task, self.fraction, self.reached = task, fraction, False
+
+    def tick(self, task, fraction, state=None):
+        self.reached = state is not None and task == self.task and fraction >= self.fraction
+
+
+@pytest.mark.parametrize("phase", [1.0, pytest.param(np.exp(0.3j), marks=slow)])
+def test_no_step_of_the_overlaps_inverse_root_is_done_twice(comm, folder, monkeypatch, phase):
+    n, steps, iterate = 450, [], orthonormal.inverse_sqrt
+    H, S = [wire(n, phase), 0.9 * wire(n)], sparse.diags([0.3, 1.0, 0.3], [-1, 0, 1], (n, n))
+
+    def counting(algebra, S, lowest, highest, on_step, now):
+        return iterate(
+            algebra, S, lowest, highest, lambda it: steps.append(it.steps) or on_step(it), now
+        )
+
+    def run(ranks, *point):
+        job, at = prepare(H, S, filling=0.44, method="folded", comm=ranks), StopsAt(*point)
+        try:
+            return run_supervised(
+                job, execute, checkpoint=folder, monitor=at, stop_requested=lambda: at.reached
+            )
+        except Stopped:
+            return None
+
+    monkeypatch.setattr(orthonormal, "inverse_sqrt", counting)
+    points = [("preparing", x) for x in (0.1, 0.6, 1.0)] + [("level 0", 0.0), ("level 1", 0.0)]
+    for k, point in enumerate(points):
+        alone = k % 2 == 1
+        assert not (
+            on_root(comm, partial(run, MPI.COMM_SELF, *point)) if alone else run(comm, *point)
+        )
+    assert_promise(run(comm, "never", 0.0), Exact(H, S, filling=0.44))
+    steps = comm.bcast(steps)
+    assert steps == 2 * list(range(1, len(steps) // 2 + 1)) and len(steps) >= 6
 
 
 def test_a_finished_run_gives_its_result_without_solving(comm, folder):

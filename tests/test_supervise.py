@@ -12,7 +12,7 @@ import pytest
 
 from parerg.errors import InputError, ParergError, Stopped
 from parerg.io.checkpoint import folder as folder_module
-from parerg.io.checkpoint import lock
+from parerg.io.checkpoint import layout, lock
 from parerg.io.checkpoint.folder import Checkpoint, open_problem
 from parerg.linalg.comm import even_cuts, on_root
 from parerg.linalg.runtime import MPI
@@ -178,7 +178,7 @@ def test_another_problem_is_refused_and_nothing_touched(toy, comm, change, cause
 def test_a_later_format_and_another_petsc_are_refused(toy, comm, monkeypatch):
     def from_the_future():
         with h5py.File(toy.path / "partial.h5", "r+") as file:
-            file.attrs["version"] = 2
+            file.attrs["version"] = layout.VERSION + 1
 
     toy.interrupt(1)
     monkeypatch.setattr(folder_module, "_SCALARS", "quaternion")

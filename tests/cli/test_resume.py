@@ -18,6 +18,7 @@ from parerg.linalg.comm import on_root
 from parerg.linalg.runtime import PETSc
 from parerg.result import Result
 from tests.conftest import LAUNCH_ENV, ROOT
+from tests.samples.make import OVERLAP
 
 SAMPLES = ROOT / "tests" / "samples"
 CHECKPOINTS = sorted(path.name for path in SAMPLES.glob("checkpoint-*"))
@@ -25,8 +26,9 @@ RESULTS = sorted(path.name for path in SAMPLES.glob("result-*"))
 STOPPED = f"checkpoint-{layout.VERSION}-erg"
 
 
-def half_filled_chain(n):
-    return 2 * np.sum(2 - 2 * np.cos(np.pi * np.arange(1, n // 2 + 1) / (n + 1)))
+def half_filled_chain(n, overlap=0.0):
+    energies = 2 - 2 * np.cos(np.pi * np.arange(1, n // 2 + 1) / (n + 1))
+    return 2 * np.sum(energies / (1 + overlap * energies))
 
 
 @pytest.fixture
@@ -63,8 +65,10 @@ def test_each_sample_checkpoint_is_continued(command, copy, name):
         return
     result = json.loads(run.stdout)
     assert (run.returncode, result["resumed"]) == (0, True)
-    assert result["band_energy"] == pytest.approx(half_filled_chain(result["n"]), rel=1e-4)
-    assert (folder / "level-000.h5").read_bytes() == (SAMPLES / name / "level-000.h5").read_bytes()
+    exact = half_filled_chain(result["n"], OVERLAP * name.endswith("overlap"))
+    assert result["band_energy"] == pytest.approx(exact, rel=1e-4)
+    for level in (SAMPLES / name).glob("level-000.h5"):
+        assert (folder / level.name).read_bytes() == level.read_bytes()
     facts = json.loads(command("info", folder, "--json", "--verify").stdout)
     assert (facts["state"], facts["result"]["band_energy"]) == ("finished", result["band_energy"])
 

@@ -10,6 +10,8 @@ import shutil
 from contextlib import suppress
 from pathlib import Path
 
+from scipy import sparse
+
 from parerg.errors import Stopped
 from parerg.execute import execute
 from parerg.io import result
@@ -23,6 +25,7 @@ from parerg.supervise import run_supervised
 
 HERE = Path(__file__).parent
 SITES = {"folded": 400, "erg": 60, "dense": 12}
+OVERLAP = 0.01  # S = 1 + OVERLAP H
 
 
 class InsideLevel1(Monitor):
@@ -38,19 +41,33 @@ class InsideLevel1(Monitor):
         self.stop = self.levels > 1
 
 
+class InsideSecondRoot(Monitor):
+    """Asks for a stop when the first of two channels has its S^(-1/2), and the other has begun."""
+
+    stop = False
+
+    def tick(self, task, fraction, state=None):
+        self.stop = fraction > 0.5
+
+
 def chain(method):
     model = f"chain:{SITES[method]}"
     H = lattice(model, MPI.COMM_WORLD)
     return prepare(H, filling=0.5, method=method, tol=1e-4, provenance={"source": model})
 
 
-def checkpoint(method):
-    folder = HERE / f"checkpoint-{layout.VERSION}-{method}"
+def overlapping_chain():
+    H = lattice("chain:140", MPI.COMM_WORLD).local
+    S = sparse.identity(140) + OVERLAP * H
+    return prepare([H, H], S, filling=0.5, spin_degeneracy=1, method="folded", tol=1e-4)
+
+
+def checkpoint(name, job, monitor):
+    folder = HERE / f"checkpoint-{layout.VERSION}-{name}"
     shutil.rmtree(folder, ignore_errors=True)
-    monitor = InsideLevel1()
     with suppress(Stopped):
         run_supervised(
-            chain(method),
+            job,
             execute,
             checkpoint=folder,
             monitor=monitor,
@@ -58,10 +75,11 @@ def checkpoint(method):
         )
     (folder / layout.LOCK).unlink()
     print(folder.name, *layout.names(folder))
-    assert (layout.FINISHED in layout.names(folder)) == (method == "dense")
+    assert (layout.FINISHED in layout.names(folder)) == (name == "dense")
 
 
 if __name__ == "__main__":
     for method in SITES:
-        checkpoint(method)
+        checkpoint(method, chain(method), InsideLevel1())
+    checkpoint("overlap", overlapping_chain(), InsideSecondRoot())
     result.write_result(HERE / f"result-{VERSIONS[result.KIND]}.h5", execute(chain("dense")))

@@ -19,6 +19,7 @@ from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.product import times_block
 from parerg.methods.contract import Channel
 from parerg.methods.folded.accuracy import Accuracy
+from parerg.methods.folded.groundwork import Groundwork
 from parerg.methods.folded.orthonormal import Orthonormaliser, inverse_root
 from parerg.numerics.bounds import spectrum_ends
 
@@ -50,17 +51,18 @@ class Frame:
         accuracy: Accuracy,
         energy_density: bool,
         memo: dict[str, Any],
-        tick: Callable[[], None],
-        numbering: Renumbering | None = None,
+        on_step: Callable[[Groundwork], None],
+        begun: Groundwork | None,
     ) -> Frame:
-        """Renumber the rows, by locality unless `numbering` is given, and remove the overlap."""
+        """Renumber the rows by locality and remove the overlap, as far as `begun` has not."""
         pattern, S = channel.pattern, channel.S
         with phase("Partition"):
             H = patterns.stored_on(channel.H, pattern)
             graph = pattern.local.indptr, pattern.local.indices
-            numbering = numbering or remembered(
-                memo, "numbering", graph, H.comm, lambda: by_locality(channel.H)
+            begun = begun or Groundwork(
+                remembered(memo, "numbering", graph, H.comm, lambda: by_locality(channel.H))
             )
+            numbering = begun.numbering
             H = numbering.matrix(H)
         if S is None:
             H = H.with_values(H.local.data - origin * patterns.on_diagonal(H))
@@ -73,9 +75,18 @@ class Frame:
                 H = H.with_values(H.local.data - origin * S.local.data)
                 key += (S.local.indptr, S.local.indices, S.local.data)
             key += (np.array(H.local.dtype.itemsize),)
-            root = remembered(memo, "root", key, H.comm, lambda: inverse_root(S, H, accuracy, tick))
+            settings = accuracy, lambda now: on_step(Groundwork(numbering, now)), begun.root
+            root = remembered(memo, "root", key, H.comm, lambda: inverse_root(S, H, *settings))
+            if S is not None:
+                on_step(Groundwork(numbering, root))
             basis = Orthonormaliser(root, H, accuracy.drop, energy_density)
             return cls(channel, numbering, basis.hamiltonian(), origin, basis, memo)
+
+    @property
+    def groundwork(self) -> Groundwork:
+        """What another run needs to build this frame without iterating."""
+        root = self.basis.root if self.basis and self.channel.S else None
+        return Groundwork(self.numbering, root)
 
     @cached_property
     def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:

@@ -15,7 +15,7 @@ from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, combine, hermitian_part, multiply
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.numerics.bounds import LONG_RUN, spectrum_ends
-from parerg.numerics.inverse_sqrt import inverse_sqrt
+from parerg.numerics.inverse_sqrt import Iterate, inverse_sqrt
 from parerg.numerics.overlap import refusal
 
 MARGIN = 0.02  # the overlap's thresholds are this much finer than the levels'
@@ -48,10 +48,19 @@ class _Algebra:
         return float(np.sqrt(a.comm.allreduce(a.norms @ a.norms)))
 
 
-def inverse_root(S: Rows | None, H: Rows, accuracy: Accuracy, tick: Callable[[], None]) -> Root:
+def inverse_root(
+    S: Rows | None,
+    H: Rows,
+    accuracy: Accuracy,
+    on_step: Callable[[Iterate[Tiles]], None],
+    begun: Root | Iterate[Tiles] | None,
+) -> Root:
     """S^(-1/2) by the Newton-Schulz iteration, in H's scalar type. No S stands for the identity."""
+    if isinstance(begun, Root):
+        return begun
     filled = H.comm.allreduce(H.local.nnz) / H.n
-    tiling = Tiling.regular(H.local.shape[0], 16 if filled < 16 else 64, H.comm)
+    size = 16 if filled < 16 else 64
+    tiling = begun.A.rows if begun else Tiling.regular(H.local.shape[0], size, H.comm)
     if S is None:
         return Root(Tiles.identity(tiling, tiling.mine, H.local.dtype), 0.0)
     (lowest, _), (_, highest) = spectrum_ends(S, runs=(LONG_RUN,))
@@ -59,7 +68,7 @@ def inverse_root(S: Rows | None, H: Rows, accuracy: Accuracy, tick: Callable[[],
         raise refusal(lowest, highest, accuracy.tol)
     overlap = Tiles.from_csr(tiling, tiling, tiling.mine, S.local.astype(H.local.dtype))
     algebra = _Algebra(MARGIN * accuracy.drop * np.sqrt(lowest / highest))
-    Z, residual = inverse_sqrt(algebra, overlap, lowest, highest, tick)
+    Z, residual = inverse_sqrt(algebra, overlap, lowest, highest, on_step, begun)
     if not np.isfinite(residual):
         raise refusal(-np.inf, highest, accuracy.tol)
     for last in (False, True):
@@ -79,7 +88,7 @@ class Orthonormaliser:
     """Changes basis for an H that is stored on all the wanted entries of rho."""
 
     def __init__(self, root: Root, H: Rows, drop: float, energy_density: bool) -> None:
-        self.Z, self.defect, self.H = root.Z, root.defect, H
+        self.root, self.Z, self.H = root, root.Z, H
         self.energy_density, self.drop = energy_density, MARGIN * drop
         self.weighted: Tiles | None = None
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from parerg.methods.contract import Level, Monitor, Problem, State, Stored
-from parerg.methods.folded import state
+from parerg.methods.folded import groundwork, state
 from parerg.methods.folded.basis import BasisFinder
 from parerg.methods.folded.frame import Frame
 from parerg.methods.folded.state import Arrays, Ledger, Track
@@ -146,8 +146,10 @@ class Run:
         self.monitor.level(level, save)
 
     def _state(self, meta: dict[str, Any], arrays: Arrays, first: bool) -> State:
-        for index, (frame, track) in enumerate(zip(self.frames, self.tracks, strict=True)):
-            if first:
-                arrays |= state.pack_layout(str(index), track, frame.numbering, frame.H)
+        if first:
+            base = groundwork.pack([frame.groundwork for frame in self.frames])
+            meta, arrays = meta | base.meta, arrays | base.arrays
+            for index, (frame, track) in enumerate(zip(self.frames, self.tracks, strict=True)):
+                arrays |= state.pack_layout(str(index), track, frame.H)
         counts = [track.count for track in self.tracks]
         return State({**meta, "ledger": self.ledger.to_meta(), "counts": counts}, arrays)

@@ -70,7 +70,9 @@ def _attempt(run: Run) -> Solution:
 
 def _small(problem: Problem, monitor: Monitor) -> Solution:
     began = time.perf_counter()
-    problem, frames = start.frames_of(problem, Accuracy(FINEST, problem.tol), monitor)
+    problem, frames = start.frames_of(
+        problem, Accuracy(FINEST, problem.tol), start.preparing(monitor)
+    )
     cores = [whole_spectrum(frame.H) for frame in frames]
     energies = np.concatenate([core.spectrum.energies for core in cores])
     bounds, span = (float(energies.min()), float(energies.max())), float(np.ptp(energies))
@@ -98,7 +100,7 @@ def _solution(
     density, moved = [rho for rho, _ in found], 0.0
     if problem.electrons is not None:
         density, moved = _counted(problem, density)
-    defect = max(frame.basis.defect if frame.basis else 0.0 for frame in frames)
+    defect = max(frame.basis.root.defect if frame.basis else 0.0 for frame in frames)
     rounding = ROUNDING * (abs(origin) + width) * problem.capacity
     error = ending.error + (moved + defect * problem.capacity) * width + rounding
     allowed = problem.tol * problem.capacity * span / 2 + 2 * rounding

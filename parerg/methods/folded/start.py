@@ -3,20 +3,21 @@
 from __future__ import annotations
 
 import time
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.comm import even_cuts, offsets
-from parerg.linalg.partition import Renumbering
 from parerg.linalg.rows import Rows
 from parerg.linalg.tiles.matrix import Tiling
-from parerg.methods.contract import Monitor, Problem
-from parerg.methods.folded import state
+from parerg.methods.contract import Monitor, Problem, State
+from parerg.methods.folded import groundwork, state
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.frame import Frame, mean_energy
+from parerg.methods.folded.groundwork import Groundwork
 from parerg.methods.folded.plan import Plan
 from parerg.methods.folded.runs import Run
 from parerg.methods.folded.state import Ledger, Track
@@ -25,26 +26,44 @@ from parerg.methods.folded.window import Window
 
 PREPARED = "folded/prepared"  # where `estimate` leaves the run that it has set up
 
+Tick = Callable[[float, Sequence[Groundwork]], None]
+
+
+def preparing(monitor: Monitor, meta: dict[str, Any] | None = None) -> Tick:
+    """Reports the preparation. Given a `meta` to save with it, it offers the work on S^(-1/2)."""
+
+    def tick(fraction: float, known: Sequence[Groundwork]) -> None:
+        def save() -> State:
+            packed = groundwork.pack(known)
+            return State(packed.meta | (meta or {}), packed.arrays)
+
+        worthwhile = meta is not None and any(work.root for work in known)
+        monitor.tick("preparing", fraction, save if worthwhile else None)
+
+    return tick
+
 
 def frames_of(
     problem: Problem,
     accuracy: Accuracy,
-    monitor: Monitor,
-    numberings: list[Renumbering] | None = None,
+    tick: Tick,
+    begun: Sequence[Groundwork] = (),
 ) -> tuple[Problem, list[Frame]]:
     """The channels' frames, and the problem with mu measured from their origin."""
-    origin, frames = mean_energy(problem.channels), []
+    origin, frames, known = mean_energy(problem.channels), [], list(begun)
     for index, channel in enumerate(problem.channels):
         memo = {} if problem.reuse is None else problem.reuse.setdefault(f"folded/{index}", {})
         settings = origin, accuracy, problem.energy_density, memo
 
-        def tick(done: float = index / len(problem.channels)) -> None:
-            monitor.tick("preparing", done)
+        def on_step(work: Groundwork, index: int = index) -> None:
+            known[index : index + 1] = [work]
+            tick((index + work.fraction) / len(problem.channels), known)
 
-        tick()
+        tick(index / len(problem.channels), known)
         frames.append(
-            Frame.build(channel, *settings, tick, numberings[index] if numberings else None)
+            Frame.build(channel, *settings, on_step, begun[index] if index < len(begun) else None)
         )
+        known[index : index + 1] = [frames[-1].groundwork]
     return replace(problem, mu=None if problem.mu is None else problem.mu - origin), frames
 
 
@@ -56,13 +75,20 @@ def spectrum(frames: list[Frame]) -> tuple[tuple[float, float], float]:
     return (low, high), max(float(inner[:, 1].max() - inner[:, 0].min()), (high - low) / 2)
 
 
-def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) -> Run:
+def fresh(
+    problem: Problem,
+    accuracy: Accuracy,
+    monitor: Monitor,
+    attempt: int,
+    begun: Sequence[Groundwork] = (),
+) -> Run:
     """A run that has done no level yet."""
     prepared = (problem.reuse or {}).pop(PREPARED, None)
     if prepared is not None and prepared.problem.channels is problem.channels:
         return replace(prepared, monitor=monitor)
     began = time.perf_counter()
-    problem, frames = frames_of(problem, accuracy, monitor)
+    tick = preparing(monitor, {"accuracy": asdict(accuracy), "attempt": attempt})
+    problem, frames = frames_of(problem, accuracy, tick, begun)
     bounds, span = spectrum(frames)
     found = _recalled(problem, frames, bounds, span) or survey(
         problem,
@@ -70,7 +96,7 @@ def fresh(problem: Problem, accuracy: Accuracy, monitor: Monitor, attempt: int) 
         bounds,
         span,
         accuracy,
-        lambda: monitor.tick("preparing", 1.0),
+        lambda: tick(1.0, [frame.groundwork for frame in frames]),
     )
     window = Window(accuracy.step, found.centre, found.plan.width * found.radius)
     tracks = [_track(frame.H, found.plan) for frame in frames]
@@ -117,14 +143,16 @@ def resumed(problem: Problem, monitor: Monitor) -> Run | None:
         return None
     first, last = saved[0][1] if saved else partial, partial or saved[-1][1]
     assert first is not None
+    comm, matrices = problem.comm, [channel.H for channel in problem.channels]
+    if "ledger" not in first.meta:
+        begun = groundwork.unpack(first, matrices, [even_cuts(H.n, comm.size) for H in matrices])
+        accuracy = Accuracy(**first.meta["accuracy"])
+        return fresh(problem, accuracy, monitor, first.meta["attempt"], begun)
     ledger = Ledger.from_meta(last.meta["ledger"])
-    layouts = [
-        state.unpack_layout(str(index), first, c.H) for index, c in enumerate(problem.channels)
-    ]
-    problem, frames = frames_of(
-        problem, ledger.accuracy, monitor, [numbering for _, numbering, _ in layouts]
-    )
-    for index, (frame, (track, _, wanted)) in enumerate(zip(frames, layouts, strict=True)):
+    layouts = [state.unpack_layout(str(index), first, comm) for index in range(len(matrices))]
+    begun = groundwork.unpack(first, matrices, [wanted.cuts for _, wanted in layouts])
+    problem, frames = frames_of(problem, ledger.accuracy, preparing(monitor), begun)
+    for index, (frame, (track, wanted)) in enumerate(zip(frames, layouts, strict=True)):
         # With an overlap, the tiniest entries of H differ with the number of ranks.
         both = patterns.stored_on(frame.H, patterns.union([frame.H, wanted]))
         frame.H, track.count = (
@@ -134,5 +162,5 @@ def resumed(problem: Problem, monitor: Monitor) -> Run | None:
         for level, stored in saved:
             projected = ledger.survey.plan.engine != "whole"
             state.unpack_level(str(index), stored, track, frame.H, projected, level is saved[-1][0])
-    tracks = [track for track, _, _ in layouts]
+    tracks = [track for track, _ in layouts]
     return Run(problem, monitor, frames, tracks, ledger, [level for level, _ in saved], partial)

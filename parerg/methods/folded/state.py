@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from parerg.linalg.comm import even_cuts, offsets
-from parerg.linalg.partition import Renumbering
 from parerg.linalg.rows import Rows
+from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.methods.contract import Stored, once, read_part
 from parerg.methods.folded.accuracy import Accuracy
@@ -92,10 +92,9 @@ class Ledger:
         return cls(accuracy, survey, Window.from_chain(accuracy.step, meta["windows"]), *rest)
 
 
-def pack_layout(name: str, track: Track, numbering: Renumbering, H: Rows) -> Arrays:
-    """Level 0's row order, tiles, blocks and wanted entries, all of which depend on the ranks."""
+def pack_layout(name: str, track: Track, H: Rows) -> Arrays:
+    """Level 0's tiles, blocks and wanted entries, all of which depend on the ranks."""
     return {
-        f"{name}/numbering": numbering.target,
         f"{name}/tiles": once(track.tiling.sizes, H.comm),
         f"{name}/blocks": once(track.blocks, H.comm),
         f"{name}/wanted/counts": np.diff(H.local.indptr),
@@ -103,24 +102,19 @@ def pack_layout(name: str, track: Track, numbering: Renumbering, H: Rows) -> Arr
     }
 
 
-def unpack_layout(name: str, stored: Stored, like: Rows) -> tuple[Track, Renumbering, Rows]:
-    """The inverse of `pack_layout`, for a matrix that is divided like `like`."""
-    comm, blocks = like.comm, stored.read(f"{name}/blocks")
+def unpack_layout(name: str, stored: Stored, comm: MPI.Comm) -> tuple[Track, Rows]:
+    """The inverse of `pack_layout`. The ranks get whole blocks."""
+    blocks = stored.read(f"{name}/blocks")
     tiling = Tiling(
         stored.read(f"{name}/tiles"), blocks[even_cuts(len(blocks) - 1, comm.size)], comm
     )
-    target = stored.read(f"{name}/numbering", like.start, like.start + like.local.shape[0])
     cuts, rows = tiling.starts[tiling.cuts], tiling.extent(tiling.mine)
     counts = stored.read(f"{name}/wanted/counts", rows.start, rows.stop)
     columns = read_part(f"{name}/wanted/columns", stored, int(counts.sum()), comm)
     wanted = sparse.csr_matrix(
-        (np.ones(len(columns), bool), columns, offsets(counts)), (len(counts), like.n)
+        (np.ones(len(columns), bool), columns, offsets(counts)), (len(counts), tiling.dim)
     )
-    return (
-        Track(tiling, blocks),
-        Renumbering(target, like.cuts, cuts, comm),
-        Rows(wanted, cuts, comm),
-    )
+    return Track(tiling, blocks), Rows(wanted, cuts, comm)
 
 
 def pack_level(name: str, track: Track) -> Arrays:
@@ -129,12 +123,12 @@ def pack_level(name: str, track: Track) -> Arrays:
     arrays = (
         {f"{name}/delta": stage.delta}
         if isinstance(stage.delta, np.ndarray)
-        else _pack(f"{name}/delta", stage.delta)
+        else pack_tiles(f"{name}/delta", stage.delta)
     )
     if stage.basis is not None and track.space is not None:
         arrays[f"{name}/sizes"] = once(stage.basis.rows.sizes, track.tiling.comm)
         for part, matrix in {"basis": stage.basis, **vars(track.space)}.items():
-            arrays |= _pack(f"{name}/{part}", matrix)
+            arrays |= pack_tiles(f"{name}/{part}", matrix)
     return arrays
 
 
@@ -146,24 +140,25 @@ def unpack_level(
     if track.stages:
         assert track.stages[-1].basis is not None
         tiling = track.stages[-1].basis.rows
-        delta = _unpack(f"{name}/delta", stored, tiling, tiling)
+        delta = unpack_tiles(f"{name}/delta", stored, tiling, tiling)
     else:
         tiling = track.tiling
     basis = None
     if projected:
         sizes = stored.read(f"{name}/sizes")
         coarse = Tiling(sizes, even_cuts(len(sizes), comm.size), comm)
-        basis = _unpack(f"{name}/basis", stored, coarse, tiling)
+        basis = unpack_tiles(f"{name}/basis", stored, coarse, tiling)
         if last:
             track.space = Space(
-                *(_unpack(f"{name}/{part}", stored, coarse, coarse) for part in "XGA")
+                *(unpack_tiles(f"{name}/{part}", stored, coarse, coarse) for part in "XGA")
             )
     track.stages.append(
         Stage(delta or read_part(f"{name}/delta", stored, H.local.nnz, comm), basis)
     )
 
 
-def _pack(name: str, matrix: Tiles) -> Arrays:
+def pack_tiles(name: str, matrix: Tiles) -> Arrays:
+    """A tile matrix, without its tilings."""
     return {
         f"{name}/counts": matrix.counts,
         f"{name}/columns": matrix.indices,
@@ -171,7 +166,8 @@ def _pack(name: str, matrix: Tiles) -> Arrays:
     }
 
 
-def _unpack(name: str, stored: Stored, rows: Tiling, columns: Tiling) -> Tiles:
+def unpack_tiles(name: str, stored: Stored, rows: Tiling, columns: Tiling) -> Tiles:
+    """The inverse of `pack_tiles`, for any division of `rows` among the ranks."""
     mine = rows.mine
     counts = stored.read(f"{name}/counts", mine.start, mine.stop)
     indices = read_part(f"{name}/columns", stored, int(counts.sum()), rows.comm)
