@@ -13,7 +13,7 @@ import statistics
 import sys
 import time
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -34,16 +34,36 @@ CURVES = {
     "cubic": [f"cubic:{side}x{side}x{side}" for side in (10, 13, 16)],
 }
 
+TURNS, SHORT = 5, 8.0  # of two cases that take under so many seconds together
+
+Case = tuple[str, int, str]  # the name, the ranks and the method
+
 
 def run(name: str, ranks: int = 1, method: str = "folded") -> dict[str, Any]:
     """Each case is measured once. A short one counts with the median of three solves."""
     return _run(name, ranks, method)
 
 
-@cache
-def _run(name: str, ranks: int, method: str) -> dict[str, Any]:
-    short = name.startswith(("chain", "shuffled")) and cases.sizes_of(name)[0] < 10**5
-    return measure(name, ranks, method, 3 if short or np.prod(cases.sizes_of(name)) <= 4096 else 1)
+def _measured(name: str, ranks: int, method: str) -> dict[str, Any]:
+    sizes = cases.sizes_of(name)
+    short = np.prod(sizes) <= (10**5 if len(sizes) == 1 else 4096)
+    return measure(name, ranks, method, 3 if short else 1)
+
+
+_run = cache(_measured)
+
+
+def compared(first: Case, second: Case) -> tuple[dict[str, Any], float]:
+    """The first case's run, and its time over the second's, in the median of their turns.
+
+    Short cases take several turns, since a machine's speed can drift by more than they differ.
+    """
+    turns = [(_measured(*first), _measured(*second))]
+    if sum(found["seconds"] for found in turns[0]) < SHORT:
+        turns += [(_measured(*first), _measured(*second)) for _ in range(TURNS - 1)]
+    ratios = [one["seconds"] / other["seconds"] for one, other in turns]
+    middle = np.argsort(ratios)[len(turns) // 2]
+    return turns[middle][0], ratios[middle]
 
 
 def seconds(name: str, ranks: int = 1, method: str = "folded") -> float:
@@ -98,21 +118,15 @@ def targets() -> None:
         row(name, run(name), f"{seconds(name) / Y:.0f} Y, Y = {Y:.4f} s")
     row(SMALL, run(SMALL), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
     for name in (CHAIN, WIRE, SHEET):
-        row(
-            f"{name}, 2 ranks",
-            run(name, 2),
-            f"{seconds(name) / seconds(name, 2):.2f} times as fast as on one",
-        )
-    per_site = seconds(LONG, 2) / 16 / seconds(CHAIN, 2)
-    row(f"{LONG}, 2 ranks", run(LONG, 2), f"{per_site:.2f} times {CHAIN}'s time per site")
-    for name, ranks in ((CHAIN, 1), (CHAIN, 2)):
-        mixed = name.replace("chain", "shuffled")
-        ratio = seconds(mixed, ranks) / seconds(name, ranks)
-        row(
-            f"{mixed}, {ranks} rank{'s' * (ranks > 1)}",
-            run(mixed, ranks),
-            f"{ratio:.2f} times the ordered one's time",
-        )
+        found, ratio = compared((name, 2, "folded"), (name, 1, "folded"))
+        row(f"{name}, 2 ranks", found, f"{1 / ratio:.2f} times as fast as on one")
+    found, ratio = compared((LONG, 2, "folded"), (CHAIN, 2, "folded"))
+    row(f"{LONG}, 2 ranks", found, f"{ratio / 16:.2f} times {CHAIN}'s time per site")
+    for name, ranks in ((CHAIN, 1), (CHAIN, 2), (LONG, 2), (WIRE, 2)):
+        mixed = "shuffled:" + name.split(":")[1]
+        found, ratio = compared((mixed, ranks, "folded"), (name, ranks, "folded"))
+        label = f"{mixed}, {ranks} rank{'s' * (ranks > 1)}"
+        row(label, found, f"{ratio:.2f} times the ordered one's time")
 
 
 def phases() -> None:
@@ -140,15 +154,10 @@ def others() -> None:
 def auto() -> None:
     """`auto` against the better method. Above 4096 rows, `dense` is taken to be the slower."""
     for name in ("chain:512", "square:24x24", "square:36x36", "cubic:12x12x12", SMALL, CHAIN, WIRE):
-        found = run(name, 1, "auto")
-        best = min(
-            seconds(name, 1, method) for method in ("folded", "dense")[: 1 + (found["n"] <= 4096)]
-        )
-        row(
-            f"{name}, auto",
-            found,
-            f"{found['method']}, {found['seconds'] / best:.2f} times the better time",
-        )
+        methods = ("folded", "dense")[: 1 + (np.prod(cases.sizes_of(name)) <= 4096)]
+        better = min(methods, key=partial(seconds, name, 1))
+        found, ratio = compared((name, 1, "auto"), (name, 1, better))
+        row(f"{name}, auto", found, f"{found['method']}, {ratio:.2f} times {better}'s time")
 
 
 def plot() -> None:
