@@ -10,7 +10,8 @@ from scipy import sparse
 
 from parerg.linalg import stencil
 from parerg.linalg.halo import halo
-from parerg.linalg.kernels import LANES, Record, aligned, call
+from parerg.linalg.kernels import LANES, Record, call
+from parerg.linalg.pages import sparing
 from parerg.linalg.rows import Rows
 from parerg.linalg.shell import Shape, mat_mat_mult
 from parerg.linalg.tiles.matrix import Tiles, Tiling
@@ -29,9 +30,9 @@ class Cones:
         rows = len(ids)
         # Only the pages that the largest cone touches become real memory.
         self._work = Record(
-            *(np.full(rows, -1, np.int32), np.empty(rows, np.int32), np.empty(local.nnz, np.int32)),
-            *(np.empty(rows + 1, np.int64), np.empty(local.nnz)),
-            *(aligned(rows, LANES) for _ in range(3)),
+            *(np.full(rows, -1, np.int32), sparing(rows, np.int32), sparing(local.nnz, np.int32)),
+            *(sparing(rows + 1, np.int64), sparing(local.nnz)),
+            *(sparing(rows * LANES) for _ in range(3)),
             *(0, 0),
         )
         self._row_size = 64 * LANES

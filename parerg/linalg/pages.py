@@ -1,11 +1,32 @@
-"""Keeps NumPy from asking for huge pages."""
+"""Decides which pages of memory the large arrays get."""
 
+import ctypes
+import mmap
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
 import numpy as np
+from numpy.typing import DTypeLike
+
+
+def sparing(size: int, dtype: DTypeLike = float) -> np.ndarray:
+    """Zeros that become real memory only where they are written, and go back when freed.
+
+    malloc promises neither: with Debian's PETSc loaded, it keeps every page that it once had.
+    """
+    length = max(size * np.dtype(dtype).itemsize, 1)
+    try:
+        return np.frombuffer(mmap.mmap(-1, length, mmap.MAP_PRIVATE), dtype, size)
+    except OSError:
+        raise MemoryError from None
+
+
+def release() -> None:
+    """Return to the system the free pages that malloc keeps, where the C library can."""
+    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+        trim(0)
 
 
 @contextmanager

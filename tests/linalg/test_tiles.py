@@ -7,6 +7,7 @@ from scipy import sparse
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.rows import Rows
 from parerg.linalg.runtime import PETSc
+from parerg.linalg.tiles import product
 from parerg.linalg.tiles.exchange import adjoint, moved
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, combine, multiply, times_block
@@ -71,6 +72,16 @@ def test_hermitian_product_of_some_rows_with_added_terms(tiling, dtype):
     found = multiply(left.part(span), adjoint(left), 0.0, factor=2, plus=plus, hermitian=True)
     expected = dense(2 * A @ A.conj().T + 0.5 * B - 3 * sparse.identity(N))[tiling.extent(span)]
     assert abs(found.dense() - expected).max() < 1e-13
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("piece_bytes", [100, 10**9])
+def test_subtracting_a_product_whole_and_in_pieces(tiling, monkeypatch, dtype, piece_bytes):
+    monkeypatch.setattr(product, "PIECE_BYTES", piece_bytes)
+    A, B = scattered(3, dtype), random_hermitian(N, 4, 9, dtype)
+    left = A @ B
+    found = product.subtract_product(tiled(B, tiling), tiled(left, tiling), tiled(A, tiling), 0.0)
+    assert abs(gathered(found) - dense(B - left @ A.conj().T)).max() < 1e-12
 
 
 def test_small_tiles_leave_the_pattern(tiling):

@@ -28,10 +28,11 @@ def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
     return Tiles.packed(rows, columns, rows.mine, *fetch(matrix, wanted))
 
 
-def adjoint(matrix: Tiles) -> Tiles:
-    """The conjugate transpose."""
+def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
+    """The conjugate transpose, of all this rank's tiles or of the `chosen` ones."""
     comm, rows, columns = matrix.comm, matrix.columns, matrix.rows
-    row, column, starts = matrix.indices, matrix.row_indices, matrix.offsets[:-1]
+    row, column = matrix.indices[chosen], matrix.row_indices[chosen]
+    starts = matrix.offsets[:-1][chosen]
     heights, widths = rows.sizes[row], columns.sizes[column]
     stays = (row >= rows.mine.start) & (row < rows.mine.stop)
     leaves = np.flatnonzero(~stays)

@@ -11,6 +11,7 @@ from scipy import sparse
 
 from parerg.linalg.comm import offsets, ranges
 from parerg.linalg.kernels import Record, call
+from parerg.linalg.pages import sparing
 from parerg.linalg.runtime import MPI
 
 
@@ -62,7 +63,7 @@ class Tiling:
         Only the pages of the tiles that this rank meets become real memory.
         """
         count = len(self.sizes) + 1
-        return np.zeros(count), np.zeros(count, np.int64), np.empty(count, np.int64)
+        return sparing(count), sparing(count, np.int64), sparing(count, np.int64)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from parerg.linalg.comm import offsets
+from parerg.linalg.comm import offsets, owners
 from parerg.linalg.kernels import GEMM, Record, call
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.shell import Shape, mat_mat_mult
@@ -21,6 +21,7 @@ from parerg.linalg.tiles.exchange import adjoint, fetch
 from parerg.linalg.tiles.matrix import Tiles, Tiling, norms
 
 KEEP_ALL = -1.0  # a drop threshold that keeps even tiles of zeros
+PIECE_BYTES, MOST_PIECES = 64 << 20, 4  # in which a large adjoint is made
 
 Term = tuple[float, Tiles]
 
@@ -63,6 +64,21 @@ def multiply(
     rows, inner = left.rows.height(left.span), right.rows.height(right.span)
     shape = Shape(rows, inner, right.columns.height(right.columns.mine))
     return mat_mat_mult(left.comm, shape, left, right, lambda a, b: _evaluate(rule, (a, b)))
+
+
+def subtract_product(total: Tiles, left: Tiles, right: Tiles, drop: float) -> Tiles:
+    """total - left right*, which must be Hermitian. Collective.
+
+    A large `right` is turned over a few of each rank's columns at a time, to save memory.
+    """
+    largest, cuts = right.comm.allreduce(right.data.nbytes, op=MPI.MAX), right.columns.cuts
+    pieces, owner = min(1 + largest // PIECE_BYTES, MOST_PIECES), owners(cuts, right.indices)
+    piece = (right.indices - cuts[owner]) * pieces // np.diff(cuts)[owner]
+    for number in range(pieces):
+        turned = adjoint(right, piece == number)
+        total = multiply(left, turned, drop, factor=-1, plus=[(1.0, total)], hermitian=True)
+        del turned
+    return total
 
 
 def hermitian_part(matrix: Tiles, drop: float) -> Tiles:

@@ -3,6 +3,7 @@
 import numpy as np
 
 from parerg.linalg.comm import offsets, ranges
+from parerg.linalg.pages import sparing
 
 
 class Records:
@@ -24,8 +25,8 @@ class Records:
         for kind, piece in pieces.items():
             values, ends = self._values[kind], self._ends[kind]
             start, stop = ends[-1], ends[-1] + len(piece)
-            if stop > len(values):  # room that is never written does not become real memory
-                self._values[kind] = np.empty(2 * stop * self.total // len(self.done), values.dtype)
+            if stop > len(values):
+                self._values[kind] = sparing(2 * stop * self.total // len(self.done), values.dtype)
                 self._values[kind][:start] = values[:start]
             self._values[kind][start:stop] = piece
             ends.append(stop)

@@ -16,10 +16,11 @@ import numpy as np
 
 from parerg.linalg.comm import summed
 from parerg.linalg.events import phase
+from parerg.linalg.pages import release
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply
+from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply, subtract_product
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.basis import BasisFinder, Localised
 from parerg.methods.folded.records import Records
@@ -76,6 +77,7 @@ class Sweep:
 
     def run(self, tick: Callable[[float], None], peak: float) -> None:
         """Process the blocks that have no record yet. Raises `Localised` if G passes `peak`."""
+        release()
         chunks = list(self._chunks())
         rounds = self.comm.allreduce(len(chunks), op=MPI.MAX)
         begun = self.comm.allreduce(len(self.records.done)) / max(len(self.groups) - 1, 1)
@@ -173,17 +175,18 @@ class Sweep:
             data = self.records.take(f"{name}/data")[1]
             return Tiles.packed(coarse, self.tiling, coarse.mine, counts, columns, data)
 
+        # The order keeps down the run's peak of memory, which is here: U is made twice for that.
         with phase("Project"):
             basis = take("U")
-            U = adjoint(basis)
-            A = hermitian_part(multiply(take("A"), U, KEEP_ALL, hermitian=True), KEEP_ALL)
-            step = take("X")
-            X = hermitian_part(multiply(step, U, drop, hermitian="X" in self.pairs[0]), drop)
-            del U
+            A = multiply(take("A"), adjoint(basis), KEEP_ALL, hermitian=True)
+            A, step = hermitian_part(A, KEEP_ALL), take("X")
             G = Tiles.identity(coarse, coarse.mine, self.dtype)
+            release()
             for names in self.pairs:
                 rows = {name: step if name == "X" else take(name) for name in set(names)}
-                left, right = rows[names[0]], adjoint(rows[names[1]])
-                G = multiply(left, right, drop / 4, factor=-1, plus=[(1.0, G)], hermitian=True)
-            space = Space(X, hermitian_part(G, drop), A)
+                G = subtract_product(G, rows[names[0]], rows[names[1]], drop / 4)
+                del rows
+            X = multiply(step, adjoint(basis), drop, hermitian="X" in self.pairs[0])
+            del step
+            space = Space(hermitian_part(X, drop), hermitian_part(G, drop), A)
         return basis, space, float(sums[:, 1].sum()), float(sums[:, 2].max())
