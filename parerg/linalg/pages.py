@@ -3,12 +3,16 @@
 import ctypes
 import mmap
 import os
+import resource
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 
 import numpy as np
 from numpy.typing import DTypeLike
+
+# Pages that go back cost time when they are touched again, which is not worth it for few.
+LARGE_ARRAY, LARGE_PROCESS = 128 << 20, 384 << 20
 
 
 def sparing(size: int, dtype: DTypeLike = float) -> np.ndarray:
@@ -23,9 +27,16 @@ def sparing(size: int, dtype: DTypeLike = float) -> np.ndarray:
         raise MemoryError from None
 
 
+def room(size: int, dtype: DTypeLike) -> np.ndarray:
+    """An array to be filled, perhaps only in part. A large one is `sparing`."""
+    large = size * np.dtype(dtype).itemsize > LARGE_ARRAY
+    return sparing(size, dtype) if large else np.empty(size, dtype)
+
+
 def release() -> None:
-    """Return to the system the free pages that malloc keeps, where the C library can."""
-    if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+    """Return a large process's free pages to the system, where the C library can."""
+    trim = getattr(ctypes.CDLL(None), "malloc_trim", None)
+    if trim and 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss > LARGE_PROCESS:
         trim(0)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from parerg.linalg.comm import offsets, ranges
-from parerg.linalg.pages import sparing
+from parerg.linalg.pages import room
 
 
 class Records:
@@ -26,7 +26,7 @@ class Records:
             values, ends = self._values[kind], self._ends[kind]
             start, stop = ends[-1], ends[-1] + len(piece)
             if stop > len(values):
-                self._values[kind] = sparing(2 * stop * self.total // len(self.done), values.dtype)
+                self._values[kind] = room(2 * stop * self.total // len(self.done), values.dtype)
                 self._values[kind][:start] = values[:start]
             self._values[kind][start:stop] = piece
             ends.append(stop)
