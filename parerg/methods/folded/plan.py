@@ -20,6 +20,7 @@ OUT_OF_CACHE = 1.45  # the slowdown for panels that span the sample
 EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
 PER_BLOCK = 5e-4  # seconds of bookkeeping
 FRESH = 2e-9  # seconds to touch a byte of new memory
+AT_ONCE = 0.7  # the share of the levels' bytes that is held at the peak
 LARGEST_BLOCK = 3072  # a block's own G is a dense matrix on one rank
 LARGEST_LAST = 6000  # the last level is diagonalised on one rank
 WIDTHS = 0.5 * 0.85 ** np.arange(24)  # the half-widths tried, over that of the spectrum
@@ -98,6 +99,7 @@ def plans(shape: Shape, width: float, order: float, share: float) -> Iterator[Pl
     rest, stored, block = min(_below(shape, order, share, int(size)) for size in blocks)
     if not width:
         rest = stored = 0.0
+    stored *= AT_ONCE
     if 2 * reach < n:
         seconds = n * step * volume(steps).sum() * (1 if reach < 3000 else OUT_OF_CACHE)
         yield Plan("cones", width, block, LANES, (seconds + rest) / ranks, base + stored, 0)
