@@ -127,6 +127,32 @@ class StopsAt(Monitor):
         self.reached = state is not None and task == self.task and fraction >= self.fraction
 
 
+def run_until(job, folder, task, fraction):
+    at = StopsAt(task, fraction)
+    try:
+        return run_supervised(
+            job, execute, checkpoint=folder, monitor=at, stop_requested=lambda: at.reached
+        )
+    except Stopped:
+        return None
+
+
+def test_a_deeper_levels_blocks_continue_on_other_ranks(comm, folder, monkeypatch):
+    monkeypatch.setattr(sweep, "CHUNK_BYTES", 2**18)
+    n = 8500
+    H = sparse.diags([-1.0, -1.0], [-1, 1], (n, n))
+
+    def run(ranks, *point):
+        return run_until(prepare(H, filling=0.5, method="folded", comm=ranks), folder, *point)
+
+    assert not run(comm, "level 1", 0.2)
+    assert not on_root(comm, lambda: run(MPI.COMM_SELF, "level 1", 0.6))
+    result = run(comm, "never", 0.0)
+    exact = -4 * np.cos(np.pi * np.arange(1, n // 2 + 1) / (n + 1)).sum()
+    assert result.resumed and abs(result.band_energy - exact) < 4e-8 * n
+    assert abs(result.gather(result.density).diagonal() - 1).max() < 1e-5
+
+
 @pytest.mark.parametrize("phase", [1.0, pytest.param(np.exp(0.3j), marks=slow)])
 def test_no_step_of_the_overlaps_inverse_root_is_done_twice(comm, folder, monkeypatch, phase):
     n, steps, iterate = 450, [], orthonormal.inverse_sqrt
@@ -138,13 +164,7 @@ def test_no_step_of_the_overlaps_inverse_root_is_done_twice(comm, folder, monkey
         )
 
     def run(ranks, *point):
-        job, at = prepare(H, S, filling=0.44, method="folded", comm=ranks), StopsAt(*point)
-        try:
-            return run_supervised(
-                job, execute, checkpoint=folder, monitor=at, stop_requested=lambda: at.reached
-            )
-        except Stopped:
-            return None
+        return run_until(prepare(H, S, filling=0.44, method="folded", comm=ranks), folder, *point)
 
     monkeypatch.setattr(orthonormal, "inverse_sqrt", counting)
     points = [("preparing", x) for x in (0.1, 0.6, 1.0)] + [("level 0", 0.0), ("level 1", 0.0)]

@@ -47,7 +47,15 @@ def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
 
 def offsets(counts: np.ndarray | list[int]) -> np.ndarray:
     """0 followed by the running sum of `counts`."""
-    return np.concatenate([[0], np.cumsum(counts, dtype=np.int64)]).astype(np.int64)
+    result = np.zeros(len(counts) + 1, np.int64)
+    np.asarray(counts).cumsum(dtype=np.int64, out=result[1:])
+    return result
+
+
+def grouped(values: np.ndarray, counts: np.ndarray) -> np.ndarray:
+    """The sums of consecutive groups of `counts` integers."""
+    ends = offsets(values)[offsets(counts)]
+    return ends[1:] - ends[:-1]
 
 
 def ranges(starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
@@ -79,38 +87,46 @@ def private(comm: MPI.Comm) -> MPI.Comm:
     return cast(MPI.Comm, line)
 
 
-def alltoall(comm: MPI.Comm, data: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Send `counts[r]` consecutive rows of `data` to rank r. What arrives is in rank order."""
-    return _exchange(comm, data, counts)[0]
-
-
-def _exchange(
-    comm: MPI.Comm, data: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The rows that arrive, and their `offsets` by rank.
+def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
+    """What each rank has for this one, which has `counts[r]` for rank r.
 
     MPI's all-to-all has every pair of ranks exchange a message. Here one sum tells each rank how
     many others will write to it, and only those do. That sum also keeps two calls apart.
     """
     counts = np.ascontiguousarray(counts, dtype=np.int64)
-    sent = offsets(counts)
     if comm.size == 1:
-        return data, sent
-    line, data, requests = private(comm), np.ascontiguousarray(data), []
+        return counts
+    line = private(comm)
     senders = summed(line, (counts > 0).astype(np.int32))[comm.rank]
-    for rank in np.flatnonzero(counts):
-        requests.append(line.Isend(counts[rank : rank + 1], rank, _COUNT))
-        requests.append(line.Isend(data[sent[rank] : sent[rank + 1]], rank, _ROWS))
+    requests = [line.Isend(counts[rank : rank + 1], rank, _COUNT) for rank in counts.nonzero()[0]]
     arriving, count, status = np.zeros_like(counts), np.empty(1, np.int64), MPI.Status()
     for _ in range(senders):
         line.Recv(count, MPI.ANY_SOURCE, _COUNT, status)
         arriving[status.source] = count[0]
-    ends = offsets(arriving)
-    received = np.empty((ends[-1], *data.shape[1:]), data.dtype)
-    for rank in np.flatnonzero(arriving):
-        requests.append(line.Irecv(received[ends[rank] : ends[rank + 1]], rank, _ROWS))
     MPI.Request.Waitall(requests)
-    return received, ends
+    return arriving
+
+
+def alltoall(
+    comm: MPI.Comm, data: np.ndarray, counts: np.ndarray, arriving: np.ndarray | None = None
+) -> np.ndarray:
+    """Send `counts[r]` consecutive rows of `data` to rank r. What arrives is in rank order.
+
+    If all ranks know their `arrivals`, only those that exchange rows wait for each other.
+    """
+    if comm.size == 1:
+        return data
+    arriving = arrivals(comm, counts) if arriving is None else arriving
+    line, data = private(comm), np.ascontiguousarray(data)
+    sent, ends = offsets(counts), offsets(arriving)
+    received = np.empty((ends[-1], *data.shape[1:]), data.dtype)
+    requests = [
+        post(rows[cuts[rank] : cuts[rank + 1]], rank, _ROWS)
+        for post, rows, cuts in ((line.Irecv, received, ends), (line.Isend, data, sent))
+        for rank in (cuts[1:] > cuts[:-1]).nonzero()[0]
+    ]
+    MPI.Request.Waitall(requests)
+    return received
 
 
 def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
@@ -119,22 +135,28 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
         return list(arrays)
     order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
     counts = np.bincount(ranks, minlength=comm.size)
-    return [alltoall(comm, array[order], counts) for array in arrays]
+    arriving = arrivals(comm, counts)
+    return [alltoall(comm, array[order], counts, arriving) for array in arrays]
 
 
 class Request:
     """Asks the owners, at `cuts`, for the items `index`, which are in the order of their ranks."""
 
     def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
-        self.comm = comm
-        asked = np.bincount(owners(cuts, index), minlength=comm.size)
-        served, self.ends = _exchange(comm, index.astype(np.int64), asked)
-        self.served = served - cuts[comm.rank]
+        self.comm, self._asked = comm, np.bincount(owners(cuts, index), minlength=comm.size)
+        self._owed = arrivals(comm, self._asked)
+        served = alltoall(comm, index.astype(np.int64), self._asked, self._owed)
+        self.served, self.ends = served - cuts[comm.rank], offsets(self._owed)
 
-    def answer(self, data: np.ndarray, lengths: np.ndarray | None = None) -> np.ndarray:
-        """Send one row of `data` for each item `served`, or `lengths` rows, and receive ours."""
-        ends = self.ends if lengths is None else offsets(lengths)[self.ends]
-        return alltoall(self.comm, data, np.diff(ends))
+    def answer(self, data: np.ndarray) -> np.ndarray:
+        """Send one row of `data` for each item `served`, and receive ours."""
+        return alltoall(self.comm, data, self._owed, self._asked)
+
+    def ragged(self, lengths: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
+        """Send `lengths` rows of each array for the items `served`. Gives our lengths and rows."""
+        ours = self.answer(lengths)
+        counts, arriving = grouped(lengths, self._owed), grouped(ours, self._asked)
+        return [ours, *(alltoall(self.comm, array, counts, arriving) for array in arrays)]
 
 
 class Lookup:

@@ -29,9 +29,10 @@ class Renumbering:
 
     def matrix(self, matrix: Rows) -> Rows:
         """The matrix with its rows and columns renumbered."""
-        ghosts, columns = Ghosts.of_columns(matrix)
-        row = np.repeat(self.target, np.diff(matrix.local.indptr))
-        column = ghosts.extended(self.target)[columns]
+        return self.placed(matrix, *_Graph(matrix).ends(self.target))
+
+    def placed(self, matrix: Rows, row: np.ndarray, column: np.ndarray) -> Rows:
+        """The same, given the new `row` and `column` of each entry."""
         return Rows.from_entries(matrix.n, row, column, matrix.local.data, self.comm, self.cuts)
 
     def array(self, values: np.ndarray) -> np.ndarray:
@@ -47,17 +48,31 @@ class Renumbering:
         return Renumbering(self.array(old), self.cuts, self.old_cuts, self.comm)
 
 
+class _Graph:
+    """A matrix's entries as hops between its rows."""
+
+    def __init__(self, rows: Rows) -> None:
+        self.rows, self.comm = rows, rows.comm
+        self._ghosts, self._columns = Ghosts.of_columns(rows)
+
+    def ends(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What an array by local row holds at the start and at the end of each hop. Collective."""
+        at_start = np.repeat(values, np.diff(self.rows.local.indptr))
+        return at_start, self._ghosts.extended(values)[self._columns]
+
+
 def by_locality(matrix: Rows) -> Renumbering:
     """A numbering in which every range of 16 rows or more is a compact piece of the graph."""
     comm, graph = matrix.comm, _strong_hops(matrix)
     spread = None
     if comm.size > 1:
-        given = np.full(graph.local.shape[0], comm.rank)
+        hops, given = _Graph(graph), np.full(graph.local.shape[0], comm.rank)
         even = np.diff(graph.cuts).max() <= 1.1 * graph.n / comm.size + 1
-        cut = _cut(graph, given) if even else np.inf
-        if cut > SMALL_CUT and _cut(graph, ranks := _spread(graph)) < cut:
+        cut = _cut(hops, given) if even else np.inf
+        if cut > SMALL_CUT and _cut(hops, ranks := _spread(hops)) < cut:
             spread = _to_ranks(ranks, graph)
-            graph = spread.matrix(graph)
+            graph = spread.placed(graph, *hops.ends(spread.target))
+        del hops
     order = _bisection(graph.local[:, graph.start : graph.start + graph.local.shape[0]], LANES)
     target = np.empty(len(order), np.int64)
     target[order] = graph.start + np.arange(len(order))
@@ -88,11 +103,10 @@ def _bisection(graph: sparse.csr_matrix, leaf: int) -> np.ndarray:
     return order
 
 
-def _cut(graph: Rows, ranks: np.ndarray) -> float:
+def _cut(hops: _Graph, ranks: np.ndarray) -> float:
     """The fraction of the hops that join rows of different `ranks`."""
-    ghosts, columns = Ghosts.of_columns(graph)
-    differ = ghosts.extended(ranks)[columns] != np.repeat(ranks, np.diff(graph.local.indptr))
-    return graph.comm.allreduce(int(differ.sum())) / max(graph.comm.allreduce(len(differ)), 1)
+    differ = np.not_equal(*hops.ends(ranks))
+    return hops.comm.allreduce(int(differ.sum())) / max(hops.comm.allreduce(len(differ)), 1)
 
 
 def _to_ranks(ranks: np.ndarray, graph: Rows) -> Renumbering:
@@ -106,12 +120,12 @@ def _to_ranks(ranks: np.ndarray, graph: Rows) -> Renumbering:
     return Renumbering(target, graph.cuts, cuts, graph.comm)
 
 
-def _spread(graph: Rows, weights: np.ndarray | None = None) -> np.ndarray:
+def _spread(hops: _Graph, weights: np.ndarray | None = None) -> np.ndarray:
     """A rank for each row: merge rows into clusters until few are left, and bisect those.
 
     PETSc's partitioners are optional packages, so they cannot be relied on.
     """
-    comm = graph.comm
+    comm, graph = hops.comm, hops.rows
     weights = np.ones(graph.local.shape[0]) if weights is None else weights
     if graph.n <= CLUSTERS_PER_RANK * comm.size:
         pieces, answers = comm.gather((graph.local, weights)), []
@@ -122,32 +136,29 @@ def _spread(graph: Rows, weights: np.ndarray | None = None) -> np.ndarray:
             ranks[order] = (np.cumsum(mass) - mass / 2) * comm.size / mass.sum()
             answers = np.split(ranks, graph.cuts[1:-1])
         return comm.scatter(answers)
-    cluster, count = _clusters(graph, weights)
-    cuts, (ghosts, columns) = even_cuts(count, comm.size), Ghosts.of_columns(graph)
-    row = np.repeat(cluster, np.diff(graph.local.indptr))
-    column = ghosts.extended(cluster)[columns]
+    cluster, count = _clusters(hops, weights)
+    cuts, (row, column) = even_cuts(count, comm.size), hops.ends(cluster)
     row, column = row[row != column], column[row != column]
     coarse = Rows.from_entries(count, row, column, np.ones(len(row), np.float32), comm, cuts)
     member, mass = route(comm, owners(cuts, cluster), cluster, weights)
     mass = np.bincount(member - coarse.start, mass, coarse.local.shape[0])
-    return Lookup(comm, cuts, cluster)(_spread(coarse, mass))
+    return Lookup(comm, cuts, cluster)(_spread(_Graph(coarse), mass))
 
 
-def _clusters(graph: Rows, weights: np.ndarray) -> tuple[np.ndarray, int]:
+def _clusters(hops: _Graph, weights: np.ndarray) -> tuple[np.ndarray, int]:
     """Each row's cluster, and their number, which is a fraction of the rows'.
 
     Rows draw lots, and each joins the neighbour with the lowest. Light rows draw low, which keeps
     clusters alike. Rows without neighbours are merged in fours.
     """
-    comm, local, (ghosts, columns) = graph.comm, graph.local, Ghosts.of_columns(graph)
-    own = np.arange(graph.start, graph.start + ghosts.owned)
+    comm, graph, local = hops.comm, hops.rows, hops.rows.local
+    own = np.arange(graph.start, graph.start + local.shape[0])
     draw = np.random.Generator(np.random.PCG64(graph.n).advance(graph.start)).random(len(own))
-    lots = ghosts.extended(draw * weights)
-    row, column, _ = graph.entries()
-    lowest, offered = lots[: len(own)].copy(), lots[columns]
+    lowest, (row, column, _) = draw * weights, graph.entries()
+    held, offered = hops.ends(lowest)
     linked = np.flatnonzero(np.diff(local.indptr))
     lowest[linked] = np.minimum(lowest[linked], np.minimum.reduceat(offered, local.indptr[linked]))
-    winner = (offered == lowest[row - graph.start]) & (offered < lots[row - graph.start])
+    winner = (offered == lowest[row - graph.start]) & (offered < held)
     parent = own.copy()
     parent[row[winner] - graph.start] = column[winner]
     lone = np.flatnonzero(np.bincount(row[row != column] - graph.start, minlength=len(own)) == 0)

@@ -85,12 +85,8 @@ class Rows:
         first, last = self.local.indptr[request.served], self.local.indptr[request.served + 1]
         index = ranges(first, last)
         columns, values = self.local.indices[index].astype(np.int64), self.local.data[index]
-        lengths = (last - first).astype(np.int64)
-        return (
-            request.answer(lengths),
-            request.answer(columns, lengths),
-            request.answer(values, lengths),
-        )
+        lengths, columns, values = request.ragged((last - first).astype(np.int64), columns, values)
+        return lengths, columns, values
 
     def adjoint(self) -> Rows:
         """The conjugate transpose, divided among the ranks in the same way."""

@@ -67,8 +67,9 @@ def test_each_sample_checkpoint_is_continued(command, copy, name):
     assert (run.returncode, result["resumed"]) == (0, True)
     exact = half_filled_chain(result["n"], OVERLAP * name.endswith("overlap"))
     assert result["band_energy"] == pytest.approx(exact, rel=1e-4)
-    for level in (SAMPLES / name).glob("level-000.h5"):
-        assert (folder / level.name).read_bytes() == level.read_bytes()
+    if not name.endswith("overlap"):  # which stopped before level 0
+        first = layout.level_name(0)
+        assert (folder / first).read_bytes() == (SAMPLES / name / first).read_bytes()
     facts = json.loads(command("info", folder, "--json", "--verify").stdout)
     assert (facts["state"], facts["result"]["band_energy"]) == ("finished", result["band_energy"])
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from parerg.linalg.comm import alltoall, private
+from parerg.linalg.comm import Request, alltoall, even_cuts, private
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.patterns import times
 from tests.reference import chain, distribute
@@ -18,6 +18,21 @@ def test_alltoall_with_silent_ranks(width, comm):
         pieces = [[rng.random((count, *width)) for count in row] for row in counts]
         found = alltoall(comm, np.concatenate(pieces[comm.rank]), counts[comm.rank])
         assert_array_equal(found, np.concatenate([row[comm.rank] for row in pieces]))
+
+
+def test_requests_for_items_of_any_length(comm):
+    rng, n = np.random.default_rng(0), 40
+    cuts = even_cuts(n, comm.size)
+    for _ in range(30):
+        items = [rng.random(length) for length in rng.choice([0, 0, 1, 3000], n)]
+        wanted = np.flatnonzero(rng.random((comm.size, n))[comm.rank] < rng.choice([0, 0.1, 1]))
+        request = Request(comm, cuts, wanted)
+        served = [items[cuts[comm.rank] + k] for k in request.served]
+        lengths, values = request.ragged(
+            np.array(list(map(len, served)), int), np.concatenate([[], *served])
+        )
+        assert lengths.tolist() == [len(items[k]) for k in wanted]
+        assert_array_equal(values, np.concatenate([[], *(items[k] for k in wanted)]))
 
 
 def test_the_callers_messages_are_left_alone(comm):

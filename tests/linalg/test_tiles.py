@@ -84,6 +84,26 @@ def test_subtracting_a_product_whole_and_in_pieces(tiling, monkeypatch, dtype, p
     assert abs(gathered(found) - dense(B - left @ A.conj().T)).max() < 1e-12
 
 
+def test_dropping_in_pieces_loses_at_most_the_threshold_for_each(tiling, monkeypatch):
+    monkeypatch.setattr(product, "PIECE_BYTES", 100)
+    decaying = np.exp(-1.5 * abs(np.subtract.outer(np.arange(N), np.arange(N))))
+    A, unit = tiled(decaying, tiling), tiled(np.eye(N), tiling)
+    found = gathered(product.subtract_product(unit, A, A, 1e-6))
+    assert (found == 0).mean() > 0.3
+    assert abs(found - np.eye(N) + decaying @ decaying).max() < product.MOST_PIECES * 1e-6
+
+
+@pytest.mark.parametrize("sizes", [[9] * 6 + [3] * 18, [4], [0, 0], [5, 0, 0, 5, 1]])
+def test_dealing_evens_out_rows_and_keeps_groups_whole(comm, sizes):
+    groups = np.append(np.arange(0, len(sizes), 2), len(sizes))
+    given = Tiling(np.array(sizes), even_cuts(len(sizes), comm.size), comm)
+    cuts = given.dealt(groups).cuts
+    assert (cuts[0], cuts[-1]) == (0, len(sizes)) and (np.diff(cuts) >= 0).all()
+    assert np.isin(cuts, groups).all()
+    ideal = np.linspace(0, sum(sizes), comm.size + 1)
+    assert abs(given.starts[cuts] - ideal).max() <= np.diff(given.starts[groups]).max() / 2
+
+
 def test_small_tiles_leave_the_pattern(tiling):
     decaying = np.exp(-1.5 * abs(np.subtract.outer(np.arange(N), np.arange(N))))
     A = tiled(decaying, tiling)

@@ -19,10 +19,8 @@ static idx flood(const Search *s, int32_t seed, int32_t from, int32_t to, int32_
     return count;
 }
 
-/* Sort each connected piece along its long axis, keeping its first vertex near the front, then
- * do the same in each half. */
-static void bisect(Search *s, int32_t *order, idx count, idx leaf) {
-    if (count <= leaf) return;
+/* Sort each connected piece along its long axis, keeping its first vertex near the front. */
+static void line_up(Search *s, int32_t *order, idx count) {
     int32_t fresh = s->stamp + 1, seen = s->stamp + 2, placed = s->stamp + 3;
     s->stamp = placed;
     for (idx v = 0; v < count; v++) s->mark[order[v]] = fresh;
@@ -33,19 +31,37 @@ static void bisect(Search *s, int32_t *order, idx count, idx leaf) {
         while (size--) s->back[done++] = s->queue[size];
     }
     memcpy(order, s->back, count * sizeof *order);
-    idx half = (count + leaf - 1) / leaf / 2 * leaf;
-    bisect(s, order, half, leaf);
-    bisect(s, order + half, count - half, leaf);
+}
+
+/* Cut vertices that are lined up in two, line up each half, and so on. */
+static void bisect(Search *s, int32_t *order, idx count, idx leaf) {
+    idx half = (count + leaf - 1) / leaf / 2 * leaf, cuts[] = {0, half, count};
+    for (int side = 0; side < 2; side++) {
+        idx size = cuts[side + 1] - cuts[side];
+        if (size <= leaf) continue;
+        line_up(s, order + cuts[side], size);
+        bisect(s, order + cuts[side], size, leaf);
+    }
 }
 
 /* Order the vertices of a symmetric graph so that ranges of `leaf` or more are compact. */
 idx graph_order(idx n, const idx *indptr, const int32_t *indices, idx leaf, int32_t *order) {
-    int32_t *work = calloc(3 * n + 1, sizeof *work);
-    if (!work) return OUT_OF_MEMORY;
-    Search search = {indptr, indices, work, work + n, work + 2 * n, 0};
     for (idx v = 0; v < n; v++) order[v] = v;
+    if (n <= leaf) return 0;
+    idx *starts = calloc((n + 1) * sizeof(idx) + (4 * n + indptr[n]) * sizeof(int32_t), 1);
+    if (!starts) return OUT_OF_MEMORY;
+    int32_t *work = (int32_t *)(starts + n + 1), *old = work + 3 * n, *neighbours = old + n;
+    Search search = {indptr, indices, work, work + n, work + 2 * n, 0};
+    line_up(&search, order, n);
+    /* The other searches run on a copy in this order, whose neighbours are close in memory. */
+    for (idx v = 0; v < n; v++) old[v] = order[v], search.back[order[v]] = v, order[v] = v;
+    for (idx v = 0, at = 0; v < n; starts[++v] = at)
+        for (idx e = indptr[old[v]]; e < indptr[old[v] + 1]; e++)
+            neighbours[at++] = search.back[indices[e]];
+    search.indptr = starts, search.indices = neighbours;
     bisect(&search, order, n, leaf);
-    free(work);
+    for (idx v = 0; v < n; v++) order[v] = old[order[v]];
+    free(starts);
     return 0;
 }
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.comm import Request, alltoall, offsets, ranges
+from parerg.linalg.comm import Request, alltoall, arrivals, grouped, offsets, ranges
 from parerg.linalg.kernels import call
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 
@@ -16,8 +16,8 @@ def fetch(matrix: Tiles, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np
     sizes = matrix.offsets[last] - matrix.offsets[first]
     data = np.empty(sizes.sum(), matrix.data.dtype)
     _copy(matrix.data, matrix.offsets[first], data, offsets(sizes), sizes, np.ones_like(sizes))
-    indices = request.answer(matrix.indices[ranges(first, last)], last - first)
-    return request.answer(last - first), indices, request.answer(data, sizes)
+    counts, indices = request.ragged(last - first, matrix.indices[ranges(first, last)])
+    return counts, indices, request.ragged(sizes, data)[1]
 
 
 def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
@@ -40,12 +40,12 @@ def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
     by_rank, sent = np.searchsorted(row[leaves], rows.cuts), offsets((heights * widths)[leaves])
     outgoing = np.empty(sent[-1], matrix.data.dtype)
     _copy(matrix.data, starts[leaves], outgoing, sent, widths[leaves], heights[leaves], flip=True)
-    incoming = alltoall(comm, outgoing, np.diff(sent[by_rank]))
-    row, column = (
-        np.concatenate([index[stays], alltoall(comm, index[leaves], np.diff(by_rank))])
-        for index in (row, column)
-    )
+    leaving, places = np.diff(by_rank), np.stack([row, column], axis=1)
+    arriving = arrivals(comm, leaving)
+    row, column = np.vstack([places[stays], alltoall(comm, places[leaves], leaving, arriving)]).T
     heights, widths, kept = rows.sizes[row], columns.sizes[column], int(stays.sum())
+    entries = grouped(heights[kept:] * widths[kept:], arriving)
+    incoming = alltoall(comm, outgoing, np.diff(sent[by_rank]), entries)
     order = np.argsort(row * len(columns.sizes) + column)
     target = np.empty_like(order)
     target[order] = offsets((heights * widths)[order])[:-1]

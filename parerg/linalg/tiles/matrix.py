@@ -44,6 +44,12 @@ class Tiling:
         """This rank's tiles."""
         return range(*map(int, self.cuts[self.comm.rank : self.comm.rank + 2]))
 
+    def dealt(self, groups: np.ndarray) -> Tiling:
+        """The same tiles, with about as many rows on each rank, cut only at the tiles `groups`."""
+        middles = (self.starts[groups[:-1]] + self.starts[groups[1:]]) / 2
+        cuts = np.searchsorted(middles, np.arange(self.comm.size) * self.dim / self.comm.size)
+        return replace(self, cuts=np.append(groups[cuts], groups[-1]))
+
     def extent(self, tiles: range) -> slice:
         """The rows of consecutive tiles."""
         return slice(int(self.starts[tiles.start]), int(self.starts[tiles.stop]))

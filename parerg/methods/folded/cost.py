@@ -34,7 +34,7 @@ def estimate(problem: Problem) -> Estimate:
     else:
         bare = tuple(replace(channel, S=None) for channel in channels)
         bare_problem = replace(problem, channels=bare, energy_density=False, reuse=None)
-        bare_problem, frames = start.frames_of(bare_problem, accuracy, lambda *_: None)
+        bare_problem, frames = start.frames_of(bare_problem, accuracy, start.preparing(Monitor()))
         hops = OVERLAP_HOPS if channels[0].S is not None else 1
         widths = []
 

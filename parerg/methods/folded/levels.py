@@ -9,7 +9,6 @@ import numpy as np
 
 from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
-from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.basis import Localised
 from parerg.methods.folded.entries import Entries
 from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
@@ -214,7 +213,10 @@ def _loses_states(run: Run, moments: np.ndarray, window: Window) -> bool:
 
 
 def regroup(run: Run, stalled: bool) -> list[np.ndarray]:
-    """Merge tiles into blocks as wide as the next step's range, and deal whole blocks to ranks."""
+    """Merge tiles into blocks as wide as the next step's range, and deal whole blocks to ranks.
+
+    Saved progress names these blocks by number, so they must not depend on the number of ranks.
+    """
     groups = []
     for track in run.tracks:
         assert track.space is not None
@@ -224,6 +226,6 @@ def regroup(run: Run, stalled: bool) -> list[np.ndarray]:
         merge = min(ZOOM * max(neighbours / 2, 1), (128 if stalled else LARGEST_BLOCK) / size)
         blocks = int(np.clip(round(count / merge), 1, count))
         groups.append(even_cuts(count, blocks))
-        dealt = Tiling(tiling.sizes, groups[-1][even_cuts(blocks, comm.size)], comm)
+        dealt = tiling.dealt(groups[-1])
         track.space = Space(*(moved(matrix, dealt, dealt) for matrix in vars(track.space).values()))
     return groups

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from parerg.linalg.comm import offsets, ranges
+from parerg.linalg.comm import offsets
 from parerg.linalg.pages import room
 
 
@@ -36,7 +36,7 @@ class Records:
         ends, order = np.array(self._ends[kind]), np.argsort(self.done).astype(int)
         values = self._values[kind][: ends[-1]]
         if (np.diff(order) < 0).any():
-            values = values[ranges(ends[order], ends[order + 1])]
+            values = np.concatenate([values[ends[k] : ends[k + 1]] for k in order])
         return np.diff(ends)[order], values
 
     def take(self, kind: str) -> tuple[np.ndarray, np.ndarray]:

@@ -7,14 +7,16 @@ keeps the Feshbach coupling through the discarded space, which 1 - X X would los
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from itertools import pairwise
+from math import ceil
 from typing import Protocol
 
 import numpy as np
 
-from parerg.linalg.comm import summed
+from parerg.linalg.comm import even_cuts, summed
 from parerg.linalg.events import phase
 from parerg.linalg.pages import release
 from parerg.linalg.runtime import MPI, PETSc
@@ -78,19 +80,17 @@ class Sweep:
     def run(self, tick: Callable[[float], None], peak: float) -> None:
         """Process the blocks that have no record yet. Raises `Localised` if G passes `peak`."""
         release()
-        chunks = list(self._chunks())
-        rounds = self.comm.allreduce(len(chunks), op=MPI.MAX)
+        chunks = self._chunks()
         begun = self.comm.allreduce(len(self.records.done)) / max(len(self.groups) - 1, 1)
-        for number in range(rounds):
-            blocks = chunks[number] if number < len(chunks) else self.mine[:0]
-            fraction = begun + (1 - begun) * number / rounds
+        for number, blocks in enumerate(chunks):
+            fraction = begun + (1 - begun) * number / len(chunks)
             chunk = self.source.rows(self._span(blocks), partial(tick, fraction))
             with phase("Basis"):
                 for block in blocks:
                     self.records.add(block, self._record(chunk, blocks, block))
             if self.finder and self.comm.allreduce(self.finder.peak, op=MPI.MAX) > peak:
                 raise Localised
-            tick(begun + (1 - begun) * (number + 1) / rounds)
+            tick(begun + (1 - begun) * (number + 1) / len(chunks))
         del self.source  # and with it the matrices that only this pass needs
 
     def _kinds(self) -> dict[str, np.dtype | type]:
@@ -105,19 +105,23 @@ class Sweep:
     def _span(self, blocks: range) -> range:
         return range(int(self.groups[blocks.start]), int(self.groups[blocks.stop]))
 
-    def _chunks(self) -> Iterator[range]:
+    def _chunks(self) -> list[range]:
+        """The blocks without a record, in as many even chunks on every rank. Collective.
+
+        The ranks wait for each other after each product, so their chunks should be alike.
+        """
         rows = CHUNK_BYTES / (self.source.row_width * self.dtype.itemsize)
-        start, done = self.mine.start, set(self.records.done)
-        for block in self.mine:
-            if block in done:
-                start = block + 1
-            elif (
-                block + 1 == self.mine.stop
-                or block + 1 in done
-                or self.tiling.height(self._span(range(start, block + 1))) >= rows
-            ):
-                yield range(start, block + 1)
-                start = block + 1
+        size = ceil(rows * max(len(self.mine), 1) / max(self.tiling.height(self.tiling.mine), 1))
+        ends = [self.mine.start - 1, *sorted(self.records.done), self.mine.stop]
+        gaps = [range(a + 1, b) for a, b in pairwise(ends) if b > a + 1] or [self.mine[:0]]
+        counts = [ceil(len(gap) / size) for gap in gaps]
+        counts[np.argmax(counts)] += self.comm.allreduce(sum(counts), op=MPI.MAX) - sum(counts)
+        return [
+            gap[a:b]
+            for gap, count in zip(gaps, counts, strict=True)
+            if count
+            for a, b in pairwise(even_cuts(len(gap), count))
+        ]
 
     def _record(self, chunk: Chunk, blocks: range, block: int) -> dict[str, np.ndarray]:
         span, first = self._span(range(block, block + 1)), self.tiling.mine.start
