@@ -1,6 +1,6 @@
 """The speed table of docs/performance.md. Run it on an idle machine with two cores or more.
 
-    python -m benchmarks [targets] [phases] [others] [auto] [plot]
+    python -m benchmarks [targets] [parallel] [phases] [others] [auto] [plot]
 
 Every answer is checked. All but `plot`, which redraws docs/images/time.png, run by default.
 """
@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -34,41 +34,45 @@ CURVES = {
     "cubic": [f"cubic:{side}x{side}x{side}" for side in (10, 13, 16)],
 }
 
-TURNS, SHORT = 5, 8.0  # of two cases that take under so many seconds together
-
 Case = tuple[str, int, str]  # the name, the ranks and the method
 
 
-def run(name: str, ranks: int = 1, method: str = "folded") -> dict[str, Any]:
-    """Each case is measured once. A short one counts with the median of three solves."""
-    return _run(name, ranks, method)
+class Comparison(NamedTuple):
+    """One case's time over another's: the `median` of the turns, and in each one's `fastest`.
+
+    Other users of a machine only ever add time, and twice as often on two cores as on one.
+    """
+
+    found: dict[str, Any]
+    median: float
+    fastest: float
 
 
-def _measured(name: str, ranks: int, method: str) -> dict[str, Any]:
+def measured(name: str, ranks: int, method: str) -> dict[str, Any]:
+    """A new measurement. A short case counts with the median of three solves."""
     sizes = cases.sizes_of(name)
     short = np.prod(sizes) <= (10**5 if len(sizes) == 1 else 4096)
     return measure(name, ranks, method, 3 if short else 1)
 
 
-_run = cache(_measured)
+@cache
+def run(name: str, method: str) -> dict[str, Any]:
+    """The one measurement on one rank that all tables share."""
+    return measured(name, 1, method)
 
 
-def compared(first: Case, second: Case) -> tuple[dict[str, Any], float]:
-    """The first case's run, and its time over the second's, in the median of their turns.
-
-    Short cases take several turns, since a machine's speed can drift by more than they differ.
-    """
-    turns = [(_measured(*first), _measured(*second))]
-    if sum(found["seconds"] for found in turns[0]) < SHORT:
-        turns += [(_measured(*first), _measured(*second)) for _ in range(TURNS - 1)]
-    ratios = [one["seconds"] / other["seconds"] for one, other in turns]
-    middle = np.argsort(ratios)[len(turns) // 2]
-    return turns[middle][0], ratios[middle]
+def compared(first: Case, second: Case, turns: int) -> Comparison:
+    """The cases take turns, since a machine's speed can drift by more than they differ."""
+    runs = [(measured(*first), measured(*second)) for _ in range(turns)]
+    times = np.array([[found["seconds"] for found in turn] for turn in runs])
+    ratios, fastest = times[:, 0] / times[:, 1], times.min(axis=0)
+    middle = np.argsort(ratios)[turns // 2]
+    return Comparison(runs[middle][0], ratios[middle], fastest[0] / fastest[1])
 
 
-def seconds(name: str, ranks: int = 1, method: str = "folded") -> float:
+def seconds(name: str, method: str = "folded") -> float:
     """The time of the solve, without start-up."""
-    return run(name, ranks, method)["seconds"]
+    return run(name, method)["seconds"]
 
 
 def gigabytes(found: dict[str, Any]) -> float:
@@ -113,20 +117,23 @@ def row(label: str, found: dict[str, Any], ratio: str) -> None:
 def targets() -> None:
     """The lattices on which other solvers have been timed."""
     for name in (CHAIN, WIRE, SHEET, CUBE):
-        before, _ = yardstick(name), run(name)
+        before, _ = yardstick(name), run(name, "folded")
         Y = (before + yardstick(name)) / 2
-        row(name, run(name), f"{seconds(name) / Y:.0f} Y, Y = {Y:.4f} s")
-    row(SMALL, run(SMALL), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
-    for name in (CHAIN, WIRE, SHEET):
-        found, ratio = compared((name, 2, "folded"), (name, 1, "folded"))
-        row(f"{name}, 2 ranks", found, f"{1 / ratio:.2f} times as fast as on one")
-    found, ratio = compared((LONG, 2, "folded"), (CHAIN, 2, "folded"))
-    row(f"{LONG}, 2 ranks", found, f"{ratio / 16:.2f} times {CHAIN}'s time per site")
-    for name, ranks in ((CHAIN, 1), (CHAIN, 2), (LONG, 2), (WIRE, 2)):
+        row(name, run(name, "folded"), f"{seconds(name) / Y:.0f} Y, Y = {Y:.4f} s")
+    row(SMALL, run(SMALL, "folded"), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
+
+
+def parallel() -> None:
+    """Two ranks: the median turn, and in brackets the ratio of the fastest times."""
+    for name, turns in ((CHAIN, 11), (WIRE, 5), (SHEET, 3)):
+        found, median, fastest = compared((name, 2, "folded"), (name, 1, "folded"), turns)
+        row(name, found, f"{1 / median:.2f} ({1 / fastest:.2f}) times as fast as on one rank")
+    found, median, fastest = compared((LONG, 2, "folded"), (CHAIN, 2, "folded"), 3)
+    row(LONG, found, f"{median / 16:.2f} ({fastest / 16:.2f}) times {CHAIN}'s time per site")
+    for name, turns in ((CHAIN, 5), (LONG, 3), (WIRE, 3)):
         mixed = "shuffled:" + name.split(":")[1]
-        found, ratio = compared((mixed, ranks, "folded"), (name, ranks, "folded"))
-        label = f"{mixed}, {ranks} rank{'s' * (ranks > 1)}"
-        row(label, found, f"{ratio:.2f} times the ordered one's time")
+        found, median, fastest = compared((mixed, 2, "folded"), (name, 2, "folded"), turns)
+        row(mixed, found, f"{median:.2f} ({fastest:.2f}) times the ordered one's time")
 
 
 def phases() -> None:
@@ -135,7 +142,11 @@ def phases() -> None:
     B = A.copy()
     print(f"dgemm: {2 * 2000**3 / min(timed(lambda: A @ B) for _ in range(3)) / 1e9:.0f} Gflop/s")
     for name in (CHAIN, WIRE, SHEET, CUBE):
-        log = {phase: pair for phase, pair in run(name)["by_rank"][0]["phases"].items() if pair[0]}
+        log = {
+            phase: pair
+            for phase, pair in run(name, "folded")["by_rank"][0]["phases"].items()
+            if pair[0]
+        }
         total = sum(spent for spent, _ in log.values())
         parts = [
             f"{phase} {t / total:.0%} ({flops / t / 1e9:.0f})" for phase, (t, flops) in log.items()
@@ -146,7 +157,7 @@ def phases() -> None:
 def others() -> None:
     """Lattices that are not hypercubic, clean or orthonormal."""
     for name in OTHERS:
-        found = run(name)
+        found = run(name, "folded")
         dims = ", ".join(str(level["dim"]) for level in found["levels"])
         row(name, found, f"{1e6 * found['seconds'] / found['n']:.0f} us a site, levels {dims}")
 
@@ -155,8 +166,8 @@ def auto() -> None:
     """`auto` against the better method. Above 4096 rows, `dense` is taken to be the slower."""
     for name in ("chain:512", "square:24x24", "square:36x36", "cubic:12x12x12", SMALL, CHAIN, WIRE):
         methods = ("folded", "dense")[: 1 + (np.prod(cases.sizes_of(name)) <= 4096)]
-        better = min(methods, key=partial(seconds, name, 1))
-        found, ratio = compared((name, 1, "auto"), (name, 1, better))
+        better = min(methods, key=partial(seconds, name))
+        found, ratio, _ = compared((name, 1, "auto"), (name, 1, better), 3 if name == WIRE else 5)
         row(f"{name}, auto", found, f"{found['method']}, {ratio:.2f} times {better}'s time")
 
 
@@ -168,11 +179,17 @@ def plot() -> None:
     axes = figure.subplots()
     for label, names in CURVES.items():
         axes.loglog(
-            [run(name)["n"] for name in names], list(map(seconds, names)), "o-", label=label
+            [run(name, "folded")["n"] for name in names],
+            list(map(seconds, names)),
+            "o-",
+            label=label,
         )
     dense = CURVES["square"][:3]
     axes.loglog(
-        [run(name)["n"] for name in dense], list(map(lapack, dense)), "ks--", label="LAPACK eigh"
+        [run(name, "folded")["n"] for name in dense],
+        list(map(lapack, dense)),
+        "ks--",
+        label="LAPACK eigh",
     )
     axes.set(xlabel="n", ylabel="seconds on one core", title="folded, tol = 1e-8, half filling")
     axes.grid(alpha=0.3)
@@ -180,7 +197,7 @@ def plot() -> None:
     figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "time.png", dpi=100)
 
 
-PARTS = {part.__name__: part for part in (targets, phases, others, auto, plot)}
+PARTS = {part.__name__: part for part in (targets, parallel, phases, others, auto, plot)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):

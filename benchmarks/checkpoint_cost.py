@@ -2,13 +2,13 @@
 
     python -m benchmarks.checkpoint_cost [--sites N] [--ranks R] [--repeats K] [--folder DIR]
 
-Runs with and without a checkpoint take turns. Each answer is checked against the closed form.
+Runs with and without a checkpoint take turns, and every other pair begins with the checkpoint.
+Each answer is checked against the closed form.
 """
 
 import argparse
 import json
 import os
-import statistics
 import subprocess
 import sys
 import tempfile
@@ -45,26 +45,32 @@ def disk_seconds(size: int, folder: str) -> float:
 
 
 def main() -> None:
-    """Print each pair of runs, and the median of their ratios."""
+    """Print each pair of runs, and what they show together."""
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--sites", type=int, default=1048576)
     parser.add_argument("--ranks", type=int, default=2)
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=11)
     parser.add_argument("--folder", default=".", help="on the disk that is to be measured")
     args = parser.parse_args()
 
     print(f"chain:{args.sites} on {args.ranks} ranks")
     print("without, s   with, s    added   checkpoint, MB   plain write, s")
-    added = []
-    for _ in range(args.repeats):
-        without = timed_run(args.sites, args.ranks)
+    pairs = []
+    for number in range(args.repeats):
         with tempfile.TemporaryDirectory(dir=args.folder) as folder:
-            seconds = timed_run(args.sites, args.ranks, "--checkpoint", folder)
+            way = -1 if number % 2 else 1
+            order = [(), ("--checkpoint", folder)][::way]
+            without, seconds = [timed_run(args.sites, args.ranks, *more) for more in order][::way]
             size = sum(path.stat().st_size for path in Path(folder).iterdir())
-        added.append(seconds / without - 1)
-        disk = disk_seconds(size, args.folder)
-        print(f"{without:10.2f}{seconds:10.2f}{added[-1]:9.1%}{size / 1e6:17.0f}{disk:17.2f}")
-    print(f"checkpoints add {statistics.median(added):.1%}")
+        pairs.append((without, seconds))
+        added, disk = seconds / without - 1, disk_seconds(size, args.folder)
+        print(f"{without:10.2f}{seconds:10.2f}{added:9.1%}{size / 1e6:17.0f}{disk:17.2f}")
+    plain, saving = np.transpose(pairs)
+    print(
+        f"checkpoints add {np.median(saving / plain) - 1:.1%} in the median pair, "
+        f"{saving.sum() / plain.sum() - 1:.1%} in all, "
+        f"and {saving.min() / plain.min() - 1:.1%} to the fastest run"
+    )
 
 
 if __name__ == "__main__":
