@@ -1,8 +1,9 @@
 """The speed table of docs/performance.md. Run it on an idle machine with two cores or more.
 
-    python -m benchmarks [targets] [parallel] [phases] [others] [auto] [plot]
+    python -m benchmarks [targets] [scaling] [parallel] [phases] [others] [auto] [plot]
 
 Every answer is checked. All but `plot`, which redraws docs/images/time.png, run by default.
+A ratio is that of the median turn, and in brackets that of the fastest times.
 """
 
 import os
@@ -21,7 +22,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import splu
 
-from benchmarks import cases
+from benchmarks import cases, two_ranks
 from benchmarks.measure_one import measure
 
 CHAIN, WIRE, SHEET, CUBE = "chain:65536", "square:16384x4", "square:128x128", "cubic:24x24x24"
@@ -123,11 +124,19 @@ def targets() -> None:
     row(SMALL, run(SMALL, "folded"), f"{lapack(SMALL) / seconds(SMALL):.1f} times as fast as eigh")
 
 
+def scaling() -> None:
+    """Two ranks against one, and what the machine gives to two solves that share nothing."""
+    for name, half, turns in ((CHAIN, "chain:32768", 31), (WIRE, "square:8192x4", 9)):
+        alone, *others = two_ranks.times(name, half, turns).T
+        for label, spent in zip((name, f"{half} twice"), others, strict=True):
+            ratios = f"{np.median(alone / spent):.2f} ({alone.min() / spent.min():.2f})"
+            print(f"{label:34}{spent.min():8.2f} s at best, {ratios} times as fast", flush=True)
+
+
 def parallel() -> None:
-    """Two ranks: the median turn, and in brackets the ratio of the fastest times."""
-    for name, turns in ((CHAIN, 11), (WIRE, 5), (SHEET, 3)):
-        found, median, fastest = compared((name, 2, "folded"), (name, 1, "folded"), turns)
-        row(name, found, f"{1 / median:.2f} ({1 / fastest:.2f}) times as fast as on one rank")
+    """Large and shuffled cases on two ranks."""
+    found, median, fastest = compared((SHEET, 2, "folded"), (SHEET, 1, "folded"), 3)
+    row(SHEET, found, f"{1 / median:.2f} ({1 / fastest:.2f}) times as fast as on one rank")
     found, median, fastest = compared((LONG, 2, "folded"), (CHAIN, 2, "folded"), 3)
     row(LONG, found, f"{median / 16:.2f} ({fastest / 16:.2f}) times {CHAIN}'s time per site")
     for name, turns in ((CHAIN, 5), (LONG, 3), (WIRE, 3)):
@@ -197,7 +206,7 @@ def plot() -> None:
     figure.savefig(Path(__file__).parent.parent / "docs" / "images" / "time.png", dpi=100)
 
 
-PARTS = {part.__name__: part for part in (targets, parallel, phases, others, auto, plot)}
+PARTS = {part.__name__: part for part in (targets, scaling, parallel, phases, others, auto, plot)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):

@@ -22,33 +22,30 @@ def measure(
     name: str, ranks: int = 1, method: str = "folded", repeats: int = 1, mpi: tuple[str, ...] = ()
 ) -> dict[str, Any]:
     """The median of `repeats` solves, after checking its band energy. `mpi` goes to mpirun."""
-    command = [
-        "mpirun",
-        "--oversubscribe",
-        "-n",
-        str(ranks),
-        *mpi,
-        sys.executable,
-        "-m",
-        __spec__.name,
-    ]
-    output = subprocess.run(
-        [*command, name, method, str(repeats)], stdout=subprocess.PIPE, check=True
-    )
-    found = json.loads(output.stdout)
+    found = launched(__spec__.name, ranks, [name, method, str(repeats)], mpi)
+    return {**found, "error": checked(name, found["band_energy"])}
+
+
+def launched(module: str, ranks: int, arguments: list[str], mpi: tuple[str, ...] = ()) -> Any:
+    """The JSON that a module prints under mpirun."""
+    command = ["mpirun", "--oversubscribe", "-n", str(ranks), *mpi, sys.executable, "-m", module]
+    output = subprocess.run([*command, *arguments], stdout=subprocess.PIPE, check=True)
+    return json.loads(output.stdout)
+
+
+def checked(name: str, band_energy: float) -> float:
+    """The error over the tolerance. A wrong answer ends the benchmark."""
     exact, allowed = _exact(name)
-    found["error"] = abs(found["band_energy"] - exact) / allowed
-    if not found["error"] <= 1:
-        sys.exit(f"{name}: the band energy is {found['band_energy']}, not {exact}")
-    return found
+    if not (error := abs(band_energy - exact) / allowed) <= 1:
+        sys.exit(f"{name}: the band energy is {band_energy}, not {exact}")
+    return error
 
 
 @cache
 def _exact(name: str) -> tuple[float, float]:
     energies = cases.spectrum(name)
-    return energies @ np.clip(len(energies) - 2 * np.arange(len(energies)), 0, 2), TOL * len(
-        energies
-    ) * np.ptp(energies)
+    n = len(energies)
+    return energies @ np.clip(n - 2 * np.arange(n), 0, 2), TOL * n * np.ptp(energies)
 
 
 def main(name: str, method: str, repeats: str) -> None:
