@@ -1,6 +1,7 @@
 """Puts a compiled product behind PETSc's MatMatMult, as a matrix of type `python`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
 from parerg.linalg.runtime import MPI, PETSc
@@ -16,6 +17,16 @@ class Shape(NamedTuple):
     rows: int
     inner: int
     columns: int
+
+
+@contextmanager
+def many_products(comm: MPI.Comm) -> Iterator[None]:
+    """Keep PETSc from duplicating `comm` for each product, as it does while no object uses it."""
+    holder = PETSc.Vec().create(comm)
+    try:
+        yield
+    finally:
+        holder.destroy()
 
 
 def mat_mat_mult(comm: MPI.Comm, shape: Shape, left: L, right: R, kernel: Callable[[L, R], T]) -> T:

@@ -11,6 +11,7 @@ from parerg.linalg import patterns
 from parerg.linalg.events import phase
 from parerg.linalg.pages import small_pages
 from parerg.linalg.rows import Rows
+from parerg.linalg.shell import many_products
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
 from parerg.methods.folded import ascent, start
 from parerg.methods.folded.accuracy import FINEST, Accuracy
@@ -33,7 +34,8 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
         problem, Accuracy.of(problem), monitor, 1
     )
     while True:
-        solution, ledger = _attempt(attempt), attempt.ledger
+        with many_products(problem.comm):
+            solution, ledger = _attempt(attempt), attempt.ledger
         assert solution.error is not None
         if solution.converged or ledger.attempt == ATTEMPTS or ledger.accuracy.ripple <= FINEST:
             return _with_eigenpairs(problem, monitor, solution)

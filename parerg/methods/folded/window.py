@@ -7,6 +7,7 @@ the level before, in which a Chebyshev series has the same resolution everywhere
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Window:
         position = self.centre + self.width * self.step.inverse(x)
         return position if self.parent is None else self.parent.energy(np.sin(position))
 
-    @property
+    @cached_property
     def ends(self) -> np.ndarray:
         """The lowest, middle and highest energy."""
         return self.energy(np.array([-1.0, 0.0, 1.0]))
