@@ -133,7 +133,8 @@ def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.nda
     """Send item i of each array to rank `ranks[i]`."""
     if comm.size == 1:
         return list(arrays)
-    ranks, order = ranks.astype(np.min_scalar_type(comm.size)), cast(np.ndarray, slice(None))
+    ranks = ranks.astype(np.min_scalar_type(comm.size))
+    order: np.ndarray | slice = slice(None)
     if (ranks[1:] < ranks[:-1]).any():
         order = np.argsort(ranks, kind="stable")
     counts = np.bincount(ranks, minlength=comm.size)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from parerg.linalg.comm import Request, alltoall, even_cuts, private
+from parerg.linalg.comm import Request, alltoall, even_cuts, private, route
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.patterns import times
 from tests.reference import chain, distribute
@@ -54,3 +54,11 @@ def test_the_private_communicator_goes_with_its_parent(comm):
     assert private(parent) is line and line != parent
     parent.Free()
     assert not line
+
+
+@pytest.mark.parametrize("ascending", [True, False])
+def test_routed_entries_arrive_in_the_order_of_their_senders_and_places(comm, ascending):
+    ranks = np.arange(12) * comm.size // 12 if ascending else np.arange(12) % comm.size
+    (found,) = route(comm, ranks, 100 * comm.rank + np.arange(12))
+    ours = np.flatnonzero(ranks == comm.rank)
+    assert_array_equal(found, np.concatenate([100 * rank + ours for rank in range(comm.size)]))
