@@ -127,10 +127,15 @@ def targets() -> None:
 def scaling() -> None:
     """Two ranks against one, and what the machine gives to two solves that share nothing."""
     for name, half, turns in ((CHAIN, "chain:32768", 31), (WIRE, "square:8192x4", 9)):
-        alone, *others = two_ranks.times(name, half, turns).T
+        alone, *others = two_ranks.laps(name, half, turns)
         for label, spent in zip((name, f"{half} twice"), others, strict=True):
-            ratios = f"{np.median(alone / spent):.2f} ({alone.min() / spent.min():.2f})"
-            print(f"{label:34}{spent.min():8.2f} s at best, {ratios} times as fast", flush=True)
+            one, two = alone.sum(axis=1), spent.sum(axis=1)
+            print(
+                f"{label:34}{two.min():8.2f} s at best, {np.median(one / two):.2f}"
+                f" ({one.min() / two.min():.2f}) times as fast as on one rank,"
+                f" {alone.min(axis=0).sum() / spent.min(axis=0).sum():.2f} by the best laps",
+                flush=True,
+            )
 
 
 def parallel() -> None:
