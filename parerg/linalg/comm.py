@@ -1,6 +1,6 @@
 """Collective helpers: shared failures, sums, even splits and all-to-all exchange."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import TypeVar, cast
 
@@ -12,7 +12,8 @@ from parerg.linalg.runtime import MPI
 T = TypeVar("T")
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, line: line.Free())
-_COUNT, _ROWS = 1, 2  # tags
+_COUNT, _ROWS, _PARCEL, _EXPECTED = 1, 2, 10, 20  # tags; a parcel's arrays count on from theirs
+_TYPES = {"i": MPI.INT64_T, "f": MPI.DOUBLE, "c": MPI.C_DOUBLE_COMPLEX}  # by NumPy's kind
 
 
 @contextmanager
@@ -87,17 +88,62 @@ def private(comm: MPI.Comm) -> MPI.Comm:
     return cast(MPI.Comm, line)
 
 
-def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
-    """What each rank has for this one, which has `counts[r]` for rank r.
+def _senders(line: MPI.Comm, targets: np.ndarray | list[int]) -> int:
+    """How many ranks will write to this one, which writes to `targets`. Collective.
 
-    MPI's all-to-all has every pair of ranks exchange a message. Here one sum tells each rank how
-    many others will write to it, and only those do. That sum also keeps two calls apart.
+    MPI's all-to-all would have every pair of ranks exchange a message. This sum also keeps the
+    messages of two exchanges apart.
     """
+    marks = np.zeros(line.size, np.int32)
+    marks[targets] = 1
+    line.Allreduce(MPI.IN_PLACE, marks)
+    return int(marks[line.rank])
+
+
+def delivered(
+    comm: MPI.Comm,
+    parcels: Mapping[int, Sequence[np.ndarray]],
+    dtypes: Sequence[np.dtype],
+    senders: Sequence[int] | None = None,
+) -> tuple[dict[int, int], list[np.ndarray]]:
+    """Send ranks their parcels of flat arrays, in one round, since no sizes go ahead of them.
+
+    Gives the length of each sender's first array, and all that arrived joined in rank order.
+    The `dtypes` are 64-bit ones. Collective, unless all ranks know their `senders`.
+    """
+    line, status = private(comm), MPI.Status()
+    first = _PARCEL if senders is None else _EXPECTED  # or a reply could pass for a late request
+    if senders is None:
+        senders = [MPI.ANY_SOURCE] * _senders(line, list(parcels))
+    requests = [
+        line.Isend([array, _TYPES[dtype.kind]], rank, tag)
+        for rank, arrays in parcels.items()
+        for tag, (array, dtype) in enumerate(zip(arrays, dtypes, strict=True), first)
+    ]
+    lengths, joined = dict[int, int](), []
+    for tag, dtype in enumerate(dtypes, first):
+        kind, waiting = _TYPES[dtype.kind], {}
+        for sender in senders:
+            message = line.Mprobe(sender, tag, status)
+            waiting[status.source] = message, status.Get_count(kind)
+        senders, at = sorted(waiting), 0
+        joined.append(np.empty(sum(count for _, count in waiting.values()), dtype))
+        for sender in senders:
+            message, count = waiting[sender]
+            requests.append(message.Irecv([joined[-1][at : at + count], kind]))
+            lengths.setdefault(sender, count)
+            at += count
+    MPI.Request.Waitall(requests)
+    return lengths, joined
+
+
+def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
+    """What each rank has for this one, which has `counts[r]` for rank r."""
     counts = np.ascontiguousarray(counts, dtype=np.int64)
     if comm.size == 1:
         return counts
     line = private(comm)
-    senders = summed(line, (counts > 0).astype(np.int32))[comm.rank]
+    senders = _senders(line, counts.nonzero()[0])
     requests = [line.Isend(counts[rank : rank + 1], rank, _COUNT) for rank in counts.nonzero()[0]]
     arriving, count, status = np.zeros_like(counts), np.empty(1, np.int64), MPI.Status()
     for _ in range(senders):

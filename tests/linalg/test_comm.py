@@ -1,8 +1,11 @@
+import time
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from parerg.linalg.comm import Request, alltoall, even_cuts, private, route
+from parerg.linalg import comm as collectives
+from parerg.linalg.comm import Request, alltoall, delivered, even_cuts, private, route
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.patterns import times
 from tests.reference import chain, distribute
@@ -18,6 +21,32 @@ def test_alltoall_with_silent_ranks(width, comm):
         pieces = [[rng.random((count, *width)) for count in row] for row in counts]
         found = alltoall(comm, np.concatenate(pieces[comm.rank]), counts[comm.rank])
         assert_array_equal(found, np.concatenate([row[comm.rank] for row in pieces]))
+
+
+@pytest.mark.parametrize("scalar", [1.0, 1j])
+def test_parcels_and_their_replies_stay_apart_when_a_rank_is_late(scalar, comm, monkeypatch):
+    def late(line, targets):
+        count = senders(line, targets)
+        time.sleep(delays[comm.rank])
+        return count
+
+    rng, senders = np.random.default_rng(0), collectives._senders
+    monkeypatch.setattr(collectives, "_senders", late)
+    me, dtypes = comm.rank, [np.dtype(np.int64), np.dtype(type(scalar))]
+    for _ in range(40):
+        delays = rng.choice([0, 0.003], comm.size)
+        sizes = rng.choice([-1, -1, 0, 1, 5000], (comm.size, comm.size))  # -1 for no parcel
+        sent = [
+            {r: [rng.integers(9, size=n), scalar * rng.random(n // 2)] for r, n in row if n >= 0}
+            for row in map(enumerate, sizes)
+        ]
+        ours = {rank: parcels[me] for rank, parcels in enumerate(sent) if me in parcels}
+        lengths, found = delivered(comm, sent[me], dtypes)
+        returned = delivered(comm, ours, dtypes, list(sent[me]))[1]
+        assert list(lengths.items()) == [(rank, sizes[rank, me]) for rank in ours]
+        for arrays, parcels in (found, ours), (returned, sent[me]):
+            for k, array in enumerate(arrays):
+                assert_array_equal(array, np.concatenate([[], *(p[k] for p in parcels.values())]))
 
 
 def test_requests_for_items_of_any_length(comm):

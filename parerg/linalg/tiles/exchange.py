@@ -4,20 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.comm import Request, alltoall, arrivals, grouped, offsets, ranges
+from parerg.linalg.comm import delivered, offsets, ranges
 from parerg.linalg.kernels import call
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 
+INDEX = np.dtype(np.int64)
 
-def fetch(matrix: Tiles, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+
+def fetch(matrix: Tiles, wanted: np.ndarray) -> list[np.ndarray]:
     """The tile counts, tile columns and entries of the ascending tile rows `wanted`."""
-    request = Request(matrix.comm, matrix.rows.cuts, wanted)
-    first, last = matrix.indptr[request.served], matrix.indptr[request.served + 1]
-    sizes = matrix.offsets[last] - matrix.offsets[first]
-    data = np.empty(sizes.sum(), matrix.data.dtype)
-    _copy(matrix.data, matrix.offsets[first], data, offsets(sizes), sizes, np.ones_like(sizes))
-    counts, indices = request.ragged(last - first, matrix.indices[ranges(first, last)])
-    return counts, indices, request.ragged(sizes, data)[1]
+    requests = {rank: [wanted[part]] for rank, part in _by_owner(wanted, matrix.rows)}
+    lengths, (asked,) = delivered(matrix.comm, requests, [INDEX])
+    replies, at = {}, 0
+    for rank, length in lengths.items():
+        replies[rank] = _rows(matrix, asked[at : at + length] - matrix.span.start)
+        at += length
+    return delivered(matrix.comm, replies, [INDEX, INDEX, matrix.data.dtype], list(requests))[1]
 
 
 def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
@@ -37,15 +39,16 @@ def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
     stays = (row >= rows.mine.start) & (row < rows.mine.stop)
     leaves = np.flatnonzero(~stays)
     leaves = leaves[np.argsort(row[leaves], kind="stable")]
-    by_rank, sent = np.searchsorted(row[leaves], rows.cuts), offsets((heights * widths)[leaves])
+    sent, places = offsets((heights * widths)[leaves]), np.stack([row, column], axis=1)
     outgoing = np.empty(sent[-1], matrix.data.dtype)
     _copy(matrix.data, starts[leaves], outgoing, sent, widths[leaves], heights[leaves], flip=True)
-    leaving, places = np.diff(by_rank), np.stack([row, column], axis=1)
-    arriving = arrivals(comm, leaving)
-    row, column = np.vstack([places[stays], alltoall(comm, places[leaves], leaving, arriving)]).T
+    parcels = {
+        rank: [places[leaves[part]].ravel(), outgoing[sent[part.start] : sent[part.stop]]]
+        for rank, part in _by_owner(row[leaves], rows)
+    }
+    arrived, incoming = delivered(comm, parcels, [INDEX, outgoing.dtype])[1]
+    row, column = np.vstack([places[stays], arrived.reshape(-1, 2)]).T
     heights, widths, kept = rows.sizes[row], columns.sizes[column], int(stays.sum())
-    entries = grouped(heights[kept:] * widths[kept:], arriving)
-    incoming = alltoall(comm, outgoing, np.diff(sent[by_rank]), entries)
     order = np.argsort(row * len(columns.sizes) + column)
     target = np.empty_like(order)
     target[order] = offsets((heights * widths)[order])[:-1]
@@ -55,6 +58,28 @@ def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
     _copy(incoming, offsets(heights * widths), data, target[kept:], heights, widths)
     counts = np.bincount(row - rows.mine.start, minlength=len(rows.mine))
     return Tiles.packed(rows, columns, rows.mine, counts, column[order], data)
+
+
+def _by_owner(tiles: np.ndarray, tiling: Tiling) -> list[tuple[int, slice]]:
+    """The ranks that own some of the ascending `tiles`, and which."""
+    at = tiles.searchsorted(tiling.cuts)
+    return [(int(rank), slice(at[rank], at[rank + 1])) for rank in (at[1:] > at[:-1]).nonzero()[0]]
+
+
+def _rows(matrix: Tiles, rows: np.ndarray) -> list[np.ndarray]:
+    """As `fetch`, for some of this rank's rows, counted from its first. Not collective."""
+    first, last = matrix.indptr[rows], matrix.indptr[rows + 1]
+    starts, stops = matrix.offsets[first], matrix.offsets[last]
+    if rows[-1] - rows[0] < len(rows):  # Consecutive rows need no copy.
+        return [
+            last - first,
+            matrix.indices[first[0] : last[-1]],
+            matrix.data[starts[0] : stops[-1]],
+        ]
+    sizes = stops - starts
+    data = np.empty(sizes.sum(), matrix.data.dtype)
+    _copy(matrix.data, starts, data, offsets(sizes), sizes, np.ones_like(sizes))
+    return [last - first, matrix.indices[ranges(first, last)], data]
 
 
 def _copy(

@@ -13,7 +13,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from parerg.linalg.comm import offsets, owners, summed
+from parerg.linalg.comm import offsets, owners
 from parerg.linalg.kernels import GEMM, Record, call
 from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.shell import Shape, mat_mat_mult
@@ -132,8 +132,9 @@ def _ghost_rows(left: Tiles, right: Tiles) -> Record | None:
     foreign = (left.indices < right.span.start) | (left.indices >= right.span.stop)
     known, record = _ghosts.get(right, (np.empty(0, np.int64), None))
     wanted = np.union1d(known, left.indices[foreign]) if foreign.any() else known
-    if summed(right.comm, np.array(len(wanted) - len(known))):
-        counts, indices, data = fetch(right, wanted)
+    lacking = len(wanted) > len(known)
+    counts, indices, data = fetch(right, wanted if lacking else wanted[:0])
+    if lacking:
         starts = offsets(np.repeat(right.rows.sizes[wanted], counts) * right.columns.sizes[indices])
         record = Record(
             0, len(wanted), wanted, offsets(counts), indices, starts, data, norms(data, starts)
