@@ -12,7 +12,7 @@ from parerg.linalg.runtime import MPI
 T = TypeVar("T")
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, line: line.Free())
-_COUNT, _ROWS, _PARCEL, _EXPECTED = 1, 2, 10, 20  # tags; a parcel's arrays count on from theirs
+_ROWS, _PARCEL, _EXPECTED = 2, 10, 20  # tags; a parcel's arrays count on from theirs
 _TYPES = {"i": MPI.INT64_T, "f": MPI.DOUBLE, "c": MPI.C_DOUBLE_COMPLEX}  # by NumPy's kind
 
 
@@ -88,7 +88,7 @@ def private(comm: MPI.Comm) -> MPI.Comm:
     return cast(MPI.Comm, line)
 
 
-def _senders(line: MPI.Comm, targets: np.ndarray | list[int]) -> int:
+def _senders(line: MPI.Comm, targets: list[int]) -> int:
     """How many ranks will write to this one, which writes to `targets`. Collective.
 
     MPI's all-to-all would have every pair of ranks exchange a message. This sum also keeps the
@@ -96,8 +96,7 @@ def _senders(line: MPI.Comm, targets: np.ndarray | list[int]) -> int:
     """
     marks = np.zeros(line.size, np.int32)
     marks[targets] = 1
-    line.Allreduce(MPI.IN_PLACE, marks)
-    return int(marks[line.rank])
+    return int(summed(line, marks)[line.rank])
 
 
 def delivered(
@@ -142,14 +141,10 @@ def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
     counts = np.ascontiguousarray(counts, dtype=np.int64)
     if comm.size == 1:
         return counts
-    line = private(comm)
-    senders = _senders(line, counts.nonzero()[0])
-    requests = [line.Isend(counts[rank : rank + 1], rank, _COUNT) for rank in counts.nonzero()[0]]
-    arriving, count, status = np.zeros_like(counts), np.empty(1, np.int64), MPI.Status()
-    for _ in range(senders):
-        line.Recv(count, MPI.ANY_SOURCE, _COUNT, status)
-        arriving[status.source] = count[0]
-    MPI.Request.Waitall(requests)
+    parcels = {int(rank): [counts[rank : rank + 1]] for rank in counts.nonzero()[0]}
+    senders, (theirs,) = delivered(comm, parcels, [counts.dtype])
+    arriving = np.zeros_like(counts)
+    arriving[list(senders)] = theirs
     return arriving
 
 
