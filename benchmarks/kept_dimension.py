@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 
 from parerg import solve
 from parerg.cli.report import table
-from parerg.linalg.runtime import MPI
 from parerg.models import lattice
+from parerg.parallel.runtime import MPI
 
 SITES, MU = 1024, 2.0005
 ONE_BLOCKING = {"beta0": 20, "order": 400, "max_levels": 1}

@@ -51,10 +51,10 @@ def _exact(name: str) -> tuple[float, float]:
 def main(name: str, method: str, repeats: str) -> None:
     """Print the run's figures as JSON."""
     import parerg
-    from parerg.linalg.comm import even_cuts
-    from parerg.linalg.events import EVENTS
     from parerg.linalg.rows import Rows
-    from parerg.linalg.runtime import MPI, PETSc
+    from parerg.parallel.comm import even_cuts
+    from parerg.parallel.events import EVENTS
+    from parerg.parallel.runtime import MPI, PETSc
 
     comm = MPI.COMM_WORLD
 

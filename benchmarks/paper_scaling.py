@@ -13,9 +13,9 @@ from itertools import pairwise
 
 from parerg import solve
 from parerg.cli.report import table
-from parerg.linalg.runtime import MPI
 from parerg.methods.paper.table1 import exact_energy
 from parerg.models import lattice
+from parerg.parallel.runtime import MPI
 
 # A coarse cut keeps the matrices narrow, so that they stay sparse at sizes that run in seconds.
 PARAMETERS = {"beta0": 5, "q": 4, "cut": 0.1}

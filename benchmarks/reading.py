@@ -33,8 +33,8 @@ VALUES = np.sqrt(2 + abs(STEPS))
 def write(folder: str, rows: str) -> None:
     """Write a banded ring in every format."""
     from parerg.io.matrices import write_matrix
-    from parerg.linalg.runtime import MPI
     from parerg.models import Cell, Tiling, supercell
+    from parerg.parallel.runtime import MPI
 
     cell = Cell(1, np.outer(STEPS, [1, 0, 0]), 0 * STEPS, 0 * STEPS, VALUES)
     ring = supercell(cell, Tiling((int(rows), 1, 1)), MPI.COMM_WORLD)
@@ -45,7 +45,7 @@ def write(folder: str, rows: str) -> None:
 def read(path: str) -> None:
     """Print the seconds, and the most megabytes that reading added on a rank."""
     from parerg.io.matrices import read_matrix
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
     comm = MPI.COMM_WORLD
     before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss

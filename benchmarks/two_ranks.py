@@ -31,9 +31,9 @@ def laps(name: str, half: str, turns: int) -> list[np.ndarray]:
 def main(name: str, half: str, turns: str) -> None:
     """Print each solve's laps and band energy as JSON."""
     import parerg
-    from parerg.linalg.comm import own_range
     from parerg.linalg.rows import Rows
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.comm import own_range
+    from parerg.parallel.runtime import MPI
 
     world = MPI.COMM_WORLD
 

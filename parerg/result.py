@@ -13,9 +13,9 @@ from scipy import sparse
 
 from parerg.io.arrays import pack_rows, read_share, unpack_rows
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Level, State, Stored, once
 from parerg.numerics.dos import DensityOfStates
+from parerg.parallel.runtime import MPI
 
 _NUMBERS = (
     "n",

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
 
     from mpi4py import MPI
 
-    from parerg.inputs import MatrixLike
+    from parerg.driver.inputs import MatrixLike
     from parerg.methods.contract import Monitor
     from parerg.result import Result
     from parerg.reuse import Reuse
@@ -31,6 +31,7 @@ def solve(
     kT: float = 0.0,
     tol: float = 1e-8,
     method: str = "auto",
+    engine: str = "auto",
     observables: Mapping[str, MatrixLike | Sequence[MatrixLike]] | None = None,
     pattern: MatrixLike = None,
     energy_density: bool = False,
@@ -69,6 +70,7 @@ def solve(
         kT: the Fermi-Dirac temperature, in H's units.
         tol: the band energy is right within tol g n dE, where dE is half the spectrum's width.
         method: "auto", "folded", "dense", or the paper's "feshbach", "mean-field", "erg", "foe".
+        engine: for "folded": "auto", the tuned kernels, or "petsc", PETSc's own products.
         observables: named Hermitian matrices A, for Tr(rho A).
         pattern: a matrix at whose stored entries rho is wanted, instead of those of H, S and the
             diagonal.
@@ -87,11 +89,11 @@ def solve(
     returned with `converged` false and a `RuntimeWarning`.
     """
     started = time.monotonic()
-    from parerg.execute import execute
-    from parerg.job import prepare
-    from parerg.linalg.threads import one_thread
+    from parerg.driver.execute import execute
+    from parerg.driver.job import prepare
+    from parerg.driver.supervise import run_supervised
     from parerg.methods.contract import PaperParameters
-    from parerg.supervise import run_supervised
+    from parerg.parallel.threads import one_thread
 
     paper: dict[str, Any] = dict(
         beta0=beta0, q=q, order=order, cut=cut, max_levels=max_levels, radius=radius
@@ -112,6 +114,7 @@ def solve(
             kT=kT,
             tol=tol,
             method=method,
+            engine=engine,
             energy_density=energy_density,
             states=states,
             paper=PaperParameters(**{k: value for k, value in paper.items() if value is not None}),

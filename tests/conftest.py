@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pytest
 
-from parerg.linalg.launch import launcher
+from parerg.parallel.launch import launcher
 
 ROOT = Path(__file__).resolve().parent.parent
 PATIENCE = 60  # seconds that a rank whose test has failed waits for the others to finish it
@@ -29,7 +29,7 @@ class Ranks:
     """Keeps the ranks of an mpirun in step. A test that fails on one fails on all, or ends all."""
 
     def __init__(self):
-        from parerg.linalg.runtime import MPI
+        from parerg.parallel.runtime import MPI
 
         self.comm = MPI.COMM_WORLD.Dup()
 
@@ -63,7 +63,7 @@ def pytest_configure(config):
 
 @pytest.fixture
 def comm():
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
     return MPI.COMM_WORLD
 

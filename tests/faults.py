@@ -32,8 +32,8 @@ def strike(fault, args):
 
 
 def plant(fault, point, count, args):
-    from parerg.linalg.runtime import MPI
-    from parerg.supervise import Supervisor
+    from parerg.driver.supervise import Supervisor
+    from parerg.parallel.runtime import MPI
 
     original, visits = getattr(Supervisor, point), itertools.count(1)
 

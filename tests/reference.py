@@ -8,9 +8,9 @@ from scipy import linalg, optimize, sparse
 from scipy.special import entr, expit
 
 import parerg
-from parerg.linalg.comm import even_cuts
-from parerg.linalg.launch import launcher
 from parerg.linalg.rows import Rows
+from parerg.parallel.comm import even_cuts
+from parerg.parallel.launch import launcher
 
 PROMISING = ("dense", "folded")  # the methods that keep the accuracy promise
 # For a collective test that `make test` has time for on one rank only.

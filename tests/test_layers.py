@@ -8,8 +8,19 @@ import pytest
 import parerg
 
 PACKAGE = Path(parerg.__file__).parent
-TOP = "the modules of parerg/"
-LAYERS = ["__main__", "cli", TOP, "io", "models", "methods", "numerics", "linalg", "errors"]
+TOP = "driver/, and the modules of parerg/"
+LAYERS = [
+    "__main__",
+    "cli",
+    TOP,
+    "io",
+    "models",
+    "methods",
+    "numerics",
+    "linalg",
+    "parallel",
+    "errors",
+]
 
 
 def depth(parts):

@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 from scipy import sparse
 
+from parerg.driver.execute import execute
+from parerg.driver.job import prepare
+from parerg.driver.supervise import run_supervised
 from parerg.errors import InputError, Stopped
-from parerg.execute import execute
 from parerg.io.checkpoint import layout
-from parerg.job import prepare
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Monitor
 from parerg.methods.folded import orthonormal, sweep
-from parerg.supervise import run_supervised
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import MPI
 from tests.reference import Exact, assert_promise
 
 pytestmark = pytest.mark.collective

@@ -9,11 +9,11 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.execute import execute
+from parerg.driver.execute import execute
+from parerg.driver.job import Job, prepare
 from parerg.io.hdf5 import open_state, write_state
 from parerg.io.result import write_result
-from parerg.job import Job, prepare
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 from tests.reference import Exact, assert_promise, chain, random_hermitian, random_overlap
 
 pytestmark = pytest.mark.collective

@@ -12,10 +12,10 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import parerg
-from parerg.linalg.launch import THREAD_VARIABLES
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.methods import dense
 from parerg.methods.folded import frame
+from parerg.parallel.launch import THREAD_VARIABLES
+from parerg.parallel.runtime import MPI, PETSc
 from tests.conftest import LAUNCH_ENV
 from tests.reference import (
     PROMISING,

@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
     """Convert, on any number of ranks."""
     from parerg.io.atomic import check_writable
     from parerg.io.matrices import output_format, write_matrix
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
     comm = MPI.COMM_WORLD
     outputs = [args.output] + ([] if args.overlap_output is None else [args.overlap_output])

@@ -16,7 +16,7 @@ from importlib.util import find_spec
 
 from parerg.cli.failure import launcher_fault
 from parerg.cli.report import counted
-from parerg.linalg.launch import launcher
+from parerg.parallel.launch import launcher
 
 HELP = "check the installation; run it alone, or under the launcher that you use"
 
@@ -109,7 +109,7 @@ def _mpirun() -> Finding:
 def _petsc() -> Finding:
     import numpy as np
 
-    from parerg.linalg.runtime import MPI, PETSc, SLEPc
+    from parerg.parallel.runtime import MPI, PETSc, SLEPc
 
     petsc, slepc = (".".join(map(str, lib.Sys.getVersion())) for lib in (PETSc, SLEPc))
     text = (

@@ -8,10 +8,10 @@ from dataclasses import asdict
 from typing import TYPE_CHECKING
 
 from parerg.cli import report
-from parerg.execute import predict
+from parerg.driver.execute import predict
 
 if TYPE_CHECKING:
-    from parerg.job import Job
+    from parerg.driver.job import Job
 
 
 def run(args: argparse.Namespace, job: Job) -> int:

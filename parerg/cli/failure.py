@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 from parerg.cli.terminal import say
 from parerg.errors import InputError, ParergError
-from parerg.linalg.launch import Launcher, launcher
+from parerg.parallel.launch import Launcher, launcher
 
 if TYPE_CHECKING:
     from mpi4py import MPI
@@ -35,8 +35,8 @@ def on_first_rank(work: Callable[[], None]) -> None:
     """Do what needs no MPI. Under a launcher, the other ranks wait and share its failure."""
     if launcher().size == 1:
         return work()
-    from parerg.linalg.comm import on_root
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.comm import on_root
+    from parerg.parallel.runtime import MPI
 
     return on_root(MPI.COMM_WORLD, work)
 
@@ -54,7 +54,7 @@ class Failures:
         """Start MPI, if a launcher started several of us, and check that we found each other."""
         if self.launched.size == 1 or self.comm is not None:
             return
-        from parerg.linalg.runtime import MPI
+        from parerg.parallel.runtime import MPI
 
         if fault := launcher_fault(self.launched, MPI.COMM_WORLD.size):
             raise InputError(fault)

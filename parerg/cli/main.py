@@ -19,7 +19,7 @@ from types import ModuleType
 from parerg.cli.arguments import Parser
 from parerg.cli.failure import Failures
 from parerg.cli.terminal import warnings_shown
-from parerg.linalg import launch
+from parerg.parallel import launch
 
 COMMANDS = ("solve", "resume", "info", "plot", "convert", "paper", "doctor")
 
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with redirect_stdout(io.StringIO()) if failures.launched.rank else nullcontext():
             args, petsc = _parse(sys.argv[1:] if argv is None else argv)
         args.started = started
-        if "parerg.linalg.runtime" not in sys.modules:
+        if "parerg.parallel.runtime" not in sys.modules:
             _prepare_process(args, petsc)
         if args.command != "doctor":  # which reports these faults itself
             failures.join()

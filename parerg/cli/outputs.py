@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parerg.driver.options import PAPER_METHODS
 from parerg.errors import InputError, ParergError
 from parerg.io.atomic import check_writable, replacing
 from parerg.io.matrices import output_format, write_matrix
 from parerg.io.paths import PathLike, writing_errors
 from parerg.io.result import write_result
-from parerg.linalg.comm import on_root
-from parerg.options import PAPER_METHODS
+from parerg.parallel.comm import on_root
 
 if TYPE_CHECKING:
-    from parerg.job import Job
-    from parerg.linalg.runtime import MPI
+    from parerg.driver.job import Job
+    from parerg.parallel.runtime import MPI
     from parerg.result import Result
 
 

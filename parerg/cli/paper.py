@@ -13,7 +13,7 @@ from parerg.cli.report import table
 from parerg.errors import AccuracyError, InputError, ParergError
 
 if TYPE_CHECKING:
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
 HELP = "run the paper's Table 1 beside its published columns, and draw its figures"
 
@@ -53,9 +53,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from parerg.linalg.comm import on_root
-    from parerg.linalg.runtime import MPI
     from parerg.methods.paper.table1 import BETA0, ORDER, Q
+    from parerg.parallel.comm import on_root
+    from parerg.parallel.runtime import MPI
 
     comm, sizes = MPI.COMM_WORLD, _sizes(args.sizes)
     paths = [] if args.no_figures else on_root(comm, lambda: _figure_paths(args.figures))

@@ -16,9 +16,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Read the problem from the folder, and go on as `solve` would."""
     from parerg.cli.running import run_job
+    from parerg.driver.job import Job
     from parerg.io.checkpoint.folder import open_problem
-    from parerg.job import Job
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
     with open_problem(args.checkpoint, MPI.COMM_WORLD) as stored:
         job = Job.from_state(stored, MPI.COMM_WORLD)

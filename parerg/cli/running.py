@@ -14,12 +14,12 @@ from typing import TYPE_CHECKING
 from parerg.cli import outputs, report, signals
 from parerg.cli.progress import Progress
 from parerg.cli.terminal import notes_shown, terminal_width
+from parerg.driver.execute import execute
+from parerg.driver.supervise import run_supervised
 from parerg.errors import AccuracyError, InputError
-from parerg.execute import execute
-from parerg.supervise import run_supervised
 
 if TYPE_CHECKING:
-    from parerg.job import Job
+    from parerg.driver.job import Job
     from parerg.result import Result
 
 _log = logging.getLogger("parerg")

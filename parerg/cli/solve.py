@@ -13,8 +13,8 @@ from parerg.cli.options import add_run_arguments
 from parerg.errors import InputError
 
 if TYPE_CHECKING:
-    from parerg.job import Job
-    from parerg.linalg.runtime import MPI
+    from parerg.driver.job import Job
+    from parerg.parallel.runtime import MPI
 
 HELP = "compute the density matrix, band energy and Fermi level"
 
@@ -49,6 +49,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="auto (default: the cheaper of folded and dense), folded, dense, or the paper's "
         "feshbach, mean-field, erg, foe",
     )
+    add(
+        "--engine",
+        metavar="E",
+        help="for folded: auto (default: the tuned kernels) or petsc (PETSc's own products)",
+    )
     add("--dry-run", action="store_true", help="predict method, time and memory; do not solve")
 
     add = parser.add_argument_group("parameters of the paper's methods").add_argument
@@ -77,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from parerg.cli import dry_run, outputs, running
-    from parerg.linalg.runtime import MPI
+    from parerg.parallel.runtime import MPI
 
     comm = MPI.COMM_WORLD
     # All that can be refused without reading a large file is refused first.
@@ -100,8 +105,8 @@ def _numbers(text: str) -> tuple[float, ...]:
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:
     """The options that were given, checked. `prepare` has the defaults."""
+    from parerg.driver.options import Options
     from parerg.methods.contract import PaperParameters
-    from parerg.options import Options
 
     given = {field.name: getattr(args, field.name, None) for field in fields(Options)}
     options = {name: value for name, value in given.items() if value is not None}
@@ -144,8 +149,8 @@ def _job(
     args: argparse.Namespace, options: dict[str, Any], observables: dict[str, str], comm: MPI.Comm
 ) -> Job:
     from parerg.cli import outputs
+    from parerg.driver.job import prepare
     from parerg.io.matrices import read_matrix
-    from parerg.job import prepare
 
     found = source.load(args, comm)
     outputs.check(args, found.files, comm)  # a reader may have opened files beside the named ones

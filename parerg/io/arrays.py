@@ -3,10 +3,10 @@
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import offsets, own_range
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Stored, read_part
+from parerg.parallel.comm import offsets, own_range
+from parerg.parallel.runtime import MPI
 
 
 def pack_rows(name: str, A: Rows) -> dict[str, np.ndarray]:

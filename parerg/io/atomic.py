@@ -5,8 +5,8 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 from parerg.io.paths import PathLike, check_path, replacing_alone
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import MPI
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike], comm: MPI.Comm) -> None:

@@ -26,9 +26,9 @@ from parerg.errors import InputError, ParergError
 from parerg.io import checksum
 from parerg.io.paths import create_beside, move_into_place
 from parerg.io.stored import FORMAT, StoredFile, blocks, verify
-from parerg.linalg.comm import on_root, summed, together
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
+from parerg.parallel.comm import collective_errors, on_root, summed
+from parerg.parallel.runtime import MPI
 
 _TRAIL_BYTES = 2**28  # behind the block just written, in which cached pages are freed
 
@@ -47,7 +47,7 @@ def write_state(path: str | Path, state: State, comm: MPI.Comm, kind: str, versi
 def open_state(path: str | Path, comm: MPI.Comm, kind: str) -> Iterator[StoredFile]:
     """Open a file of this `kind` on all ranks, which share the work of verifying it."""
     with ExitStack() as stack:
-        with together(comm):
+        with collective_errors(comm):
             stored = stack.enter_context(StoredFile(path, kind))
             shares = stored.checksum_shares(comm.rank, comm.size)
         comm.Allreduce(MPI.IN_PLACE, shares, op=MPI.BXOR)
@@ -98,7 +98,7 @@ class Draft:
     def step(self) -> Iterator[None]:
         """Rank-local work. A failure on any rank discards the draft and is raised on all."""
         try:
-            with together(self.comm):
+            with collective_errors(self.comm):
                 try:
                     yield
                 except (OSError, RuntimeError) as error:

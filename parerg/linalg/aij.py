@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import ParergError
-from parerg.linalg.comm import alltoall, even_cuts, offsets, own_range, owners, route
 from parerg.linalg.matmult import Block, as_array, multiply, selection, transpose
-from parerg.linalg.memory import available
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.parallel.comm import alltoall, even_cuts, offsets, own_range, owners, route
+from parerg.parallel.memory import available
+from parerg.parallel.runtime import MPI, PETSc
 
 DENSE_FILL = 0.2  # above it, indices cost more time than zeros do
 COPIES = 4  # the temporaries of a step

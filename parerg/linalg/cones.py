@@ -11,10 +11,10 @@ from scipy import sparse
 from parerg.linalg import stencil
 from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES, Record, call
-from parerg.linalg.pages import sparing
 from parerg.linalg.rows import Rows
 from parerg.linalg.shell import Shape, mat_mat_mult
 from parerg.linalg.tiles.matrix import Tiles, Tiling
+from parerg.parallel.allocation import sparing
 
 FAINT = 0.02  # a cone stops growing where its edge is this far below the drop threshold
 

@@ -5,10 +5,10 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from parerg.linalg.comm import alltoall
 from parerg.linalg.patterns import norm
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import PETSc, SLEPc
+from parerg.parallel.comm import alltoall
+from parerg.parallel.runtime import PETSc, SLEPc
 
 DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's DSHEP; its default, QR, is far slower
 LIBRARY_FAILED = 76  # PETSC_ERR_LIB

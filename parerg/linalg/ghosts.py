@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.linalg.comm import Request, owners, private
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import Request, owners, private
+from parerg.parallel.runtime import MPI
 
 
 class Ghosts:

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import dijkstra
 
-from parerg.linalg.comm import offsets
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import offsets
+from parerg.parallel.runtime import MPI
 
 PAGE = 128  # rows fetched together: neighbours in number are near, so one round gains many hops
 

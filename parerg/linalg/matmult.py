@@ -13,8 +13,8 @@ from typing import TypeAlias
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import alltoall, even_cuts, offsets, owners
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.parallel.comm import alltoall, even_cuts, offsets, owners
+from parerg.parallel.runtime import MPI, PETSc
 
 Block: TypeAlias = sparse.csr_matrix | np.ndarray
 

@@ -11,9 +11,9 @@ from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.halo import halo
 from parerg.linalg.kernels import LANES, Record, aligned, call
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.schedule import schedule
 from parerg.linalg.shell import Shape, mat_mat_mult
+from parerg.parallel.runtime import MPI
 
 BATCH_ROWS = 1 << 15  # a rank's rows of all panels in a batch: enough to hide an exchange
 DEPTH, OVERLAP = 16, 0.15  # the halo's hops, and its rows over a rank's own, at most

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import Lookup, even_cuts, offsets, owners, route
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.kernels import LANES, call
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import Lookup, even_cuts, offsets, owners, route
+from parerg.parallel.runtime import MPI
 
 STRONG_HOPS = 24  # a row's share of the hops that describe the geometry; weaker ones blur it
 SMALL_CUT = 1e-3  # the given ownership stays if it cuts no more than this fraction of the hops

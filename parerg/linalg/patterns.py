@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import Lookup
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import Lookup
+from parerg.parallel.runtime import MPI
 
 
 def identity(like: Rows) -> Rows:

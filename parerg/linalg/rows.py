@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import Request, even_cuts, offsets, owners, ranges, route
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.parallel.comm import Request, even_cuts, offsets, owners, ranges, route
+from parerg.parallel.runtime import MPI, PETSc
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ step only after its neighbours have, so with each step it passes to the last of 
 
 import numpy as np
 
-from parerg.linalg.comm import offsets
 from parerg.linalg.kernels import LANES, Record
+from parerg.parallel.comm import offsets
 
 REGION_BYTES = 400_000  # of two panels and the matrix: under half of a core's second cache
 STEPS = 8

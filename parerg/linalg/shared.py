@@ -7,9 +7,9 @@ from contextlib import ExitStack, suppress
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import offsets
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import offsets
+from parerg.parallel.runtime import MPI
 
 
 def in_common(matrix: Rows) -> Rows:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any, NamedTuple, TypeVar
 
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.parallel.runtime import MPI, PETSc
 
 L = TypeVar("L")
 R = TypeVar("R")

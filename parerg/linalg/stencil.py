@@ -5,7 +5,7 @@ from scipy import sparse
 
 from parerg.linalg.kernels import LANES, Record
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.runtime import PETSc
 
 
 def scaled(H: Rows, low: float, high: float) -> sparse.csr_matrix:

@@ -13,7 +13,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Problem:
     states: int = 0
     paper: PaperParameters = PaperParameters()
     reuse: dict[str, Any] | None = None
+    engine: str = "auto"
 
     @property
     def comm(self) -> MPI.Comm:

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import alltoall, even_cuts, offsets, route
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.models.limits import check_limits, check_size
+from parerg.parallel.comm import alltoall, even_cuts, offsets, route
+from parerg.parallel.runtime import MPI
 
 # The entries that are built at a time, which bounds the temporary arrays.
 BATCH = 2**18

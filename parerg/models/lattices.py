@@ -7,9 +7,9 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.models.cell import Cell, Tiling, parse_shape, supercell
 from parerg.models.disorder import with_disorder
+from parerg.parallel.runtime import MPI
 
 
 @dataclass(frozen=True)

@@ -1,8 +1,8 @@
 """The limits on matrices that are built or read. Sizes are checked before anything is allocated."""
 
 from parerg.errors import InputError
-from parerg.linalg.memory import available
-from parerg.linalg.runtime import MPI
+from parerg.parallel.memory import available
+from parerg.parallel.runtime import MPI
 
 MAX_DIMENSION = 2**31 - 1
 MAX_ENTRIES = 10**11

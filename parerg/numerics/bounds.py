@@ -9,7 +9,7 @@ from scipy.special import ndtri
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.patterns import diagonal, row_sums
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, SLEPc
+from parerg.parallel.runtime import MPI, SLEPc
 
 SHORT_RUN, LONG_RUN = 16, 100
 RISK = 1e-6

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-from parerg.linalg.comm import offsets
+from parerg.parallel.comm import offsets
 
 
 class SeriesRows:

@@ -8,7 +8,7 @@ from scipy.linalg import solve_triangular
 
 from parerg.linalg.aij import Matrix
 from parerg.linalg.matmult import Block, as_array
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 
 BATCH = 384
 SLACK = 0.7

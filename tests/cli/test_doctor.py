@@ -8,7 +8,7 @@ import h5py
 import pytest
 
 from parerg.cli import doctor
-from parerg.linalg.launch import launcher
+from parerg.parallel.launch import launcher
 from tests.conftest import LAUNCH_ENV
 
 
@@ -29,7 +29,7 @@ def test_a_sound_installation_is_described_once(cli):
 
 
 def test_no_petsc(examine, monkeypatch):
-    monkeypatch.setitem(sys.modules, "parerg.linalg.runtime", None)
+    monkeypatch.setitem(sys.modules, "parerg.parallel.runtime", None)
     status, state, text = examine("petsc")
     assert (status, state) == (1, "fault") and "PETSC_DIR" in text
 

@@ -10,7 +10,7 @@ import pytest
 
 from parerg import __version__
 from parerg.cli.main import COMMANDS
-from parerg.linalg.launch import THREAD_VARIABLES
+from parerg.parallel.launch import THREAD_VARIABLES
 from tests.conftest import LAUNCH_ENV
 
 CHAIN = ("solve", "--model", "chain:3")

@@ -14,8 +14,8 @@ from parerg.io.checkpoint import layout
 from parerg.io.checkpoint.lock import Lock
 from parerg.io.hdf5 import open_state
 from parerg.io.stored import VERSIONS, StoredFile
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import PETSc
 from parerg.result import Result
 from tests.conftest import LAUNCH_ENV, ROOT
 from tests.samples.make import OVERLAP

@@ -7,11 +7,11 @@ import numpy as np
 import pytest
 from scipy import io, linalg, sparse, special
 
-from parerg import choice
 from parerg.cli import outputs, running
+from parerg.driver import selection
 from parerg.errors import InputError
 from parerg.io.stored import StoredFile
-from parerg.linalg.memory import Memory
+from parerg.parallel.memory import Memory
 
 pytestmark = pytest.mark.collective
 
@@ -252,7 +252,7 @@ def test_a_dry_run_predicts_and_writes_nothing(solve, command, folder):
 
 
 def test_a_run_that_cannot_fit_says_so_at_its_start(command, monkeypatch):
-    monkeypatch.setattr(choice, "available", lambda comm: Memory(1e6, 1e6))
+    monkeypatch.setattr(selection, "available", lambda comm: Memory(1e6, 1e6))
     options = ("solve", "--model", "chain:20000", "--method", "dense", "--quiet")
     planned, refused = command(*options, "--dry-run"), command(*options)
     assert planned.returncode == 0 and "does NOT fit" in planned.stdout

@@ -11,9 +11,9 @@ from parerg.errors import InputError, ParergError
 from parerg.io import hdf5, stored
 from parerg.io.hdf5 import open_state, write_state
 from parerg.io.stored import DamagedFile
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import MPI
 
 pytestmark = pytest.mark.collective
 

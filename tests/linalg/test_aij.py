@@ -7,7 +7,7 @@ from scipy import sparse
 from parerg.errors import ParergError
 from parerg.linalg import aij, matmult
 from parerg.linalg.aij import Dropping, Matrix
-from parerg.linalg.memory import Memory
+from parerg.parallel.memory import Memory
 from tests.methods.paper.helpers import noise, spread, whole
 
 pytestmark = pytest.mark.collective

@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 from parerg.linalg.eigen import eigh_small
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.runtime import PETSc
 from tests.reference import random_hermitian, random_overlap
 
 TYPES = [float, complex] if np.iscomplexobj(PETSc.ScalarType(0)) else [float]

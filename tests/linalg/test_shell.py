@@ -2,8 +2,8 @@
 
 import pytest
 
-from parerg.linalg.runtime import PETSc
 from parerg.linalg.shell import many_products
+from parerg.parallel.runtime import PETSc
 
 pytestmark = pytest.mark.collective
 

@@ -4,13 +4,13 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from parerg.linalg.comm import even_cuts
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import PETSc
 from parerg.linalg.tiles import product
 from parerg.linalg.tiles.exchange import adjoint, moved
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, combine, multiply, times_block
+from parerg.parallel.comm import even_cuts
+from parerg.parallel.runtime import PETSc
 from tests.reference import dense, distribute, random_hermitian
 
 pytestmark = pytest.mark.collective

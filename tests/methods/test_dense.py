@@ -6,9 +6,9 @@ from scipy import sparse
 
 import parerg
 from parerg.linalg.eigen import HAS_SCALAPACK
-from parerg.linalg.memory import Memory
 from parerg.methods.contract import Channel, Problem
 from parerg.methods.dense import cost, spectra
+from parerg.parallel.memory import Memory
 from tests.reference import (
     Exact,
     chain,

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from parerg.linalg.runtime import MPI
 from parerg.numerics import pivoting
 from parerg.numerics.pivoting import pivot_columns
+from parerg.parallel.runtime import MPI
 from tests.methods.paper.helpers import noise, spread, whole, window, wire
 
 pytestmark = pytest.mark.collective

@@ -12,16 +12,16 @@ from pathlib import Path
 
 from scipy import sparse
 
+from parerg.driver.execute import execute
+from parerg.driver.job import prepare
+from parerg.driver.supervise import run_supervised
 from parerg.errors import Stopped
-from parerg.execute import execute
 from parerg.io import result
 from parerg.io.checkpoint import layout
 from parerg.io.stored import VERSIONS
-from parerg.job import prepare
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Monitor
 from parerg.models import lattice
-from parerg.supervise import run_supervised
+from parerg.parallel.runtime import MPI
 
 HERE = Path(__file__).parent
 SITES = {"folded": 400, "erg": 60, "dense": 12}

@@ -20,9 +20,9 @@ from parerg.io.checkpoint.identity import Identity
 from parerg.io.checkpoint.lock import Lock
 from parerg.io.hdf5 import Draft, open_state, write_draft
 from parerg.io.stored import DamagedFile, StoredFile
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import COMPLEX_PETSC, MPI
 from parerg.methods.contract import Level, State
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 
 _log = logging.getLogger("parerg")
 

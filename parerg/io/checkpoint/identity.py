@@ -13,8 +13,8 @@ import numpy as np
 from parerg.errors import InputError
 from parerg.io import checksum
 from parerg.io.stored import StoredFile, blocks
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
+from parerg.parallel.runtime import MPI
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from numpy.typing import DTypeLike
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import even_cuts, offsets, own_range, owners, route, together
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.models.limits import allowed_asymmetry, check_size
+from parerg.parallel.comm import collective_errors, even_cuts, offsets, own_range, owners, route
+from parerg.parallel.runtime import MPI
 
 # Reads this rank's choice of a range of one of the file's arrays. Collective.
 Ranges = Callable[[int, int], np.ndarray]
@@ -82,7 +82,7 @@ def own_pointers(n: int, entries: int, pointers: Ranges, comm: MPI.Comm, base: i
     """The pointers to this rank's rows and to their end, checked and counting from 0."""
     start, stop = own_range(n, comm)
     indptr = pointers(start, stop + 1).astype(np.int64) - base
-    with together(comm):
+    with collective_errors(comm):
         if start == 0 and indptr[0] != 0:
             raise InputError(f"the first pointer is {indptr[0] + base}, not {base}")
         wrong = (indptr[1:] < indptr[:-1]) | (indptr[1:] > entries)
@@ -106,7 +106,7 @@ def pointers_from(lengths: Ranges, comm: MPI.Comm) -> Ranges:
 
 def checked_indices(index: np.ndarray, n: int, comm: MPI.Comm, base: int = 0) -> np.ndarray:
     """Indices that count from `base`, checked and counting from 0."""
-    with together(comm):
+    with collective_errors(comm):
         wrong = (index < base) | (index >= n + base)
         if wrong.any():
             limits = f"{base} to {n + base - 1:,}"
@@ -182,7 +182,7 @@ def _row_indices(rows: Rows) -> np.ndarray:
 def finished(rows: Rows) -> Rows:
     """Refuse entries that are not finite, and drop imaginary parts that are all zero."""
     values = rows.local.data
-    with together(rows.comm):
+    with collective_errors(rows.comm):
         for k in np.flatnonzero(~np.isfinite(values))[:1]:
             row, column, _ = rows.entries()
             place = f"row {row[k] + 1}, column {column[k] + 1}"

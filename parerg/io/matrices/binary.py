@@ -9,8 +9,8 @@ import numpy as np
 from parerg.errors import InputError
 from parerg.io.matrices.assembly import Ranges
 from parerg.io.matrices.files import BLOCK_BYTES, File, reading_errors
-from parerg.linalg.comm import on_root, together
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import collective_errors, on_root
+from parerg.parallel.runtime import MPI
 
 
 def words(head: bytes, dtype: str, count: int) -> list[int]:
@@ -57,7 +57,7 @@ def array_in(
     def ranges(start: int, stop: int) -> np.ndarray:
         # It grows with what arrives, since a header may claim more than there is.
         data, size = bytearray(), (stop - start) * dtype.itemsize
-        with together(comm), reading_errors(), opened() as stream:
+        with collective_errors(comm), reading_errors(), opened() as stream:
             if size:
                 stream.seek(offset + start * dtype.itemsize)
             while len(data) < size:

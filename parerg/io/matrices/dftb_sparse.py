@@ -10,9 +10,9 @@ from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
 from parerg.io.matrices.text import Text, cut_off, deal, head_contents, head_lines
-from parerg.linalg.comm import offsets, on_root
 from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
 from parerg.models.limits import MAX_DIMENSION, check_size
+from parerg.parallel.comm import offsets, on_root
 
 NAME = "DFTB+ sparse"
 _MAX_ORBITALS = 1000  # of an atom

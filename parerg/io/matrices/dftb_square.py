@@ -9,8 +9,8 @@ from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, parse
 from parerg.io.matrices.text import Text, cut_off, head_contents
-from parerg.linalg.comm import on_root
 from parerg.models.limits import MAX_DIMENSION
+from parerg.parallel.comm import on_root
 
 NAME = "DFTB+ square"
 _SIZES = re.compile(r"([TF])\s+([+0-9].*)", re.IGNORECASE)

@@ -17,8 +17,8 @@ from pathlib import Path
 from typing import IO, Any
 
 from parerg.errors import InputError
-from parerg.linalg.comm import on_root
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import on_root
+from parerg.parallel.runtime import MPI
 
 # Each library has `open` and `compress`, and reads streams that are joined end to end.
 COMPRESSORS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}

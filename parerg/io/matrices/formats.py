@@ -28,8 +28,8 @@ from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.text import content, head_lines
 from parerg.io.paths import PathLike
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.models import Tiling
+from parerg.parallel.runtime import MPI
 
 # Each has NAME, `recognises(head)` and `read(file)`. The surest signs come first.
 _READERS: tuple[ModuleType, ...] = (

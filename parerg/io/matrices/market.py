@@ -23,8 +23,8 @@ from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.numbers import Numbers, at_line
 from parerg.io.matrices.output import once, printed, real_columns, write_sections
 from parerg.io.matrices.text import Text, as_values, content, head_lines
-from parerg.linalg.comm import on_root, together
 from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES
+from parerg.parallel.comm import collective_errors, on_root
 
 NAME = "Matrix Market"
 _BANNER = re.compile(r"[\s\ufeff]*%{1,4}\s*MatrixMarket", re.IGNORECASE)
@@ -70,7 +70,7 @@ def read(file: File) -> list[Matrix]:
         check_square(*header.shape, 0, file.comm)
         entries = Entries(header.shape[0], complex if header.field == "complex" else float)
         for numbers in _body(text, header):
-            with together(file.comm):
+            with collective_errors(file.comm):
                 entries.add(*(_array if header.dense else _coordinates)(numbers, header))
     rows = entries.assemble(file.comm)
     if image := _IMAGES.get(header.symmetry):

@@ -13,9 +13,9 @@ from parerg.io.matrices.assembly import check_square, compressed_rows, pointers_
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.stored import VERSIONS, StoredFile
-from parerg.linalg.comm import on_root, together
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State
+from parerg.parallel.comm import collective_errors, on_root
+from parerg.parallel.runtime import MPI
 
 NAME = "parerg HDF5"
 KIND = "matrix"
@@ -32,7 +32,7 @@ def read(file: File) -> list[Matrix]:
     comm = file.comm
 
     def ranges(name: str, start: int, stop: int) -> np.ndarray:
-        with together(comm):
+        with collective_errors(comm):
             return stored.read(name, start, stop)
 
     with _on_each_node(file) as path:
@@ -79,6 +79,6 @@ def _on_each_node(file: File) -> Iterator[Path]:
     node = file.comm.Split_type(MPI.COMM_TYPE_SHARED)
     with ExitStack() as stack:
         stack.callback(node.Free)
-        with together(file.comm):  # The call inside is collective over the node alone.
+        with collective_errors(file.comm):  # The call inside is collective over the node alone.
             path = stack.enter_context(file.unpacked(node))
         yield path

@@ -20,8 +20,8 @@ from parerg.io.matrices.binary import array_in
 from parerg.io.matrices.files import DEFLATE_RATIO, File, reading_errors
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.output import funnel, once, packed, row_starts
-from parerg.linalg.comm import on_root, own_range
 from parerg.linalg.rows import Rows
+from parerg.parallel.comm import on_root, own_range
 
 NAME = "SciPy npz"
 _WHOLE, _NUMBERS = "iu", "biufc"

@@ -9,9 +9,9 @@ from parerg.errors import InputError
 from parerg.io.atomic import replacing
 from parerg.io.matrices.files import COMPRESSORS
 from parerg.io.paths import writing_errors
-from parerg.linalg.comm import offsets, together
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import collective_errors, offsets
+from parerg.parallel.runtime import MPI
 
 # This rank's pieces of a stretch of the file, in which the ranks' pieces follow one another.
 Section = list[bytes]
@@ -87,7 +87,7 @@ def funnel(
 
     line = comm.Dup()
     try:
-        with replacing(path, comm) as temporary, together(comm), writing_errors(path):
+        with replacing(path, comm) as temporary, collective_errors(comm), writing_errors(path):
             if comm.rank:
                 for section in sections:
                     for piece in section:

@@ -10,8 +10,8 @@ from parerg.io.matrices.binary import array_at, content_length, words, wrong_len
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.output import check_32_bits, once, packed, write_sections
-from parerg.linalg.runtime import PETSc
 from parerg.models.limits import check_limits
+from parerg.parallel.runtime import PETSc
 
 NAME = "PETSc binary"
 _MATRIX = 1211216

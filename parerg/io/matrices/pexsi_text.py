@@ -24,9 +24,9 @@ from parerg.io.matrices.output import (
     write_sections,
 )
 from parerg.io.matrices.text import Text, cut_off, head_contents
-from parerg.linalg.comm import alltoall, together
-from parerg.linalg.runtime import MPI
 from parerg.models.limits import check_limits
+from parerg.parallel.comm import alltoall, collective_errors
+from parerg.parallel.runtime import MPI
 
 NAME = "PEXSI CSC text"
 
@@ -49,7 +49,7 @@ def read(file: File) -> list[Matrix]:
         text.require(values_at + entries, f"{n:,} columns and {entries:,} entries")
         check_square(n, n, entries, comm)
         for numbers in text.body(values_at + 2 * entries):
-            with together(comm):
+            with collective_errors(comm):
                 numbers.whole(_part(numbers, pointers_at, indices_at), 1, entries + 1, "pointer")
                 numbers.whole(_part(numbers, indices_at, values_at), 1, n, "index")
             pieces.append((numbers.start, numbers.values))

@@ -18,9 +18,9 @@ from parerg.errors import InputError
 from parerg.io.matrices.binary import words
 from parerg.io.matrices.files import File, reading_errors
 from parerg.io.matrices.matrix import Matrix
-from parerg.linalg.comm import together
-from parerg.linalg.runtime import MPI
 from parerg.models.cell import Cell, Tiling, tiled
+from parerg.parallel.comm import collective_errors
+from parerg.parallel.runtime import MPI
 
 NAME = "SIESTA HSX or TSHS"
 # The record that ends with the Fermi level, the electron count and the temperature.
@@ -38,7 +38,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
     assert kind is not None
     arrays: dict[str, np.ndarray] = {}
     facts = None
-    with together(comm):
+    with collective_errors(comm):
         if comm.rank == 0:
             with file.unpacked(MPI.COMM_SELF) as path:
                 _check_sizes(file.head, kind, path.stat().st_size)

@@ -15,8 +15,8 @@ import numpy as np
 from parerg.errors import InputError
 from parerg.io.matrices.files import File, reading_errors
 from parerg.io.matrices.numbers import BLANKS, COMMENT, Numbers, at_line, parse
-from parerg.linalg.comm import together
-from parerg.linalg.runtime import MPI
+from parerg.parallel.comm import collective_errors
+from parerg.parallel.runtime import MPI
 
 T = TypeVar("T")
 
@@ -66,7 +66,7 @@ def deal(comm: MPI.Comm, items: Iterable[T]) -> Iterator[T | None]:
     """Hand rank 0's `items` to the ranks in turn. In the last round some may get None."""
     items = iter(items)
     while True:
-        with together(comm):
+        with collective_errors(comm):
             hand: list[T | None] = list(islice(items, comm.size)) if comm.rank == 0 else []
         if not comm.bcast(len(hand)):
             return
@@ -84,7 +84,7 @@ class Text:
         self.line = self.count = self._length = 0
         self._returned = ""
         self._stack = ExitStack()
-        with together(self.comm), reading_errors():
+        with collective_errors(self.comm), reading_errors():
             if self.comm.rank == 0:
                 self._stream = self._stack.enter_context(_decoded(file.open(), file.head))
 
@@ -135,12 +135,12 @@ class Text:
         breaks mean nothing.
         """
         for piece in deal(self.comm, self._pieces(whole_lines=check is not None)):
-            with together(self.comm):
+            with collective_errors(self.comm):
                 numbers = parse(*piece or ("",))
             counts = self.comm.allgather(len(numbers.values))
             numbers = replace(numbers, start=self.count + sum(counts[: self.comm.rank]))
             self.count += sum(counts)
-            with together(self.comm):
+            with collective_errors(self.comm):
                 if check is not None:
                     check(numbers)
                 if numbers.start <= most < numbers.start + len(numbers.values):

@@ -11,9 +11,9 @@ from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
 from parerg.io.matrices.text import Text, as_values, content, deal, head_lines
-from parerg.linalg.comm import on_root, together
 from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
 from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES, check_size
+from parerg.parallel.comm import collective_errors, on_root
 
 NAME = "Wannier90 hr.dat"
 _MAX_IMAGES = 1000
@@ -96,7 +96,7 @@ def _cell(file: File) -> Cell:
         check_size(W, 0, comm)
         meaning = "R1, R2, R3, m, n, real part" + ", imaginary part" * (width == 7)
         for numbers in text.table(header.entries, width, meaning):
-            with together(comm):
+            with collective_errors(comm):
                 piece = _elements(numbers, numbers.firsts, W)
             value = as_values(numbers.values.reshape(-1, width)[:, 5:])
             if header.degeneracies is not None:
@@ -147,7 +147,7 @@ def _spread(cell: Cell, file: File) -> Cell:
     own, listed = labels(cell, keys)
     size = len(own) + len(listed)
     shares = np.bincount(listed, images.value, size)[own]
-    with together(comm):
+    with collective_errors(comm):
         for k in np.flatnonzero(abs(shares - 1) > 1e-6)[:1]:
             element = " ".join(map(str, [*cell.shift[k], cell.row[k] + 1, cell.column[k] + 1]))
             fault = "more than once" if shares[k] else "nowhere"

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.comm import delivered, offsets, ranges
 from parerg.linalg.kernels import call
 from parerg.linalg.tiles.matrix import Tiles, Tiling
+from parerg.parallel.comm import offsets, ranges, sparse_exchange
 
 INDEX = np.dtype(np.int64)
 
@@ -14,12 +14,14 @@ INDEX = np.dtype(np.int64)
 def fetch(matrix: Tiles, wanted: np.ndarray) -> list[np.ndarray]:
     """The tile counts, tile columns and entries of the ascending tile rows `wanted`."""
     requests = {rank: [wanted[part]] for rank, part in _by_owner(wanted, matrix.rows)}
-    lengths, (asked,) = delivered(matrix.comm, requests, [INDEX])
+    lengths, (asked,) = sparse_exchange(matrix.comm, requests, [INDEX])
     replies, at = {}, 0
     for rank, length in lengths.items():
         replies[rank] = _rows(matrix, asked[at : at + length] - matrix.span.start)
         at += length
-    return delivered(matrix.comm, replies, [INDEX, INDEX, matrix.data.dtype], list(requests))[1]
+    return sparse_exchange(matrix.comm, replies, [INDEX, INDEX, matrix.data.dtype], list(requests))[
+        1
+    ]
 
 
 def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
@@ -46,7 +48,7 @@ def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
         rank: [places[leaves[part]].ravel(), outgoing[sent[part.start] : sent[part.stop]]]
         for rank, part in _by_owner(row[leaves], rows)
     }
-    arrived, incoming = delivered(comm, parcels, [INDEX, outgoing.dtype])[1]
+    arrived, incoming = sparse_exchange(comm, parcels, [INDEX, outgoing.dtype])[1]
     row, column = np.vstack([places[stays], arrived.reshape(-1, 2)]).T
     heights, widths, kept = rows.sizes[row], columns.sizes[column], int(stays.sum())
     order = np.argsort(row * len(columns.sizes) + column)

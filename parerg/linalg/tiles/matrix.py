@@ -9,10 +9,10 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import offsets, ranges
 from parerg.linalg.kernels import Record, call
-from parerg.linalg.pages import sparing
-from parerg.linalg.runtime import MPI
+from parerg.parallel.allocation import sparing
+from parerg.parallel.comm import offsets, ranges
+from parerg.parallel.runtime import MPI
 
 
 @dataclass(frozen=True, eq=False)

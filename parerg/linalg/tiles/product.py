@@ -13,12 +13,12 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from parerg.linalg.comm import offsets, owners
 from parerg.linalg.kernels import GEMM, Record, call
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.shell import Shape, mat_mat_mult
 from parerg.linalg.tiles.exchange import adjoint, fetch
 from parerg.linalg.tiles.matrix import Tiles, Tiling, norms
+from parerg.parallel.comm import offsets, owners
+from parerg.parallel.runtime import MPI, PETSc
 
 KEEP_ALL = -1.0  # a drop threshold that keeps even tiles of zeros
 PIECE_BYTES, MOST_PIECES = 64 << 20, 4  # in which a large adjoint is made

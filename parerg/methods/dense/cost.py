@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from parerg.linalg.eigen import HAS_SCALAPACK
-from parerg.linalg.memory import available
-from parerg.linalg.runtime import COMPLEX_PETSC, PETSc
-from parerg.linalg.threads import cores_for, speed_up
 from parerg.methods.contract import Estimate, Problem
+from parerg.parallel.memory import available
+from parerg.parallel.runtime import COMPLEX_PETSC, PETSc
+from parerg.parallel.threads import cores_for, speed_up
 
 # Seconds per n^3, on a core whose dgemm reaches 45 Gflop/s: without an overlap and with one.
 LAPACK_SECONDS = (2.4e-10, 3.1e-10)

@@ -4,7 +4,6 @@ import time
 
 import numpy as np
 
-from parerg.linalg.comm import summed
 from parerg.linalg.patterns import diagonal, trace_terms
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Eigenpairs, Level, Monitor, Problem, Solution, State
@@ -12,6 +11,7 @@ from parerg.methods.dense.products import spectral_sum
 from parerg.methods.dense.spectra import Spectrum, overlap_ends, spectra
 from parerg.numerics.occupations import entropy, fill_warm
 from parerg.numerics.overlap import RESOLUTION, refusal
+from parerg.parallel.comm import summed
 
 # Levels this close, relative to the half width, are one level. The tolerance may ask for less.
 DEGENERATE = 1e-10

@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import alltoall, summed, together
 from parerg.linalg.eigen import eigh_scalapack, eigh_small
 from parerg.linalg.patterns import diagonal, identity, norm, times
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
-from parerg.linalg.threads import lent_cores
 from parerg.methods.contract import Channel, Monitor, Problem
 from parerg.methods.dense.cost import uses_scalapack
 from parerg.methods.dense.products import pieces
 from parerg.numerics.overlap import RESOLUTION, refusal
+from parerg.parallel.comm import alltoall, collective_errors, summed
+from parerg.parallel.runtime import MPI
+from parerg.parallel.threads import lent_cores
 
 PROBES = 4
 
@@ -88,7 +88,7 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
     comm, cuts = batch[0].H.comm, batch[0].H.cuts
     gathered: list[Any] = [(_gather(p.H, k), p.S and _gather(p.S, k)) for k, p in enumerate(batch)]
     values, vectors = np.zeros(0), np.zeros((0, cuts[-1]))
-    with together(comm), lent_cores(comm, cuts[-1], len(batch)):
+    with collective_errors(comm), lent_cores(comm, cuts[-1], len(batch)):
         if comm.rank < len(batch):
             H, S = gathered[comm.rank]
             try:

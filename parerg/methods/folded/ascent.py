@@ -5,11 +5,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.exchange import adjoint, moved
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply, times_block
 from parerg.methods.folded.state import Track
+from parerg.parallel.runtime import MPI
 
 ROWS = 1 << 14  # of level 0, lifted at once
 

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.linalg import eigh, qr
 
-from parerg.linalg.runtime import PETSc
 from parerg.methods.folded.accuracy import Accuracy
+from parerg.parallel.runtime import PETSc
 
 SPARE = 6  # sampled directions that must turn out to be empty
 SHARE = 0.1  # of the ripple, for each site: the weight that a block may discard

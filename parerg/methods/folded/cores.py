@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parerg.linalg.comm import summed
 from parerg.linalg.eigen import eigh_small
-from parerg.linalg.runtime import PETSc
-from parerg.linalg.threads import lent_cores
 from parerg.linalg.tiles.exchange import moved
 from parerg.linalg.tiles.matrix import Tiles
 from parerg.linalg.tiles.product import KEEP_ALL, combine, multiply, times_block
 from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.window import Window
+from parerg.parallel.comm import summed
+from parerg.parallel.runtime import PETSc
+from parerg.parallel.threads import lent_cores
 
 RIM = 1e-4, 1e-3  # the core ends at the widest gap among G's eigenvalues in this range
 EIGH_FLOPS = 14 / 3  # times the cube of the dimension

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from parerg.linalg.events import phase
 from parerg.methods.folded import cores, levels
 from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.plan import LARGEST_LAST, worth_diagonalising
@@ -12,6 +11,7 @@ from parerg.methods.folded.state import Arrays
 from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.thermal import thermal_level
 from parerg.numerics.measure import Measure
+from parerg.parallel.events import phase
 
 STALLED = 0.7  # a level that keeps more than this share of its parent's dimension
 SHELL = 25  # ripples, in units of the spectrum's width: the noise in a last energy

@@ -7,8 +7,6 @@ from collections.abc import Callable
 import numpy as np
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import Request, owners, ranges
-from parerg.linalg.events import phase
 from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
@@ -16,6 +14,8 @@ from parerg.linalg.shared import in_common
 from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.folded.sweep import Chunk
 from parerg.numerics.implied import SeriesRows
+from parerg.parallel.comm import Request, owners, ranges
+from parerg.parallel.events import phase
 
 
 class Entries:

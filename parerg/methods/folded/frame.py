@@ -11,17 +11,17 @@ from typing import Any, TypeVar
 import numpy as np
 
 from parerg.linalg import patterns
-from parerg.linalg.comm import summed
-from parerg.linalg.events import phase
 from parerg.linalg.partition import Renumbering, by_locality
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.product import times_block
 from parerg.methods.contract import Channel
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.groundwork import Groundwork
 from parerg.methods.folded.orthonormal import Orthonormaliser, inverse_root
 from parerg.numerics.bounds import spectrum_ends
+from parerg.parallel.comm import summed
+from parerg.parallel.events import phase
+from parerg.parallel.runtime import MPI
 
 T = TypeVar("T")
 

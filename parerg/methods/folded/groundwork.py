@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import even_cuts, offsets
 from parerg.linalg.partition import Renumbering
 from parerg.linalg.rows import Rows
 from parerg.linalg.tiles.matrix import Tiles, Tiling
@@ -17,6 +16,7 @@ from parerg.methods.contract import State, Stored, once
 from parerg.methods.folded.orthonormal import Root
 from parerg.methods.folded.state import pack_tiles, unpack_tiles
 from parerg.numerics.inverse_sqrt import Iterate
+from parerg.parallel.comm import even_cuts, offsets
 
 USUAL_STEPS = 8
 

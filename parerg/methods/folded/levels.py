@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.comm import even_cuts
 from parerg.linalg.tiles.exchange import moved
 from parerg.methods.folded.basis import Localised
 from parerg.methods.folded.entries import Entries
@@ -22,6 +21,7 @@ from parerg.methods.folded.sweep import Source, Space, Sweep
 from parerg.methods.folded.window import CENTRED, WIDTH, Census, Window
 from parerg.numerics.measure import Measure
 from parerg.numerics.occupations import crossing
+from parerg.parallel.comm import even_cuts
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
 ZOOM = 3  # a window's energies over its child's

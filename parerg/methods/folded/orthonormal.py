@@ -9,7 +9,6 @@ import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, combine, hermitian_part, multiply
@@ -17,6 +16,7 @@ from parerg.methods.folded.accuracy import Accuracy
 from parerg.numerics.bounds import LONG_RUN, spectrum_ends
 from parerg.numerics.inverse_sqrt import Iterate, inverse_sqrt
 from parerg.numerics.overlap import refusal
+from parerg.parallel.runtime import MPI
 
 MARGIN = 0.02  # the overlap's thresholds are this much finer than the levels'
 

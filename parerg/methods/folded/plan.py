@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from parerg.linalg.kernels import LANES
-from parerg.linalg.threads import speed_up
 from parerg.methods.folded.probe import Growth
+from parerg.parallel.threads import speed_up
 
 GEMM = 42e9  # operations a second in large products
 ROW, ENTRY = 2e-9, 0.75e-9  # seconds to advance a panel by one row, and by each of its entries

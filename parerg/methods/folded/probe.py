@@ -7,10 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import summed
 from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
+from parerg.parallel.comm import summed
 
 STEPS = 32  # of the first look; each gives two moments
 SAMPLES = 1 << 18  # random numbers, on small matrices too

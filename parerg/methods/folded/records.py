@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from parerg.linalg.comm import offsets
-from parerg.linalg.pages import room
+from parerg.parallel.allocation import room
+from parerg.parallel.comm import offsets
 
 
 class Records:

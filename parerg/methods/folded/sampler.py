@@ -13,21 +13,21 @@ from scipy import sparse
 from scipy.linalg import cholesky, get_blas_funcs, get_lapack_funcs, solve_triangular
 
 from parerg.linalg import stencil
-from parerg.linalg.comm import alltoall, even_cuts, summed
 from parerg.linalg.eigen import eigh_small
-from parerg.linalg.events import phase
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.kernels import LANES
 from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.shared import in_common
-from parerg.linalg.threads import lent_cores
 from parerg.methods.folded.cores import EIGH_FLOPS, Core, Ritz
 from parerg.methods.folded.window import Window
 from parerg.numerics.chebyshev import fit
 from parerg.numerics.kaiser import bump
 from parerg.numerics.measure import Measure
+from parerg.parallel.comm import alltoall, even_cuts, summed
+from parerg.parallel.events import phase
+from parerg.parallel.runtime import MPI, PETSc
+from parerg.parallel.threads import lent_cores
 
 FILTER = 0.85  # the filter's beta over the step's: a state's error enters rho times its small G
 ROUNDING = 1e-14  # of a Gram matrix

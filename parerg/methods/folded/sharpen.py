@@ -9,12 +9,12 @@ from collections.abc import Callable
 import numpy as np
 from numpy.polynomial.chebyshev import chebdiv, chebmul
 
-from parerg.linalg.events import phase
 from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles
 from parerg.linalg.tiles.product import KEEP_ALL, Term, combine, hermitian_part, multiply
 from parerg.methods.folded.sweep import Chunk, Space
 from parerg.numerics.tile_series import terms, thresholds
+from parerg.parallel.events import phase
 
 HELD = 16  # terms that are kept before they are added up
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Problem
 from parerg.methods.folded.cores import Core, Spectrum
+from parerg.parallel.runtime import MPI
 
 SMALL = 128  # rows
 

@@ -8,8 +8,6 @@ from dataclasses import replace
 import numpy as np
 
 from parerg.linalg import patterns
-from parerg.linalg.events import phase
-from parerg.linalg.pages import small_pages
 from parerg.linalg.rows import Rows
 from parerg.linalg.shell import many_products
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
@@ -20,6 +18,8 @@ from parerg.methods.folded.ending import Ending, filled
 from parerg.methods.folded.frame import Frame
 from parerg.methods.folded.runs import Run
 from parerg.methods.folded.small import needs_no_levels, whole_spectrum
+from parerg.parallel.allocation import small_pages
+from parerg.parallel.events import phase
 
 ATTEMPTS = 3
 ROUNDING = 4e-15  # in a band energy, for each state and over the size of the energies

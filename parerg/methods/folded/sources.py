@@ -6,11 +6,11 @@ import numpy as np
 
 from parerg.linalg import stencil
 from parerg.linalg.cones import Cones
-from parerg.linalg.events import phase
 from parerg.linalg.rows import Rows
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.methods.folded.sweep import Chunk
 from parerg.numerics.tile_series import TileSeries
+from parerg.parallel.events import phase
 
 
 class FirstStep:

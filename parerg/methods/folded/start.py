@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 from parerg.linalg import patterns
-from parerg.linalg.comm import even_cuts, offsets
 from parerg.linalg.rows import Rows
 from parerg.linalg.tiles.matrix import Tiling
 from parerg.methods.contract import Monitor, Problem, State
@@ -23,6 +22,7 @@ from parerg.methods.folded.runs import Run
 from parerg.methods.folded.state import Ledger, Track
 from parerg.methods.folded.survey import Survey, survey
 from parerg.methods.folded.window import Window
+from parerg.parallel.comm import even_cuts, offsets
 
 PREPARED = "folded/prepared"  # where `estimate` leaves the run that it has set up
 

@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import even_cuts, offsets
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.methods.contract import Stored, once, read_part
 from parerg.methods.folded.accuracy import Accuracy
@@ -19,6 +17,8 @@ from parerg.methods.folded.records import Records
 from parerg.methods.folded.survey import Survey
 from parerg.methods.folded.sweep import Space
 from parerg.methods.folded.window import Window
+from parerg.parallel.comm import even_cuts, offsets
+from parerg.parallel.runtime import MPI
 
 Arrays = dict[str, np.ndarray]
 

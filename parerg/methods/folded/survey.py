@@ -7,15 +7,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from parerg.linalg.events import phase
 from parerg.linalg.rows import Rows
-from parerg.linalg.threads import cores_for
 from parerg.methods.contract import Problem
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.plan import WIDTHS, Plan, Shape, plans
 from parerg.methods.folded.probe import STEPS, Probe
 from parerg.methods.folded.window import Census, Window
 from parerg.numerics.measure import Measure
+from parerg.parallel.events import phase
+from parerg.parallel.threads import cores_for
 
 CORE = 0.45  # of a window's half-width: the part whose eigenpairs are surely resolved
 

@@ -16,16 +16,16 @@ from typing import Protocol
 
 import numpy as np
 
-from parerg.linalg.comm import even_cuts, summed
-from parerg.linalg.events import phase
-from parerg.linalg.pages import release
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.linalg.tiles.exchange import adjoint
 from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.linalg.tiles.product import KEEP_ALL, hermitian_part, multiply, subtract_product
 from parerg.methods.folded.accuracy import Accuracy
 from parerg.methods.folded.basis import BasisFinder, Localised
 from parerg.methods.folded.records import Records
+from parerg.parallel.allocation import release
+from parerg.parallel.comm import even_cuts, summed
+from parerg.parallel.events import phase
+from parerg.parallel.runtime import MPI, PETSc
 
 CHUNK_BYTES = 3 << 20  # of one matrix's rows in a chunk
 

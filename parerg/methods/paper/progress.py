@@ -8,9 +8,9 @@ from scipy import sparse
 
 from parerg.errors import InputError
 from parerg.linalg.aij import Matrix
-from parerg.linalg.comm import offsets, own_range
-from parerg.linalg.runtime import COMPLEX_PETSC, MPI, PETSc
 from parerg.methods.contract import Monitor, State, Stored, once, read_part
+from parerg.parallel.comm import offsets, own_range
+from parerg.parallel.runtime import COMPLEX_PETSC, MPI, PETSc
 
 T = TypeVar("T")
 

@@ -23,9 +23,9 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices import read_matrices, siesta, text
-from parerg.linalg.memory import Memory
-from parerg.linalg.runtime import MPI
 from parerg.models import Tiling, limits
+from parerg.parallel.memory import Memory
+from parerg.parallel.runtime import MPI
 from tests.io.matrices import samples
 from tests.io.matrices.samples import ALL, general, hermitian
 

@@ -6,8 +6,8 @@ import itertools
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import even_cuts
 from parerg.linalg.rows import Rows
+from parerg.parallel.comm import even_cuts
 
 
 def whole(rows):

@@ -8,7 +8,7 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 from parerg.io.matrices import read_matrix
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.runtime import PETSc
 from tests.io.matrices import samples
 from tests.io.matrices.samples import divided, general, hermitian, whole
 

@@ -14,15 +14,15 @@ from numpy.lib import format as npy
 
 from parerg.errors import InputError
 from parerg.io.matrices import files, text
-from parerg.linalg.memory import Memory
 from parerg.models import limits
+from parerg.parallel.memory import Memory
 from tests.conftest import LAUNCH_ENV, ROOT
 
 CAPPED = """
 import resource, sys
 from parerg.errors import InputError
 from parerg.io.matrices import read_matrix
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**28,) * 2)

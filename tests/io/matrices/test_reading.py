@@ -11,8 +11,8 @@ from numpy.testing import assert_array_equal
 
 from parerg.errors import InputError
 from parerg.io.matrices import read_matrix, text
-from parerg.linalg.comm import even_cuts
 from parerg.models import Tiling
+from parerg.parallel.comm import even_cuts
 from tests.io.matrices import samples
 from tests.io.matrices.samples import ALL, example, general, hermitian
 

@@ -8,8 +8,8 @@ import pytest
 from scipy.linalg import eigvalsh
 
 from parerg.io.matrices import read_matrix
-from parerg.linalg.comm import on_root
 from parerg.models import Tiling
+from parerg.parallel.comm import on_root
 from tests.io.matrices.samples import whole
 
 pytestmark = pytest.mark.collective

@@ -15,8 +15,8 @@ from parerg.io.hdf5 import write_state
 from parerg.io.matrices import output, output_format, read_matrix, write_matrix
 from parerg.io.matrices.formats import WRITERS
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.methods.contract import State
+from parerg.parallel.runtime import MPI, PETSc
 from tests.io.matrices import samples
 from tests.io.matrices.samples import divided, general, whole
 

@@ -7,9 +7,10 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.linalg import pages, schedule, shared
+from parerg.linalg import schedule, shared
 from parerg.linalg.tiles import product
 from parerg.methods.folded import ending, levels, solver
+from parerg.parallel import allocation
 from tests.methods.folded import matrices as m
 from tests.reference import Exact, chain, check_promise
 
@@ -171,8 +172,8 @@ def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, 
 
 def test_the_ways_in_which_a_large_run_saves_memory(route, monkeypatch, comm):
     route("cones")
-    monkeypatch.setattr(pages, "LARGE_ARRAY", 0)
-    monkeypatch.setattr(pages, "LARGE_PROCESS", 0)
+    monkeypatch.setattr(allocation, "LARGE_ARRAY", 0)
+    monkeypatch.setattr(allocation, "LARGE_PROCESS", 0)
     monkeypatch.setattr(product, "PIECE_BYTES", 100)
     result = check_promise(chain(3 * N, 0.1), filling=0.45, method="folded", comm=comm)
     assert len(result.levels) > 2

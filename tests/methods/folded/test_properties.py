@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
 from tests.reference import Exact, chain, check_promise, dense, random_hermitian, random_overlap
 

@@ -5,9 +5,9 @@ from scipy import sparse
 from scipy.special import expit
 
 from parerg.linalg.aij import Matrix
-from parerg.linalg.comm import even_cuts
 from parerg.linalg.matmult import as_array
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.comm import even_cuts
+from parerg.parallel.runtime import PETSc
 
 
 def noise(height, width, seed):

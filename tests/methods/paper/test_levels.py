@@ -6,9 +6,9 @@ from scipy import sparse
 
 from parerg import AccuracyError, InputError, solve
 from parerg.linalg.aij import Matrix
-from parerg.linalg.runtime import MPI
 from parerg.methods.paper import levels
 from parerg.models import lattice
+from parerg.parallel.runtime import MPI
 from tests.methods.paper.helpers import fermi_matrix
 from tests.reference import Exact, chain, dense, random_hermitian, random_overlap
 

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 from parerg import InputError, Monitor
-from parerg.execute import execute
-from parerg.job import prepare
-from parerg.linalg.runtime import MPI
+from parerg.driver.execute import execute
+from parerg.driver.job import prepare
 from parerg.methods.contract import PaperParameters
+from parerg.parallel.runtime import MPI
 from tests.reference import chain, dense, random_overlap
 
 pytestmark = pytest.mark.collective

@@ -7,7 +7,7 @@ from typing import TypeVar, cast
 import numpy as np
 
 from parerg.errors import ParergError
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 
 T = TypeVar("T")
 
@@ -17,7 +17,7 @@ _TYPES = {"i": MPI.INT64_T, "f": MPI.DOUBLE, "c": MPI.C_DOUBLE_COMPLEX}  # by Nu
 
 
 @contextmanager
-def together(comm: MPI.Comm) -> Iterator[None]:
+def collective_errors(comm: MPI.Comm) -> Iterator[None]:
     """Run rank-local code. A `ParergError` on any rank is raised on all, the lowest rank's first.
 
     The body must make no collective call.
@@ -34,7 +34,7 @@ def together(comm: MPI.Comm) -> Iterator[None]:
 
 def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
     """Run `work` on rank 0, and give every rank its result or its `ParergError`."""
-    with together(comm):
+    with collective_errors(comm):
         result = work() if comm.rank == 0 else None
     return comm.bcast(result)
 
@@ -99,7 +99,7 @@ def _senders(line: MPI.Comm, targets: list[int]) -> int:
     return int(summed(line, marks)[line.rank])
 
 
-def delivered(
+def sparse_exchange(
     comm: MPI.Comm,
     parcels: Mapping[int, Sequence[np.ndarray]],
     dtypes: Sequence[np.dtype],
@@ -142,7 +142,7 @@ def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
     if comm.size == 1:
         return counts
     parcels = {int(rank): [counts[rank : rank + 1]] for rank in counts.nonzero()[0]}
-    senders, (theirs,) = delivered(comm, parcels, [counts.dtype])
+    senders, (theirs,) = sparse_exchange(comm, parcels, [counts.dtype])
     arriving = np.zeros_like(counts)
     arriving[list(senders)] = theirs
     return arriving

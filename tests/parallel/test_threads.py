@@ -4,8 +4,8 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from parerg.errors import InputError
-from parerg.linalg.comm import together
-from parerg.linalg.threads import cores_for, lent_cores
+from parerg.parallel.comm import collective_errors
+from parerg.parallel.threads import cores_for, lent_cores
 
 pytestmark = pytest.mark.collective
 
@@ -42,7 +42,11 @@ def test_a_small_matrix_gets_no_threads(comm):
 
 
 def test_a_workers_error_reaches_the_sleepers(comm):
-    with pytest.raises(InputError, match="singular"), together(comm), lent_cores(comm, 5000):
+    with (
+        pytest.raises(InputError, match="singular"),
+        collective_errors(comm),
+        lent_cores(comm, 5000),
+    ):
         if comm.rank == 0:
             raise InputError("singular")
     assert running()[0] == 1

@@ -15,11 +15,11 @@ import numpy as np
 
 from parerg.errors import InputError, ParergError, Stopped
 from parerg.io.checkpoint.folder import Checkpoint
-from parerg.linalg.comm import summed
 from parerg.methods.contract import Level, Monitor, State
+from parerg.parallel.comm import summed
 
 if TYPE_CHECKING:
-    from parerg.job import Job
+    from parerg.driver.job import Job
     from parerg.result import Result
 
 _log = logging.getLogger("parerg")

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 
 import parerg
-from parerg import choice
-from parerg.execute import execute, predict
-from parerg.job import prepare
-from parerg.linalg.memory import Memory
+from parerg.driver import selection
+from parerg.driver.execute import execute, predict
+from parerg.driver.job import prepare
+from parerg.driver.supervise import run_supervised
 from parerg.methods import dense, folded
 from parerg.methods.contract import Estimate
-from parerg.supervise import run_supervised
+from parerg.parallel.memory import Memory
 from tests.reference import (
     Exact,
     assert_promise,
@@ -35,7 +35,7 @@ def costs(monkeypatch):
         for module, (seconds, size) in ((dense, of_dense), (folded, of_folded)):
             monkeypatch.setattr(module, "estimate", lambda _, e=Estimate(seconds, size, 1): e)  # noqa: B008
 
-    monkeypatch.setattr(choice, "available", lambda _: Memory(100, 100))
+    monkeypatch.setattr(selection, "available", lambda _: Memory(100, 100))
     return set_costs
 
 

@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.comm import summed
 from parerg.linalg.patterns import times
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Eigenpairs, Level, Monitor, Problem, State
+from parerg.parallel.comm import summed
 
 
 def embed(problem: Problem) -> Problem:

@@ -5,7 +5,7 @@ import resource
 
 import pytest
 
-from parerg.linalg import memory
+from parerg.parallel import memory
 
 
 @pytest.mark.collective

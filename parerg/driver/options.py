@@ -13,6 +13,7 @@ from parerg.methods.contract import PaperParameters
 
 PAPER_METHODS = ("feshbach", "mean-field", "erg", "foe")
 METHODS = ("auto", "folded", "dense", *PAPER_METHODS)
+ENGINES = ("auto", "petsc")  # of the folded method
 
 # The range of the accuracy promise. A looser tolerance is accepted, and gets the loosest.
 TIGHTEST, LOOSEST = 1e-12, 1e-4
@@ -33,6 +34,7 @@ class Options:
     energy_density: bool = False
     states: int = 0
     paper: PaperParameters = PaperParameters()  # noqa: RUF009
+    engine: str = "auto"
 
     def __post_init__(self) -> None:
         given = [name for name in ("electrons", "filling", "mu") if getattr(self, name) is not None]
@@ -50,6 +52,10 @@ class Options:
         object.__setattr__(self, "energy_density", bool(self.energy_density))
         if self.method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        if self.engine not in ENGINES:
+            raise InputError(f"engine must be one of {', '.join(ENGINES)}, not {self.engine!r}")
+        if self.engine != "auto" and self.method != "folded":
+            raise InputError(f"engine {self.engine} belongs to method folded, not {self.method}")
         self._check_paper()
 
     def _check_paper(self) -> None:
@@ -73,10 +79,31 @@ class Options:
             check_parameters(self.paper, self.method, self.kT)
 
     def to_json(self) -> dict[str, Any]:
-        """A flat dictionary."""
-        flat = asdict(self)
-        flat["weights"] = self.weights and list(self.weights)
-        return {**flat.pop("paper"), **flat}
+        """A flat dictionary, whose keys are part of the checkpoint and result formats.
+
+        A checkpoint belongs to the options that it stores. So an option that older files lack
+        is left out while it has its default.
+        """
+        paper = self.paper
+        return {
+            "beta0": paper.beta0,
+            "q": paper.q,
+            "order": paper.order,
+            "cut": paper.cut,
+            "max_levels": paper.max_levels,
+            "radius": paper.radius,
+            "electrons": self.electrons,
+            "filling": self.filling,
+            "mu": self.mu,
+            "spin_degeneracy": self.spin_degeneracy,
+            "weights": self.weights and list(self.weights),
+            "kT": self.kT,
+            "tol": self.tol,
+            "method": self.method,
+            "energy_density": self.energy_density,
+            "states": self.states,
+            **({} if self.engine == "auto" else {"engine": self.engine}),
+        }
 
     @classmethod
     def from_json(cls, flat: dict[str, Any]) -> Options:

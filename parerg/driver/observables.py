@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from parerg.job import Job
-from parerg.linalg.comm import summed
+from parerg.driver.job import Job
 from parerg.linalg.patterns import (
     diagonal,
     identity,
@@ -18,8 +17,9 @@ from parerg.linalg.patterns import (
     values_at,
 )
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Eigenpairs, Solution
+from parerg.parallel.comm import summed
+from parerg.parallel.runtime import MPI
 from parerg.result import ChannelResult, States
 
 

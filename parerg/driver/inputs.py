@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from parerg.errors import InputError
-from parerg.linalg.comm import even_cuts, together
 from parerg.linalg.patterns import diagonal
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI, PETSc
 from parerg.models.limits import allowed_asymmetry
+from parerg.parallel.comm import collective_errors, even_cuts
+from parerg.parallel.runtime import MPI, PETSc
 
 MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
 
@@ -59,7 +59,7 @@ def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None
 
     The ranks may each pass the whole matrix, or each its own rows, or one all and the rest None.
     """
-    with together(comm):
+    with collective_errors(comm):
         local = _local(matrix, name, comm)
     forms = comm.allgather(local if local is None else (*local.shape, local.dtype.kind == "c"))
     heights, widths, kinds = zip(*(form or (0, None, False) for form in forms), strict=True)

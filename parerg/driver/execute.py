@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 
 from parerg import __version__
-from parerg.choice import Prediction, choose
+from parerg.driver.job import Job
+from parerg.driver.observables import measure
+from parerg.driver.options import LOOSEST, PAPER_METHODS
+from parerg.driver.scaling import Posed
+from parerg.driver.selection import Prediction, choose
 from parerg.errors import AccuracyError
-from parerg.job import Job
-from parerg.linalg.runtime import PETSc, SLEPc
-from parerg.measure import measure
 from parerg.methods.contract import Monitor, Problem, Solution
 from parerg.numerics.dos import density_of_states
 from parerg.numerics.overlap import RESOLUTION, refusal
-from parerg.options import LOOSEST, PAPER_METHODS
-from parerg.posing import Posed
+from parerg.parallel.runtime import PETSc, SLEPc
 from parerg.result import Result
 from parerg.reuse import Reuse
 

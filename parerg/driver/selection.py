@@ -5,10 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass
 from importlib import import_module
 
+from parerg.driver.options import PAPER_METHODS
 from parerg.errors import ParergError
-from parerg.linalg.memory import Memory, available
 from parerg.methods.contract import Estimate, Problem
-from parerg.options import PAPER_METHODS
+from parerg.parallel.memory import Memory, available
 
 # The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
 # made only where it adds less than this share to the time of `dense`. `folded` itself takes

@@ -10,8 +10,8 @@ from typing import Any
 from threadpoolctl import ThreadpoolController
 
 from parerg.errors import ParergError
-from parerg.linalg.launch import threads_chosen
-from parerg.linalg.runtime import MPI
+from parerg.parallel.launch import threads_chosen
+from parerg.parallel.runtime import MPI
 
 ROWS_PER_THREAD = 256  # of a dense matrix: LAPACK gains nothing from more threads
 MOST_THREADS = 16

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from parerg.linalg.runtime import PETSc
+from parerg.parallel.runtime import PETSc
 
 # Registered in one order on all ranks, although some run on one rank alone.
 PHASES = (

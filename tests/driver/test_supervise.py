@@ -10,14 +10,14 @@ import h5py
 import numpy as np
 import pytest
 
+from parerg.driver.supervise import Schedule, Supervisor
 from parerg.errors import InputError, ParergError, Stopped
 from parerg.io.checkpoint import folder as folder_module
 from parerg.io.checkpoint import layout, lock
 from parerg.io.checkpoint.folder import Checkpoint, open_problem
-from parerg.linalg.comm import even_cuts, on_root
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import Level, Monitor, State
-from parerg.supervise import Schedule, Supervisor
+from parerg.parallel.comm import even_cuts, on_root
+from parerg.parallel.runtime import MPI
 
 pytestmark = pytest.mark.collective
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.linalg.runtime import MPI, PETSc
+from parerg.parallel.runtime import MPI, PETSc
 from tests.reference import (
     PROMISING,
     Exact,

@@ -7,14 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from parerg.embedding import EmbeddedMonitor, complex_matrix, complex_pairs, embed, halved
-from parerg.job import Job
-from parerg.linalg.comm import Lookup
+from parerg.driver.job import Job
+from parerg.driver.options import LOOSEST
+from parerg.driver.real_embedding import (
+    EmbeddedMonitor,
+    complex_matrix,
+    complex_pairs,
+    embed,
+    halved,
+)
 from parerg.linalg.patterns import diagonal, identity, union
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import COMPLEX_PETSC, MPI
 from parerg.methods.contract import Channel, Eigenpairs, Monitor, Problem, Solution
-from parerg.options import LOOSEST
+from parerg.parallel.comm import Lookup
+from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 
 
 class Posed:
@@ -35,6 +41,7 @@ class Posed:
             options.states,
             options.paper,
             reuse,
+            options.engine,
         )
         self.problem = embed(self._plain) if self._embedded else self._plain
 

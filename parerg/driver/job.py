@@ -7,15 +7,21 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from parerg.driver.inputs import (
+    MatrixLike,
+    check_overlap_diagonal,
+    communicator,
+    distributed,
+    hermitian,
+)
+from parerg.driver.options import Options
 from parerg.errors import InputError
-from parerg.inputs import MatrixLike, check_overlap_diagonal, communicator, distributed, hermitian
 from parerg.io.arrays import pack_rows, unpack_rows
-from parerg.linalg.comm import together
 from parerg.linalg.patterns import union
 from parerg.linalg.rows import Rows
-from parerg.linalg.runtime import MPI
 from parerg.methods.contract import State, Stored
-from parerg.options import Options
+from parerg.parallel.comm import collective_errors
+from parerg.parallel.runtime import MPI
 
 
 @dataclass(frozen=True)
@@ -128,7 +134,7 @@ def prepare(
     """
     began = time.perf_counter()
     comm = communicator(next(iter(_listed(H)), None), comm)
-    with together(comm):
+    with collective_errors(comm):
         checked = Options(**options)
         observables = {} if observables is None else observables
         if not (isinstance(observables, Mapping) and all(isinstance(k, str) for k in observables)):

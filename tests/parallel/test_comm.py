@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from parerg.linalg import comm as collectives
-from parerg.linalg.comm import Request, alltoall, delivered, even_cuts, private, route
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.patterns import times
+from parerg.parallel import comm as collectives
+from parerg.parallel.comm import Request, alltoall, even_cuts, private, route, sparse_exchange
 from tests.reference import chain, distribute
 
 pytestmark = pytest.mark.collective
@@ -41,8 +41,8 @@ def test_parcels_and_their_replies_stay_apart_when_a_rank_is_late(scalar, comm, 
             for row in map(enumerate, sizes)
         ]
         ours = {rank: parcels[me] for rank, parcels in enumerate(sent) if me in parcels}
-        lengths, found = delivered(comm, sent[me], dtypes)
-        returned = delivered(comm, ours, dtypes, list(sent[me]))[1]
+        lengths, found = sparse_exchange(comm, sent[me], dtypes)
+        returned = sparse_exchange(comm, ours, dtypes, list(sent[me]))[1]
         assert list(lengths.items()) == [(rank, sizes[rank, me]) for rank in ours]
         for arrays, parcels in (found, ours), (returned, sent[me]):
             for k, array in enumerate(arrays):

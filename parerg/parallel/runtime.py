@@ -7,7 +7,7 @@ import os
 
 import numpy as np
 
-from parerg.linalg.launch import find_debian_petsc, petsc_arguments
+from parerg.parallel.launch import find_debian_petsc, petsc_arguments
 
 # Debian's h5py picks its parallel build only under launchers that it knows, and srun is not one.
 os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")

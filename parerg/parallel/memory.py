@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from parerg.linalg.runtime import MPI
+from parerg.parallel.runtime import MPI
 
 # Where a control group keeps its limit, its use, and the name of the use that cannot be reclaimed.
 _CGROUPS = {

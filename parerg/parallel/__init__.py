@@ -1,0 +1,1 @@
+"""MPI, threads and memory. Nothing here knows of matrices."""
