@@ -14,7 +14,8 @@
 # ---- Your site. Add --account and --partition to the lines above if it needs them.
 # module load petsc slepc hdf5
 parerg=parerg             # or the full path of .venv/bin/parerg
-launch=(srun --mpi=pmix)  # `srun --mpi=list` shows the choices
+mpi=$("$parerg" doctor --srun-mpi) || exit  # pmix or pmi2; `srun --mpi=list` shows the choices
+launch=(srun --mpi="$mpi")
 max_requeues=20
 # ----
 

@@ -13,8 +13,10 @@ from scipy import sparse
 
 from parerg.io.arrays import pack_rows, read_share, unpack_rows
 from parerg.linalg.rows import Rows
+from parerg.linalg.whole import whole
 from parerg.methods.contract import Level, State, Stored, once
 from parerg.numerics.dos import DensityOfStates
+from parerg.parallel.comm import joined
 from parerg.parallel.runtime import MPI
 
 _NUMBERS = (
@@ -122,9 +124,7 @@ class Result:
 
     def gather(self, part: Rows | np.ndarray) -> Any:
         """The whole of a matrix, as SciPy's CSR, or of an array, on every rank. Collective."""
-        if isinstance(part, Rows):
-            return sparse.vstack(self.comm.allgather(part.local), format="csr")
-        return np.concatenate(self.comm.allgather(part))
+        return whole(part) if isinstance(part, Rows) else joined(self.comm, np.asarray(part))
 
     def summary(self) -> dict[str, Any]:
         """The object that `parerg solve --json` prints."""

@@ -2,7 +2,6 @@
 
 import argparse
 import ctypes
-import json
 import os
 import re
 import shutil
@@ -15,8 +14,9 @@ from importlib import import_module
 from importlib.util import find_spec
 
 from parerg.cli.failure import launcher_fault
-from parerg.cli.report import counted
-from parerg.parallel.launch import launcher
+from parerg.cli.report import as_json, counted
+from parerg.errors import ParergError
+from parerg.parallel.launch import launcher, srun_mpi_type
 
 HELP = "check the installation; run it alone, or under the launcher that you use"
 
@@ -35,14 +35,23 @@ class Finding:
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+    parser.add_argument(
+        "--srun-mpi", action="store_true", help="print only the type for srun --mpi=, and stop"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.srun_mpi:
+        import mpi4py
+
+        mpi4py.rc.initialize = False  # Starting MPI is what may fail without the answer.
+        print(_srun_type())
+        return 0
     findings = {name: _examine(check, advice) for name, check, advice in _CHECKS}
     if launcher().rank != 0:
         return 0  # MPI may be what is broken, so the first process speaks for the job
     if args.json:
-        print(json.dumps({name: asdict(finding) for name, finding in findings.items()}, indent=2))
+        print(as_json({name: asdict(finding) for name, finding in findings.items()}, indent=2))
     else:
         for name, finding in findings.items():
             print(f"{finding.state:8}{name:10}{finding.text}")
@@ -70,12 +79,19 @@ def _mpi_library() -> str:
     return " ".join(re.split("[,\n\0]", MPI.Get_library_version())[0].split())
 
 
+def _srun_type() -> str:
+    from mpi4py import MPI
+
+    return srun_mpi_type(MPI.Get_library_version())
+
+
 def _mpi() -> Finding:
     import mpi4py
     from mpi4py import MPI
 
     ranks = MPI.COMM_WORLD.size
     text = f"{_mpi_library()}, mpi4py {mpi4py.__version__}, {counted(ranks, 'rank')}"
+    text += f"; for srun, --mpi={_srun_type()}"
     fault = launcher_fault(launcher(), ranks)
     return Finding(text, "fault", fault) if fault else Finding(text)
 
@@ -132,6 +148,10 @@ def _kernels() -> Finding:
         if spec is None:
             raise ModuleNotFoundError(f"{name} is not compiled")
         ctypes.CDLL(spec.origin)
+    try:
+        import_module("parerg.linalg.kernels")
+    except ParergError as error:
+        return Finding("compiled, but they cannot call BLAS", "fault", str(error))
     return Finding("compiled")
 
 

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import argparse
-import json
+import logging
+import math
 from dataclasses import asdict
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,10 @@ def run(args: argparse.Namespace, job: Job) -> int:
     prediction = predict(job)
     if job.comm.rank > 0:
         return 0
+    for warning in job.warnings:
+        logging.getLogger("parerg").warning("%s", warning)
+    chosen = prediction.estimates.get(prediction.method)
+    fits = prediction.fits and (chosen is None or math.isfinite(chosen.seconds))
     if args.json:
         answer = {
             "n": job.n,
@@ -26,11 +31,11 @@ def run(args: argparse.Namespace, job: Job) -> int:
             "method": prediction.method,
             "estimates": {name: asdict(cost) for name, cost in prediction.estimates.items()},
             "bytes_available": prediction.memory,
-            "fits": prediction.fits,
+            "fits": fits,
+            "warnings": job.warnings,
         }
-        print(json.dumps(answer))
+        print(report.as_json(answer))
         return 0
-    chosen = prediction.estimates.get(prediction.method)
     lines = [
         ("orbitals", f"{job.n}"),
         ("method", f"{prediction.method} on {report.counted(job.comm.size, 'rank')}"),
@@ -38,10 +43,12 @@ def run(args: argparse.Namespace, job: Job) -> int:
     for name, cost in sorted(prediction.estimates.items(), key=lambda item: item[1] is not chosen):
         share = f" (up to {report.size(cost.bytes_per_rank)} on a rank)" * (job.comm.size > 1)
         memory = report.size(cost.bytes_total) + share
-        lines.append((f"{name} needs", f"about {report.span(cost.seconds)} and {memory}"))
+        needs = f"about {report.span(cost.seconds)} and {memory}"
+        possible = math.isfinite(cost.seconds)
+        lines.append((f"{name} needs", needs if possible else "more than it can do here"))
     if chosen is None:
         lines.append((f"{prediction.method} needs", "unknown: the paper's methods have no model"))
-    verdict = "" if prediction.fits else ": the run does NOT fit, and would be refused"
+    verdict = "" if fits else ": the run does NOT fit, and would be refused"
     lines.append(("available", report.size(prediction.memory) + verdict))
     print(report.labelled(lines))
     return 0

@@ -27,7 +27,8 @@ def launcher_fault(launched: Launcher, ranks: int) -> str | None:
     return (
         f"{launched.name} started {launched.size} processes, but MPI sees each one alone, so they "
         "would all do the same job: use the mpirun of the MPI that mpi4py and PETSc were built "
-        "with, or srun --mpi=pmix (parerg doctor names that MPI)"
+        "with (parerg doctor names it), or srun with --mpi=pmix for Open MPI and --mpi=pmi2 for "
+        "MPICH and Intel MPI"
     )
 
 

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import json
 import time
 from datetime import UTC, datetime
 from pathlib import Path
@@ -38,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
 def _show(args: argparse.Namespace) -> None:
     path = Path(args.path)
     facts = _checkpoint(path, args.verify) if path.is_dir() else _file(path, args.verify)
-    print(json.dumps(facts) if args.json else _in_words(facts), flush=True)
+    print(report.as_json(facts) if args.json else _in_words(facts), flush=True)
     if facts.get("damage"):
         raise InputError(f"{'; '.join(facts['damage'])}; a run goes on from the last good state")
 

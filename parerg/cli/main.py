@@ -94,6 +94,7 @@ def _prepare_process(args: argparse.Namespace, petsc: list[str]) -> None:
 
         args.stop_requested = signals.install()
     launch.petsc_arguments[:] = petsc
+    launch.choose_thread_level()
     if not launch.threads_chosen():
         os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
     # A lone process of Open MPI would otherwise start a daemon that it never uses.

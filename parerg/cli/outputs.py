@@ -15,7 +15,7 @@ from parerg.io.atomic import check_writable, replacing
 from parerg.io.matrices import output_format, write_matrix
 from parerg.io.paths import PathLike, writing_errors
 from parerg.io.result import write_result
-from parerg.parallel.comm import on_root
+from parerg.parallel.comm import gathered, on_root
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
@@ -84,8 +84,8 @@ def _populations(path: str, result: Result) -> None:
         columns += [channel.populations for channel in result.channels]
         header += "".join(f" channel_{index + 1}" for index in range(len(result.channels)))
     orbitals = result.channels[0].density.start + 1 + np.arange(len(columns[0]))
-    pieces = result.comm.gather(np.column_stack([orbitals, *columns]))
-    _write_table(path, header, pieces or [], result.comm)
+    table = gathered(result.comm, np.column_stack([orbitals, *columns]))
+    _write_table(path, header, table, result.comm)
 
 
 def _dos(path: str, result: Result) -> None:
@@ -93,17 +93,16 @@ def _dos(path: str, result: Result) -> None:
         raise InputError(f"cannot write {path}: this run gave no density of states")
     edges, unit = result.dos.edges, result.units or "energy"
     table = np.column_stack([edges[:-1], edges[1:], result.dos.values])
-    _write_table(path, f"from to electrons_per_{unit}", [table], result.comm)
+    _write_table(path, f"from to electrons_per_{unit}", table, result.comm)
 
 
-def _write_table(path: str, header: str, pieces: list[np.ndarray], comm: MPI.Comm) -> None:
-    """Write rank 0's `pieces` one below the other, as text."""
+def _write_table(path: str, header: str, table: np.ndarray, comm: MPI.Comm) -> None:
+    """Write rank 0's `table` as text."""
 
     def save() -> None:
         with writing_errors(path), open(temporary, "w", encoding="utf-8") as file:
             file.write(f"# {header}\n")
-            for piece in pieces:
-                np.savetxt(file, piece, fmt="%.17g")
+            np.savetxt(file, table, fmt="%.17g")
 
     with replacing(path, comm) as temporary:
         on_root(comm, save)

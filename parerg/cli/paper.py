@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import argparse
-import json
 import sys
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parerg.cli.report import table
+from parerg.cli.report import as_json, table
 from parerg.errors import AccuracyError, InputError, ParergError
 
 if TYPE_CHECKING:
@@ -67,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
             print(f"N = {sites} is finished ({count} of {len(sizes)})", file=sys.stderr, flush=True)
     if comm.rank == 0:
         summary = {**parameters, "rows": rows, "figures": [str(path) for path in paths]}
-        print(json.dumps(summary) if args.json else _describe(summary), flush=True)
+        print(as_json(summary) if args.json else _describe(summary), flush=True)
     if paths:
         on_root(comm, lambda: _draw(rows, paths))
     if failures := [failure for row in rows for failure in row["failures"]]:

@@ -1,10 +1,25 @@
 """A result in words, from its JSON summary. Standard library only, so it needs no MPI."""
 
+import json
 import math
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 Summary = dict[str, Any]
+
+
+def as_json(value: Any, indent: int | None = None) -> str:
+    """Strict JSON: NumPy's numbers become plain ones, and what is not finite becomes null."""
+
+    def plain(item: Any) -> Any:
+        item = item.tolist() if hasattr(item, "tolist") else item
+        if isinstance(item, dict):
+            return {key: plain(part) for key, part in item.items()}
+        if isinstance(item, list | tuple):
+            return [plain(part) for part in item]
+        return None if isinstance(item, float) and not math.isfinite(item) else item
+
+    return json.dumps(plain(value), indent=indent, allow_nan=False)
 
 
 def describe(summary: Summary, units: str | None) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import json
 import logging
 import sys
 import time
@@ -86,5 +85,5 @@ def _report(args: argparse.Namespace, result: Result, progress: Progress) -> Non
     progress.show(report.level_table(summary["levels"]))
     for warning in result.warnings:
         _log.warning("%s", warning)
-    text = json.dumps(summary) if args.json else report.describe(summary, result.units)
+    text = report.as_json(summary) if args.json else report.describe(summary, result.units)
     print(text, flush=True)

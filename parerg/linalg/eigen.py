@@ -1,10 +1,12 @@
-"""Full diagonalisation through SLEPc."""
+"""Full diagonalisation through SLEPc, and the sizes at which 32-bit counts end it."""
 
 import math
 from contextlib import ExitStack
 
 import numpy as np
+from scipy import linalg
 
+from parerg.errors import ParergError
 from parerg.linalg.patterns import norm
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import alltoall
@@ -14,6 +16,23 @@ DIVIDE_AND_CONQUER = 2  # among the methods of SLEPc's DSHEP; its default, QR, i
 LIBRARY_FAILED = 76  # PETSC_ERR_LIB
 
 HAS_SCALAPACK = bool(PETSc.Sys.hasExternalPackage("scalapack"))
+
+# The largest count in LAPACK and ScaLAPACK, and in this PETSc.
+LAPACK_COUNT, PETSC_COUNT = 2**31 - 1, int(np.iinfo(PETSc.IntType).max)
+
+
+def most_rows_alone() -> int:
+    """The largest n for `eigh_small`: LAPACK must be able to count the n^2 entries."""
+    return math.isqrt(LAPACK_COUNT)
+
+
+def most_rows_shared(ranks: int) -> int:
+    """The largest n for `eigh_scalapack`, which pads n to a multiple of the ranks.
+
+    SLEPc counts the entries of all the vectors together. ScaLAPACK counts a rank's work space,
+    which is a few times its share of the matrix.
+    """
+    return math.isqrt(min(PETSC_COUNT, LAPACK_COUNT * ranks // 4)) // ranks * ranks
 
 
 def eigh_small(A: np.ndarray, B: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -27,6 +46,10 @@ def eigh_small(A: np.ndarray, B: np.ndarray | None = None) -> tuple[np.ndarray, 
     if n < 2:
         norms = np.ones(n) if B is None else B.diagonal().real
         return A.diagonal().real / norms, np.ones_like(A) / np.sqrt(norms)
+    if n > most_rows_alone():
+        raise ParergError(f"LAPACK cannot diagonalise {n:,} rows, only {most_rows_alone():,}")
+    if 5 * n**2 + 3 * n + 1 > LAPACK_COUNT:  # SLEPc's work space, from n = 20,724
+        return _eigh_in_little_space(A, B)
     given = [A] if B is None else [A, B]
     # The transpose of a C-ordered Hermitian array is its conjugate in Fortran order.
     flipped = not A.flags.f_contiguous
@@ -47,6 +70,17 @@ def eigh_small(A: np.ndarray, B: np.ndarray | None = None) -> tuple[np.ndarray, 
     if not any(map(np.iscomplexobj, given)):
         return values, np.asfortranarray(vectors.real)
     return values, np.conjugate(vectors, out=vectors) if flipped else vectors
+
+
+def _eigh_in_little_space(A: np.ndarray, B: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """LAPACK's MRRR, whose work space grows as n. With B = L L*, it is given L^-1 A L^-*."""
+    if B is None:
+        return linalg.eigh(A, driver="evr", overwrite_a=True, check_finite=False)
+    L = linalg.cholesky(B, lower=True, overwrite_a=True, check_finite=False)
+    for _ in range(2):
+        A = linalg.solve_triangular(L, A, lower=True, check_finite=False).conj().T
+    values, U = _eigh_in_little_space(A, None)
+    return values, linalg.solve_triangular(L, U, "C", lower=True, check_finite=False)
 
 
 def eigh_scalapack(A: Rows) -> tuple[np.ndarray, np.ndarray]:

@@ -1,11 +1,14 @@
 """Calls the compiled kernels of parerg/linalg/c. Their C sources say what each does."""
 
 import ctypes
+import re
 from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas
+
+from parerg.errors import ParergError
 
 LANES = 16  # the columns of a panel
 
@@ -67,13 +70,17 @@ def aligned(*shape: int) -> np.ndarray:
 
 
 def _blas(name: str) -> int:
-    """The address of a routine of the BLAS that SciPy uses."""
+    """The address of a routine of the BLAS that SciPy uses. Its integers have 32 bits."""
     capsule = ctypes.py_object(cython_blas.__pyx_capi__[name])
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
     pointer = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.py_object, ctypes.c_char_p)
-    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(
-        capsule, label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
-    )
+    signature = label(("PyCapsule_GetName", ctypes.pythonapi))(capsule)
+    if not re.search(rb"[( ]int \*", signature):
+        raise ParergError(
+            "this SciPy's BLAS takes 64-bit integers, and parerg's kernels pass 32-bit ones: "
+            "install SciPy's wheel, or build it with -Dcython-blas-abi=lp64"
+        )
+    return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
 
 
 GEMM = {1: _blas("dgemm"), 2: _blas("zgemm")}  # by the real numbers in a scalar

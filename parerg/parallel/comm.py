@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -13,7 +13,10 @@ T = TypeVar("T")
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda _comm, _key, line: line.Free())
 _ROWS, _PARCEL, _EXPECTED = 2, 10, 20  # tags; a parcel's arrays count on from theirs
-_TYPES = {"i": MPI.INT64_T, "f": MPI.DOUBLE, "c": MPI.C_DOUBLE_COMPLEX}  # by NumPy's kind
+
+# MPI counts in 32 bits, so a longer message is described as one item of a type made for it. A
+# pickled one, as `comm.gather` sends, cannot be: large arrays go through `gathered` and `joined`.
+MOST_BYTES = 2**30
 
 
 @contextmanager
@@ -42,8 +45,46 @@ def on_root(comm: MPI.Comm, work: Callable[[], T]) -> T:
 def summed(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
     """The elementwise sum over ranks."""
     total = np.array(values, order="C")
-    comm.Allreduce(MPI.IN_PLACE, total)
+    flat, step = total.reshape(-1), MOST_BYTES // total.itemsize
+    for first in range(0, max(len(flat), 1), step):
+        comm.Allreduce(MPI.IN_PLACE, flat[first : first + step])
     return total
+
+
+def _transfer(call: Callable[..., T], array: np.ndarray, *where: Any) -> T:
+    """An MPI call that sends, receives or broadcasts a contiguous array of any size."""
+    if array.nbytes <= MOST_BYTES:
+        return call([array, MPI.BYTE], *where)
+    blocks, rest = divmod(array.nbytes, MOST_BYTES)
+    block = MPI.BYTE.Create_contiguous(MOST_BYTES)
+    whole = MPI.Datatype.Create_struct([blocks, rest], [0, blocks * MOST_BYTES], [block, MPI.BYTE])
+    try:
+        return call([array, 1, whole.Commit()], *where)
+    finally:  # MPI keeps a type for as long as a message needs it.
+        whole.Free()
+        block.Free()
+
+
+def broadcast(comm: MPI.Comm, array: np.ndarray, root: int = 0) -> None:
+    """Fill every rank's contiguous `array` with the root's."""
+    _transfer(comm.Bcast, array, root)
+
+
+def joined(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
+    """All ranks' `part`s, joined along the first axis, on every rank."""
+    lengths, dtypes = zip(*comm.allgather((len(part), part.dtype)), strict=True)
+    cuts = offsets(list(lengths))
+    whole = np.empty((cuts[-1], *part.shape[1:]), np.result_type(*set(dtypes)))
+    whole[cuts[comm.rank] : cuts[comm.rank + 1]] = part
+    for rank in range(comm.size):
+        broadcast(comm, whole[cuts[rank] : cuts[rank + 1]], rank)
+    return whole
+
+
+def gathered(comm: MPI.Comm, part: np.ndarray, root: int = 0) -> np.ndarray:
+    """As `joined`, on the root alone. The other ranks get no rows."""
+    part = part.astype(np.result_type(*set(comm.allgather(part.dtype))), copy=False)
+    return alltoall(comm, part, len(part) * (np.arange(comm.size) == root))
 
 
 def offsets(counts: np.ndarray | list[int]) -> np.ndarray:
@@ -108,32 +149,41 @@ def sparse_exchange(
     """Send ranks their parcels of flat arrays, in one round, since no sizes go ahead of them.
 
     Gives the length of each sender's first array, and all that arrived joined in rank order.
-    The `dtypes` are 64-bit ones. Collective, unless all ranks know their `senders`.
+    Collective, unless all ranks know their `senders`.
     """
     line, status = private(comm), MPI.Status()
     first = _PARCEL if senders is None else _EXPECTED  # or a reply could pass for a late request
-    if senders is None:
-        senders = [MPI.ANY_SOURCE] * _senders(line, list(parcels))
+    unknown = _senders(line, list(parcels)) if senders is None else 0
     requests = [
-        line.Isend([array, _TYPES[dtype.kind]], rank, tag)
+        _transfer(line.Isend, array, rank, tag)
         for rank, arrays in parcels.items()
-        for tag, (array, dtype) in enumerate(zip(arrays, dtypes, strict=True), first)
+        for tag, (array, _) in enumerate(zip(arrays, dtypes, strict=True), first)
     ]
-    lengths, joined = dict[int, int](), []
-    for tag, dtype in enumerate(dtypes, first):
-        kind, waiting = _TYPES[dtype.kind], {}
-        for sender in senders:
-            message = line.Mprobe(sender, tag, status)
-            waiting[status.source] = message, status.Get_count(kind)
-        senders, at = sorted(waiting), 0
-        joined.append(np.empty(sum(count for _, count in waiting.values()), dtype))
-        for sender in senders:
-            message, count = waiting[sender]
-            requests.append(message.Irecv([joined[-1][at : at + count], kind]))
+
+    def length(sender: int, tag: int, dtype: np.dtype) -> int:
+        # Not Mprobe, which some network layers get wrong. One thread receives, so this is safe.
+        line.Probe(sender, tag, status)
+        return status.Get_elements(MPI.BYTE) // dtype.itemsize
+
+    # A probe for any sender finds the next one only when the last one's array has been taken.
+    early: dict[int, np.ndarray] = {}
+    for _ in range(unknown):
+        array = np.empty(length(MPI.ANY_SOURCE, first, dtypes[0]), dtypes[0])
+        _transfer(line.Recv, array, status.source, first)
+        early[status.source] = array
+    senders = sorted(early if senders is None else senders)
+    lengths, arrived = {sender: len(early[sender]) for sender in sorted(early)}, []
+    if early:
+        arrived.append(np.concatenate([early.pop(sender) for sender in senders]))
+    for tag, dtype in list(enumerate(dtypes, first))[len(arrived) :]:
+        counts, at = [length(sender, tag, dtype) for sender in senders], 0
+        arrived.append(np.empty(sum(counts), dtype))
+        for sender, count in zip(senders, counts, strict=True):
+            requests.append(_transfer(line.Irecv, arrived[-1][at : at + count], sender, tag))
             lengths.setdefault(sender, count)
             at += count
     MPI.Request.Waitall(requests)
-    return lengths, joined
+    return lengths, arrived
 
 
 def arrivals(comm: MPI.Comm, counts: np.ndarray) -> np.ndarray:
@@ -162,7 +212,7 @@ def alltoall(
     sent, ends = offsets(counts), offsets(arriving)
     received = np.empty((ends[-1], *data.shape[1:]), data.dtype)
     requests = [
-        post(rows[cuts[rank] : cuts[rank + 1]], rank, _ROWS)
+        _transfer(post, rows[cuts[rank] : cuts[rank + 1]], rank, _ROWS)
         for post, rows, cuts in ((line.Irecv, received, ends), (line.Isend, data, sent))
         for rank in (cuts[1:] > cuts[:-1]).nonzero()[0]
     ]

@@ -1,6 +1,7 @@
 """What can be known, and must be settled, before MPI and NumPy are loaded."""
 
 import os
+import re
 import sys
 from glob import glob
 from importlib.util import find_spec
@@ -38,11 +39,48 @@ def launcher() -> Launcher:
     if os.environ.get("PARERG_IGNORE_LAUNCHER", "0") in ("", "0"):
         for name, *variables in _LAUNCHERS:
             rank, size = (os.environ.get(variable, "") for variable in variables)
-            # The shell of `srun --pty` is one task of its step; what is typed there runs alone.
-            interactive = name == "srun" and "SLURM_PTY_PORT" in os.environ
+            interactive = name == "srun" and _in_interactive_shell()
             if rank.isdecimal() and size.isdecimal() and not interactive:
                 return Launcher(name, int(rank), int(size))
     return Launcher("", 0, 1)
+
+
+def _in_interactive_shell() -> bool:
+    """The shell of `srun --pty` is one task of its step, and what is typed there runs alone.
+
+    An srun that is typed there hands SLURM_PTY_PORT on to its own tasks, but not the terminal.
+    """
+    task = os.environ.get("SLURM_TASK_PID", "")
+    if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
+        return False
+    try:
+        return os.readlink(f"/proc/{int(task)}/fd/0").startswith("/dev/pts/")
+    except (OSError, ValueError):
+        return True
+
+
+def choose_thread_level() -> None:
+    """Have MPI start for one calling thread at a time, which is all that parerg has.
+
+    mpi4py would ask for THREAD_MULTIPLE, which some builds of UCX refuse. Its variable
+    MPI4PY_RC_THREAD_LEVEL overrides this, and an MPI that has started is left as it is.
+    """
+    if "mpi4py.MPI" not in sys.modules and find_spec("mpi4py"):
+        import mpi4py
+
+        if mpi4py.rc.thread_level == "multiple":
+            mpi4py.rc.thread_level = "serialized"
+
+
+def srun_mpi_type(library: str) -> str:
+    """The type for `srun --mpi=`, from MPI's description of itself.
+
+    Open MPI speaks PMIx. MPICH and its relatives speak PMI-2, and abort under PMIx unless they
+    were configured for it. Cray's MPICH has a type of its own.
+    """
+    if re.search("Open ?MPI|Spectrum|--with-pmi(x(?!=no)|=pmix)", library):
+        return "pmix"
+    return "cray_shasta" if "CRAY MPICH" in library else "pmi2"
 
 
 def threads_chosen() -> bool:

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 from parerg.parallel.runtime import MPI
 
-# Where a control group keeps its limit, its use, and the name of the use that cannot be reclaimed.
+# Where a control group keeps its limit, and the names of the uses that cannot be reclaimed. Files
+# in /dev/shm or on a tmpfs, as TMPDIR often is on a node, are among them.
 _CGROUPS = {
-    "": ("", "memory.max", "anon"),
-    "memory": ("memory", "memory.limit_in_bytes", "total_rss"),
+    "": ("", "memory.max", ("anon", "shmem")),
+    "memory": ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
 
 
@@ -51,7 +52,8 @@ def _cgroup(root: Path = Path("/sys/fs/cgroup"), own: Path = Path("/proc/self/cg
             for folder in (root / mount / part for part in (group, *group.parents)):
                 with suppress(ValueError, IndexError):  # It says "max", or is not there.
                     allowed = int(_lines(folder / limit)[0])
-                    room = min(room, allowed - _fields(folder / "memory.stat").get(used, 0))
+                    uses = _fields(folder / "memory.stat")
+                    room = min(room, allowed - sum(uses.get(name, 0) for name in used))
     return room
 
 

@@ -7,11 +7,12 @@ import os
 
 import numpy as np
 
-from parerg.parallel.launch import find_debian_petsc, petsc_arguments
+from parerg.parallel.launch import choose_thread_level, find_debian_petsc, petsc_arguments
 
 # Debian's h5py picks its parallel build only under launchers that it knows, and srun is not one.
 os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
 find_debian_petsc()
+choose_thread_level()
 
 import slepc4py  # noqa: E402
 from mpi4py import MPI  # noqa: E402

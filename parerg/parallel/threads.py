@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import cache
+from pathlib import Path
 from typing import Any
 
 from threadpoolctl import ThreadpoolController
@@ -16,6 +17,9 @@ from parerg.parallel.runtime import MPI
 ROWS_PER_THREAD = 256  # of a dense matrix: LAPACK gains nothing from more threads
 MOST_THREADS = 16
 SERIAL = 0.35  # the share of a diagonalisation that threads do not shorten
+# The libraries whose threads shorten it. BLIS's make it many times slower on a busy node.
+GAINING = {"openblas", "mkl"}
+LOAD = Path("/proc/loadavg")
 
 
 def one_thread() -> AbstractContextManager[Any]:
@@ -29,8 +33,8 @@ def speed_up(rows: float, cores: int) -> float:
 
 
 def cores_for(comm: MPI.Comm, workers: int) -> int:
-    """The cores that rank 0 gets while the first `workers` ranks work. Collective."""
-    return comm.bcast(_share(comm, workers)[1])
+    """The cores that rank 0 gets on an idle node while `workers` ranks work. Collective."""
+    return comm.bcast(_share(comm, workers, running=0)[1])
 
 
 @contextmanager
@@ -42,7 +46,7 @@ def lent_cores(comm: MPI.Comm, rows: int, workers: int = 1) -> Iterator[None]:
     if comm.size <= workers or _useful(rows, 2) == 1:
         yield
         return
-    cores, count = _share(comm, workers)
+    cores, count = _share(comm, workers, _running())
     try:
         with ExitStack() as stack:
             if comm.rank < workers and count > _threads():
@@ -61,13 +65,33 @@ def _useful(rows: float, cores: int) -> int:
     return max(min(cores, int(rows) // ROWS_PER_THREAD, MOST_THREADS), 1)
 
 
-def _share(comm: MPI.Comm, workers: int) -> tuple[set[int], int]:
-    """The cores of this node's ranks, and the threads that each worker among them may run."""
+def _share(comm: MPI.Comm, workers: int, running: int) -> tuple[set[int], int]:
+    """The cores of this node's ranks, and the threads that each worker among them may run.
+
+    BLAS's threads wait for each other at every step, so one that shares its core holds up all.
+    Of the `running` tasks on the node, each that is not one of our ranks takes a core away.
+    """
     node = MPI.Get_processor_name()
-    found = comm.allgather((node, _cores(), _threads(), comm.rank < workers))
-    _, cores, threads, working = zip(*(rank for rank in found if rank[0] == node), strict=True)
+    found = comm.allgather((node, _cores(), _threads(), comm.rank < workers, running))
+    here = [rank for rank in found if rank[0] == node]
+    _, cores, threads, working, seen = zip(*here, strict=True)
     together = set().union(*cores)
-    return together, max(min(len(together), sum(threads)) // max(sum(working), 1), 1)
+    idle = (os.cpu_count() or 1) - max(min(seen) - len(here), 0)
+    spare = min(len(together), sum(threads), idle) if _libraries() <= GAINING else 1
+    return together, max(spare // max(sum(working), 1), 1)
+
+
+def _running() -> int:
+    """The tasks on this node that run or wait for a core just now, or 0 if that is unknown."""
+    try:
+        return int(LOAD.read_text().split()[3].partition("/")[0])
+    except (OSError, IndexError, ValueError):
+        return 0
+
+
+def _libraries() -> set[str]:
+    pools = _pools().select(user_api="blas").info()
+    return {pool["internal_api"] for pool in pools} - {"flexiblas"}  # which only passes calls on
 
 
 def _cores() -> set[int]:

@@ -1,6 +1,9 @@
 """`parerg doctor` on a sound installation, and on each of the usual faults."""
 
+import ctypes
 import json
+import os
+import subprocess
 import sys
 from types import SimpleNamespace
 
@@ -8,7 +11,10 @@ import h5py
 import pytest
 
 from parerg.cli import doctor
-from parerg.parallel.launch import launcher
+from parerg.errors import ParergError
+from parerg.linalg import kernels
+from parerg.parallel.launch import launcher, srun_mpi_type
+from parerg.parallel.runtime import MPI
 from tests.conftest import LAUNCH_ENV
 
 
@@ -24,7 +30,7 @@ def examine(command):
 
 def test_a_sound_installation_is_described_once(cli):
     done = cli("doctor", ranks=2)
-    assert done.returncode == 0 and "fault" not in done.stdout
+    assert done.returncode == 0 and "\nfault" not in f"\n{done.stdout}"
     assert done.stdout.count(", 2 ranks") == done.stdout.count("-bit indices") == 1
 
 
@@ -92,3 +98,53 @@ def test_launchers_are_read_from_the_environment(monkeypatch, variables, place):
     found = launcher()
     monkeypatch.undo()
     assert found[1:] == place
+
+
+@pytest.mark.parametrize(("terminal", "place"), [(True, (0, 1)), (False, (0, 8))])
+def test_an_srun_inside_an_interactive_shell_is_a_launcher(terminal, place, monkeypatch):
+    """Both inherit SLURM_PTY_PORT. Only the shell's task reads from a terminal."""
+    ours, theirs = os.openpty() if terminal else os.pipe()[::-1]
+    with subprocess.Popen(["sleep", "60"], stdin=theirs) as task:
+        variables = {"PROCID": 0, "STEP_NUM_TASKS": 8, "PTY_PORT": 1, "TASK_PID": task.pid}
+        monkeypatch.setattr("os.environ", {f"SLURM_{k}": str(v) for k, v in variables.items()})
+        found = launcher()
+        monkeypatch.undo()
+        task.kill()
+    os.close(ours)
+    os.close(theirs)
+    assert found[1:] == place
+
+
+@pytest.mark.parametrize(
+    ("library", "kind"),
+    [
+        ("Open MPI v4.1.4, package: Debian OpenMPI", "pmix"),
+        ("MPICH Version: 4.3.1\nMPICH configure: --with-device=ch4", "pmi2"),
+        ("MPICH Version: 4.2.0\nMPICH configure: --with-pmix=/usr", "pmix"),
+        ("MPICH Version: 4.2.0\nMPICH configure: --with-pmix=no", "pmi2"),
+        ("Intel(R) MPI Library 2021.9 for Linux* OS", "pmi2"),
+        ("MPI VERSION    : CRAY MPICH version 8.1.25.17 (ANL base 3.4a2)", "cray_shasta"),
+    ],
+)
+def test_the_type_for_srun(library, kind):
+    assert srun_mpi_type(library) == kind
+
+
+def test_the_type_for_srun_is_printed_alone(cli):
+    assert cli("doctor", "--srun-mpi").stdout == srun_mpi_type(MPI.Get_library_version()) + "\n"
+
+
+def test_mpi_is_not_asked_for_thread_multiple():
+    code = (
+        "from parerg.parallel.runtime import MPI; exit(MPI.Query_thread() == MPI.THREAD_MULTIPLE)"
+    )
+    assert subprocess.run([sys.executable, "-c", code], env=LAUNCH_ENV).returncode == 0
+
+
+def test_a_blas_with_64_bit_integers_is_not_called(monkeypatch):
+    new = ctypes.PYFUNCTYPE(ctypes.py_object, ctypes.c_void_p, ctypes.c_char_p, ctypes.c_void_p)
+    signature = b"void (char *, char *, int64_t *, int64_t *, int64_t *, double *)"
+    capsule = new(("PyCapsule_New", ctypes.pythonapi))(1, signature, None)
+    monkeypatch.setitem(kernels.cython_blas.__pyx_capi__, "dgemm", capsule)
+    with pytest.raises(ParergError, match="64-bit integers"):
+        kernels._blas("dgemm")

@@ -1,5 +1,7 @@
 """Method dense on one rank at a time and through ScaLAPACK, against LAPACK and closed forms."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -93,7 +95,7 @@ def test_a_bad_overlap_in_the_last_channel(lowest, error, check):
     S[6, 7] = S[7, 6] = 1 - lowest
     kind = parerg.InputError if lowest < 0 else parerg.AccuracyError
     with pytest.raises(kind, match=error):
-        check([chain(8), chain(8)], [np.eye(8), S], filling=0.5, exact=object())
+        check([-chain(8), -chain(8)], [np.eye(8), S], filling=0.5, exact=object())
 
 
 def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
@@ -105,3 +107,49 @@ def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
     assert cost.uses_scalapack(problem) == (HAS_SCALAPACK and comm.size > 1)
     if cost.uses_scalapack(problem):
         assert cost.estimate(problem).bytes_per_rank < alone / comm.size
+
+
+def test_a_size_that_the_libraries_cannot_count_is_refused_and_avoided(command, monkeypatch):
+    monkeypatch.setattr(cost, "most_rows_alone", lambda: 99)
+    monkeypatch.setattr(cost, "most_rows_shared", lambda ranks: 99)
+    with pytest.raises(parerg.ParergError, match=r"99 rows .* needs 100"):
+        parerg.solve(chain(100), electrons=100, method="dense")
+    assert check_promise(chain(100), electrons=100).method != "dense"
+    done = command("solve", "--model", "chain:100", "--method", "dense", "--dry-run", "--json")
+    plan = json.loads(done.stdout)
+    assert plan["fits"] is False and plan["estimates"]["dense"]["seconds"] is None
+
+
+@pytest.mark.parametrize(("alone", "shared"), [(99, 200), (200, 99)])
+def test_the_library_that_can_count_the_entries_is_taken(alone, shared, comm, monkeypatch):
+    monkeypatch.setattr(cost, "most_rows_alone", lambda: alone)
+    monkeypatch.setattr(cost, "most_rows_shared", lambda ranks: shared)
+    monkeypatch.setattr(cost, "SCALAPACK_SECONDS", (0, 0) if alone > 99 else (1, 1))
+    H = distribute(chain(100), comm)
+    problem = Problem((Channel(H, None, H, 2.0),), 1.0, None, 0.0, 1e-8)
+    assert cost.uses_scalapack(problem) == (alone == 99 and HAS_SCALAPACK and comm.size > 1)
+
+
+def dependent_basis(n, power):
+    """H = B^T h B and S = B^T B, exact in binary, so that the levels are those of h.
+
+    The inverse of B is large on short waves alone, which are the empty levels of h.
+    """
+    step = sparse.identity(n) + 0.75 * sparse.eye(n, k=1)
+    B, h = (step**power).toarray(), chain(n).toarray()
+    return B.T @ h @ B, B.T @ B, B, h
+
+
+@pytest.mark.parametrize("scalapack", [False, True])
+def test_an_overlap_that_spoils_only_empty_levels_is_solved(scalapack, monkeypatch):
+    monkeypatch.setattr(spectra, "uses_scalapack", lambda _: scalapack and HAS_SCALAPACK)
+    H, S, B, h = dependent_basis(120, 6)
+    assert np.linalg.cond(S) > 1e10
+    result = parerg.solve(H, S, electrons=60, method="dense", pattern=np.ones((120, 120)))
+    e, V = np.linalg.eigh(h)
+    assert abs(result.band_energy - 2 * e[:30].sum()) <= result.error_estimate <= 1e-8 * 480
+    assert (result.homo, result.lumo) == pytest.approx(e[29:31], abs=2e-4)
+    rho = B @ result.gather(result.density).toarray() @ B.T
+    assert abs(rho - 2 * V[:, :30] @ V[:, :30].T).max() <= 0.4e-4
+    with pytest.raises(parerg.AccuracyError, match="too nearly singular"):
+        parerg.solve(H, S, electrons=236, method="dense")

@@ -3,9 +3,12 @@ import time
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
+from scipy import sparse
 
 from parerg.linalg.ghosts import Ghosts
 from parerg.linalg.patterns import times
+from parerg.linalg.rows import Rows
+from parerg.linalg.whole import whole
 from parerg.parallel import comm as collectives
 from parerg.parallel.comm import Request, alltoall, even_cuts, private, route, sparse_exchange
 from tests.reference import chain, distribute
@@ -91,3 +94,37 @@ def test_routed_entries_arrive_in_the_order_of_their_senders_and_places(comm, as
     (found,) = route(comm, ranks, 100 * comm.rank + np.arange(12))
     ours = np.flatnonzero(ranks == comm.rank)
     assert_array_equal(found, np.concatenate([100 * rank + ours for rank in range(comm.size)]))
+
+
+@pytest.mark.parametrize("size", [7, 64])
+def test_messages_beyond_the_largest_count(size, comm, monkeypatch):
+    monkeypatch.setattr(collectives, "MOST_BYTES", 64)
+    parts = [np.random.default_rng(rank).random((size * rank + 8, 2)) for rank in range(comm.size)]
+    mine, everything, last = parts[comm.rank], np.concatenate(parts), comm.size - 1
+    assert_array_equal(collectives.joined(comm, mine), everything)
+    on_last = collectives.gathered(comm, mine, last)
+    assert_array_equal(on_last, everything[: len(everything) * (comm.rank == last)])
+    numbers = np.arange(3.0 * size).reshape(3, -1)
+    assert_array_equal(collectives.summed(comm, numbers), comm.size * numbers)
+    parcels = {rank: [mine.ravel()] * 2 for rank in range(comm.size)}
+    for senders in None, range(comm.size):
+        lengths, arrays = sparse_exchange(comm, parcels, [mine.dtype] * 2, senders)
+        assert list(lengths.values()) == [part.size for part in parts]
+        assert_array_equal(arrays, [everything.ravel()] * 2)
+
+
+def test_pieces_of_different_types_are_joined_in_the_widest(comm):
+    mine = np.array([2**40 if comm.rank else 1], np.int64 if comm.rank else np.int32)
+    expected = [1] + [2**40] * (comm.size - 1)
+    assert collectives.joined(comm, mine).tolist() == expected
+    assert comm.bcast(collectives.gathered(comm, mine).tolist()) == expected
+
+
+@pytest.mark.slow
+def test_a_matrix_of_over_2_gib_is_gathered(comm):
+    n = 13_500
+    height = n if comm.rank == 0 else 0
+    columns = np.tile(np.arange(n, dtype=np.int32), height)
+    parts = np.ones(height * n, complex), columns, n * np.arange(height + 1)
+    rows = Rows(sparse.csr_matrix(parts, (height, n)), np.array([0] + [n] * comm.size), comm)
+    assert whole(rows).data.sum() == n**2

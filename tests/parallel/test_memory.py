@@ -33,6 +33,7 @@ def test_the_job_around_a_step_sets_the_limit(line, mount, limit, unlimited, use
     (job / "step").mkdir(parents=True)
     (job / "step" / limit).write_text(f"{unlimited}\n")
     (job / limit).write_text("5000\n")
-    (job / "memory.stat").write_text(f"file 3000\n{used} 1000\n")
+    on_tmpfs = "total_shmem" if mount else "shmem"
+    (job / "memory.stat").write_text(f"file 3000\n{used} 700\n{on_tmpfs} 300\n")
     (tmp_path / "own").write_text(f"2:cpu:/other\n{line}\n")
     assert memory._cgroup(tmp_path, tmp_path / "own") == 4000

@@ -4,6 +4,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from parerg.errors import InputError
+from parerg.parallel import threads
 from parerg.parallel.comm import collective_errors
 from parerg.parallel.threads import cores_for, lent_cores
 
@@ -11,8 +12,8 @@ pytestmark = pytest.mark.collective
 
 
 def running():
-    threads = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
-    return max(threads), os.sched_getaffinity(0)
+    counts = {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+    return max(counts), os.sched_getaffinity(0)
 
 
 @pytest.fixture(autouse=True)
@@ -22,6 +23,28 @@ def one_thread():
             pytest.skip("this BLAS has no threads")
     with threadpool_limits(1):
         yield
+
+
+@pytest.fixture(autouse=True)
+def load(tmp_path, monkeypatch):
+    """An idle node, whatever else runs on this one, with a BLAS that gains."""
+    monkeypatch.setattr(threads, "LOAD", tmp_path / "loadavg")
+    monkeypatch.setattr(threads, "GAINING", threads._libraries())
+    threads.LOAD.write_text("0.10 0.20 0.30 1/200 999\n")
+    return threads.LOAD
+
+
+def test_a_busy_node_has_no_core_to_lend(load, comm):
+    load.write_text(f"9.00 9.00 9.00 {comm.size + os.cpu_count() - 1}/200 999\n")
+    with lent_cores(comm, 5000):
+        assert running()[0] == 1
+
+
+def test_a_blas_that_does_not_gain_gets_no_threads(comm, monkeypatch):
+    monkeypatch.setattr(threads, "GAINING", {"another"})
+    assert cores_for(comm, 1) == 1
+    with lent_cores(comm, 5000):
+        assert running()[0] == 1
 
 
 @pytest.mark.parametrize("workers", [1, 2])

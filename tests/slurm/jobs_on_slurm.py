@@ -169,6 +169,19 @@ def test_bad_input_is_not_requeued(submit):
     assert job.log().count("absent.mtx") == 1
 
 
+def test_copies_are_noticed_under_an_srun_in_an_interactive_shell():
+    """A command that is typed there runs alone, though the shell's step has two tasks."""
+    solve = "parerg solve --model chain:8 --quiet"
+    typed = f"{solve}; echo alone $?; srun --overlap --mpi=none -n 2 {solve}; echo nested $?"
+    ours, theirs = os.openpty()
+    shell = ["srun", "--pty", "--mpi=none", "-n", "2", "bash", "-c", f"[ -t 0 ] && {{ {typed}; }}"]
+    done = subprocess.run(shell, stdin=theirs, stdout=subprocess.PIPE, text=True, timeout=300)
+    os.close(ours)
+    os.close(theirs)
+    assert "alone 0" in done.stdout and "nested 2" in done.stdout
+    assert done.stdout.count("MPI sees each one alone") == 1
+
+
 def test_a_call_that_hears_no_signal_is_given_up(early):
     assert early["stalled"].end() == {"75:0"}
     assert early["stalled"].log().count("inside a step that cannot be saved") == 1

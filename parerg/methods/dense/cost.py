@@ -1,10 +1,12 @@
 """What a diagonalisation costs, and whether one rank or ScaLAPACK should do it."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.eigen import HAS_SCALAPACK
+from parerg.errors import ParergError
+from parerg.linalg.eigen import HAS_SCALAPACK, most_rows_alone, most_rows_shared
 from parerg.methods.contract import Estimate, Problem
 from parerg.parallel.memory import available
 from parerg.parallel.runtime import COMPLEX_PETSC, PETSc
@@ -21,17 +23,44 @@ ROWS_PER_RANK = 128
 
 
 def estimate(problem: Problem) -> Estimate:
-    """The cost of `run`. Collective."""
-    return _cost(problem, uses_scalapack(problem))
+    """The cost of `run`. Collective.
+
+    For a size that has room in memory, but that `check_size` refuses, the time is infinite.
+    """
+    cost = _cost(problem, uses_scalapack(problem))
+    if problem.channels[0].H.n > _most_rows(problem) and _has_room(cost, problem):
+        return replace(cost, seconds=math.inf)
+    return cost
+
+
+def _has_room(cost: Estimate, problem: Problem) -> bool:
+    room = available(problem.comm)
+    return cost.bytes_per_rank <= room.one_rank and cost.bytes_total <= room.total
+
+
+def check_size(problem: Problem) -> None:
+    """Refuse a matrix whose entries the libraries cannot count."""
+    n, most = problem.channels[0].H.n, _most_rows(problem)
+    if n > most:
+        raise ParergError(
+            f"method dense can diagonalise {most:,} rows with these libraries' 32-bit counts, and "
+            f"this problem needs {n:,}: use another method"
+        )
+
+
+def _most_rows(problem: Problem) -> int:
+    return max(most_rows_alone(), most_rows_shared(problem.comm.size) * HAS_SCALAPACK)
 
 
 def uses_scalapack(problem: Problem) -> bool:
-    """Whether all ranks share each matrix, because that is faster or one rank has no room."""
-    if problem.comm.size == 1 or not HAS_SCALAPACK:
+    """Whether all ranks share each matrix, because that is faster or one rank cannot do it."""
+    n, ranks = problem.channels[0].H.n, problem.comm.size
+    if ranks == 1 or not HAS_SCALAPACK:
         return False
-    alone, room = _cost(problem, False), available(problem.comm)
-    fits = alone.bytes_per_rank <= room.one_rank and alone.bytes_total <= room.total
-    return not fits or _cost(problem, True).seconds < alone.seconds
+    if n > min(most_rows_alone(), most_rows_shared(ranks)):
+        return n > most_rows_alone()
+    alone = _cost(problem, False)
+    return not _has_room(alone, problem) or _cost(problem, True).seconds < alone.seconds
 
 
 def _cost(problem: Problem, scalapack: bool) -> Estimate:

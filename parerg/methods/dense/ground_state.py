@@ -7,7 +7,9 @@ import numpy as np
 from parerg.linalg.patterns import diagonal, trace_terms
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Eigenpairs, Level, Monitor, Problem, Solution, State
+from parerg.methods.dense.cost import check_size
 from parerg.methods.dense.products import spectral_sum
+from parerg.methods.dense.soundness import is_sound
 from parerg.methods.dense.spectra import Spectrum, overlap_ends, spectra
 from parerg.numerics.occupations import entropy, fill_warm
 from parerg.numerics.overlap import RESOLUTION, refusal
@@ -20,13 +22,15 @@ DEGENERATE = 1e-10
 def run(problem: Problem, monitor: Monitor) -> Solution:
     """rho = sum_k f(e_k) v_k v_k*. Nothing can be saved before the end."""
     began, channels, n = time.perf_counter(), problem.channels, problem.channels[0].H.n
+    check_size(problem)
     found = list(spectra(problem, monitor))
     energies = np.concatenate([spectrum.energies for spectrum in found])
     weights = np.repeat([channel.weight for channel in channels], n)
     half_width = float(np.ptp(energies)) / 2
     # A spectrum that is one level has only the accuracy of its entries.
     floor = RESOLUTION * float(abs(energies).max())
-    width = min(problem.tol, DEGENERATE) * _bulk_width(energies) / 2 + floor
+    bulk = _bulk_width(energies)
+    width = min(problem.tol, DEGENERATE) * bulk / 2 + floor
     filling = fill_warm(energies, weights, problem.electrons, problem.mu, width, problem.kT)
     occupations = filling.occupation.reshape(len(channels), n)
 
@@ -36,7 +40,9 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
         errors.append(_error(channel, spectrum, f, density[-1]))
         if channel.S is not None:
             allowed = (problem.tol * half_width + 8 * floor) * channel.weight * n
-            _check_overlap(problem, channel.S, spectrum, errors[-1] / (allowed or 1.0))
+            sound = is_sound(channel, spectrum, f, filling, problem.tol, bulk)
+            if not (sound and errors[-1] <= (allowed or 1.0)):
+                raise refusal(*overlap_ends(channel.S, problem), problem.tol)
     shared = abs(energies - filling.mu) <= 2 * width
     error = sum(errors) + float(weights[shared] @ abs(energies[shared] - filling.mu))
 
@@ -77,13 +83,6 @@ def _error(channel: Channel, spectrum: Spectrum, f: np.ndarray, rho: Rows) -> fl
     top = abs(spectrum.energies[f > 0]).max(initial=0)
     seen = abs(energy - f @ spectrum.energies) + top * abs(electrons - f.sum())
     return channel.weight * float(f @ spectrum.noise + 4 * seen)
-
-
-def _check_overlap(problem: Problem, S: Rows, spectrum: Spectrum, excess: float) -> None:
-    """Refuse an overlap that has spoilt the vectors, or the energy by `excess` tolerances."""
-    drift = spectrum.noise.max() / (np.ptp(spectrum.energies) + abs(spectrum.energies).max() or 1)
-    if not (excess <= 1 and max(spectrum.skew, drift) <= 0.02 * np.sqrt(problem.tol)):
-        raise refusal(*overlap_ends(S, problem), problem.tol)
 
 
 def _nearest(spectrum: Spectrum, mu: float, count: int) -> Eigenpairs:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from parerg.linalg.rows import Rows
+from parerg.parallel.comm import broadcast
 
 PANEL = 128  # rows in one product
 
@@ -15,7 +16,7 @@ def pieces(V: np.ndarray, layout: Rows) -> Iterator[tuple[slice, np.ndarray]]:
     for rank in range(comm.size):
         shape = (cuts[rank + 1] - cuts[rank], V.shape[1])
         block = np.ascontiguousarray(V) if rank == comm.rank else np.empty(shape, V.dtype)
-        comm.Bcast(block, root=rank)
+        broadcast(comm, block, rank)
         yield slice(cuts[rank], cuts[rank + 1]), block
 
 

@@ -12,6 +12,7 @@ from scipy import sparse
 from parerg.linalg.eigen import eigh_scalapack, eigh_small
 from parerg.linalg.patterns import diagonal, identity, norm, times
 from parerg.linalg.rows import Rows
+from parerg.linalg.whole import whole
 from parerg.methods.contract import Channel, Monitor, Problem
 from parerg.methods.dense.cost import uses_scalapack
 from parerg.methods.dense.products import pieces
@@ -86,7 +87,7 @@ class _Pencil:
 def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np.ndarray]]:
     """Rank k diagonalises pencil k."""
     comm, cuts = batch[0].H.comm, batch[0].H.cuts
-    gathered: list[Any] = [(_gather(p.H, k), p.S and _gather(p.S, k)) for k, p in enumerate(batch)]
+    gathered: list[Any] = [(whole(p.H, k), p.S and whole(p.S, k)) for k, p in enumerate(batch)]
     values, vectors = np.zeros(0), np.zeros((0, cuts[-1]))
     with collective_errors(comm), lent_cores(comm, cuts[-1], len(batch)):
         if comm.rank < len(batch):
@@ -104,13 +105,6 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
         sent = vectors if comm.rank == k else np.zeros((0, cuts[-1]), dtype)
         pairs.append((energies, alltoall(comm, sent, np.diff(cuts) * (comm.rank == k))))
     return pairs
-
-
-def _gather(A: Rows, root: int) -> sparse.csr_matrix | None:
-    if A.comm.size == 1:
-        return A.local
-    parts = A.comm.gather(A.local, root=root)
-    return parts and sparse.vstack(parts, format="csr")
 
 
 def _shared(pencil: _Pencil, tol: float) -> tuple[np.ndarray, np.ndarray]:
