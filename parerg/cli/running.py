@@ -41,6 +41,9 @@ def run_job(args: argparse.Namespace, job: Job) -> int:
     source = job.provenance.get("source", "the problem")
     orbitals, ranks = report.counted(job.n, "orbital"), report.counted(job.comm.size, "rank")
     progress.say(f"solving {source}: {orbitals} on {ranks}")
+    if speaks:  # before the hours that they may save
+        for warning in job.warnings:
+            _log.warning("%s", warning)
     with ExitStack() as stack:
         stack.enter_context(notes_shown(progress.say))
         stack.callback(progress.clear)
@@ -59,7 +62,7 @@ def run_job(args: argparse.Namespace, job: Job) -> int:
     # A file that cannot be written must not take the numbers with it.
     failure = outputs.write(args, _timed(result, args))
     if speaks:
-        _report(args, _timed(result, args), progress)
+        _report(args, _timed(result, args), progress, job.warnings)
     if failure:
         raise failure
     if not result.converged:
@@ -80,10 +83,11 @@ def _timed(result: Result, args: argparse.Namespace) -> Result:
     return replace(result, seconds={**result.seconds, "total": time.monotonic() - args.started})
 
 
-def _report(args: argparse.Namespace, result: Result, progress: Progress) -> None:
+def _report(args: argparse.Namespace, result: Result, progress: Progress, told: list[str]) -> None:
     summary = result.summary()
     progress.show(report.level_table(summary["levels"]))
     for warning in result.warnings:
-        _log.warning("%s", warning)
+        if warning not in told:
+            _log.warning("%s", warning)
     text = report.as_json(summary) if args.json else report.describe(summary, result.units)
     print(text, flush=True)

@@ -176,4 +176,5 @@ def _job(
             "command": ["parerg", *args.words],
         },
         comm=comm,
+        cautions=found.warnings,
     )

@@ -36,6 +36,7 @@ class Source:
     units: str | None = None
     files: tuple[Path, ...] = ()
     k_points: bool = False
+    warnings: tuple[str, ...] = ()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -136,7 +137,9 @@ def _picked(found: list[Matrix], block: int | None) -> list[Matrix]:
 
 
 def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+    from parerg.cli.slips import slips
     from parerg.io.matrices import read_matrices
+    from parerg.models import Tiling
 
     if args.periodic:
         raise InputError("--periodic is for --model; a file's supercell is periodic unless --open")
@@ -167,7 +170,8 @@ def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
         spin_degeneracy=agreed("spin_degeneracy"),
         units=units.pop() if units else None,
         files=tuple(dict.fromkeys(path for matrix in matrices for path in matrix.files)),
-        k_points=any(len(blocks) > 1 and not blocks[0].spin_degeneracy for blocks in by_file),
+        k_points=any(len(blocks) > len({block.spin for block in blocks}) for blocks in by_file),
+        warnings=tuple(slips(args, matrices, bool(overlaps or args.overlap), tiling or Tiling())),
     )
 
 

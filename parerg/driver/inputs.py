@@ -18,7 +18,8 @@ from parerg.parallel.runtime import MPI, PETSc
 MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
 
 # Asymmetry, relative to the largest entry off the diagonal, from which the result warns of it.
-REPORTED = 1e-9
+# The files of SIESTA, OpenMX and ABACUS have up to 1e-8 as they come.
+REPORTED = 1e-7
 # The squares of entries must neither overflow nor vanish.
 LARGEST, SMALLEST = 1e100, 1e-100
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from parerg.driver.inputs import (
@@ -15,6 +15,7 @@ from parerg.driver.inputs import (
     hermitian,
 )
 from parerg.driver.options import Options
+from parerg.driver.slips import slips
 from parerg.errors import InputError
 from parerg.io.arrays import pack_rows, unpack_rows
 from parerg.linalg.patterns import union
@@ -55,8 +56,7 @@ class Job:
     @property
     def weights(self) -> list[float]:
         """The electrons that a full state of each channel holds."""
-        given = self.options.weights or [1.0] * len(self.H)
-        return [self.options.spin_degeneracy * weight for weight in given]
+        return self.options.full_states(len(self.H))
 
     @property
     def capacity(self) -> float:
@@ -126,11 +126,13 @@ def prepare(
     units: str | None = None,
     provenance: Mapping[str, Any] | None = None,
     comm: MPI.Comm | None = None,
+    cautions: Sequence[str] = (),
     **options: Any,
 ) -> Job:
     """Check and distribute the arguments of `parerg.solve`. Collective; raises `InputError`.
 
     `options` are the fields of `Options`, and `provenance` is JSON that goes into the result.
+    `cautions` are the warnings that reading the input has raised.
     """
     began = time.perf_counter()
     comm = communicator(next(iter(_listed(H)), None), comm)
@@ -147,7 +149,7 @@ def prepare(
             "solve one problem on each"
         )
 
-    warnings: list[str] = []
+    warnings = list(cautions)
     Hs: list[Rows] = []
     for matrix, name in _named(H, "H", comm) or [(None, "H")]:
         Hs.append(hermitian(distributed(matrix, name, comm, *Hs[:1]), name, warnings))
@@ -172,11 +174,10 @@ def prepare(
     if comm.allreduce(pattern is not None, op=MPI.LOR):
         wanted = union([distributed(pattern, "the pattern", comm, Hs[0])])
 
-    seconds = time.perf_counter() - began
     Ss, origin = [overlap for overlap, _ in overlaps], dict(provenance or {})
-    job = Job(Hs, Ss, operators, wanted, checked, units, origin, warnings, seconds)
+    job = Job(Hs, Ss, operators, wanted, checked, units, origin, warnings)
     _check_counts(job)
-    return job
+    return replace(job, warnings=warnings + slips(job), seconds=time.perf_counter() - began)
 
 
 def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:

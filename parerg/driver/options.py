@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, fields
+from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
@@ -77,6 +78,23 @@ class Options:
             from parerg.methods.paper.settings import check_parameters
 
             check_parameters(self.paper, self.method, self.kT)
+
+    def full_states(self, channels: int) -> list[float]:
+        """The electrons in a full state of each channel: g times its weight.
+
+        Weights that miss a whole sum only by their rounding are scaled to it. Otherwise a full
+        band would not hold a whole number of electrons, and an insulator would become a metal.
+        """
+        weights, g = self.weights or (1.0,) * channels, self.spin_degeneracy
+        total = math.fsum(weights)
+        decimals = max(-int(Decimal(repr(weight)).as_tuple().exponent) for weight in weights)
+        # Each may be off by a unit of its last decimal, or by the rounding of single precision.
+        rounding = min(len(weights) * 10.0**-decimals + 1e-7 * total, 0.02) * (decimals > 1)
+        bands = (self.electrons or 0) / (g * total)
+        counted_on = bands > 0.5 and abs(bands - round(bands, 0)) <= 1e-12 * bands
+        if total > 0.5 and abs(total - round(total)) <= rounding and not counted_on:
+            g *= round(total) / total
+        return [g * weight for weight in weights]
 
     def to_json(self) -> dict[str, Any]:
         """A flat dictionary, whose keys are part of the checkpoint and result formats.

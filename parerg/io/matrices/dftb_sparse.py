@@ -1,11 +1,13 @@
 """DFTB+'s real-space matrices: hamreal1.dat and overreal.dat."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import islice
 
 import numpy as np
 
 from parerg.errors import InputError
+from parerg.io.matrices.dftb_spin import spin_of
 from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
@@ -22,13 +24,15 @@ _BLOCK = "a block's atom, neighbour, other atom and cell"
 def recognises(head: bytes) -> bool:
     """Whether the file begins with a count, and then atom 1 with its two counts."""
     lines = [numbers_in(line) for line in islice(head_contents(head), 2)]
-    widths = [None if line is None else len(line) for line in lines]
+    widths = [None if line is None or (line % 1).any() else len(line) for line in lines]
     return widths == [1, 3] or (widths[:1] == [1] and "NNEIGH" in "".join(head_lines(head)).upper())
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
     """The supercell, in Hartree. A block that is listed in one direction gets its transpose."""
+    factor, facts = spin_of(file)
     cell = _both_ways(_cell(file).paired(file.comm))
+    cell = replace(cell, value=factor * cell.value)
     if imaginary := file.sibling("hamreal", "hamimag"):
         with naming(imaginary):
             if file.comm.allreduce(int(_cell(File.at(imaginary, file.comm)).value.any())):
@@ -36,7 +40,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
                     "a Hamiltonian with an imaginary part in a second file is not read"
                 )
     files = (imaginary,) if imaginary else ()
-    return [Matrix(tiled(cell, tiling, file.comm), NAME, units="Hartree", files=files)]
+    return [Matrix(tiled(cell, tiling, file.comm), NAME, files=files, cell=cell, **facts)]
 
 
 def _both_ways(cell: Cell) -> Cell:

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from parerg.io.matrices.assembly import Entries, check_square
+from parerg.io.matrices.dftb_spin import spin_of
 from parerg.io.matrices.files import File
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, parse
@@ -24,6 +25,7 @@ def recognises(head: bytes) -> bool:
 
 def read(file: File) -> list[Matrix]:
     """A matrix for each k-point, in Hartree. Each line of the file is a column."""
+    factor, facts = spin_of(file)
     with Text(file) as text:
         parts, n, k_points = on_root(file.comm, lambda: _header(text))
         check_square(n, n, 0, file.comm)
@@ -44,14 +46,14 @@ def read(file: File) -> list[Matrix]:
             element, part = np.divmod(place - 1, parts)
             column, row = np.divmod(element, n)
             # A real and an imaginary part are two entries, which add.
-            value = numbers.values[kept] * (np.array([1, 1j])[part] if parts == 2 else 1)
+            value = factor * numbers.values[kept] * (np.array([1, 1j])[part] if parts == 2 else 1)
             for index in np.unique(k).tolist():
                 own = (k == index) & (place > 0)
                 entries.setdefault(index, Entries(n, dtype)).add(row[own], column[own], value[own])
     if text.count < k_points * period:
         raise cut_off(text.count, k_points * period, "numbers")
     return [
-        Matrix(entries.pop(k, Entries(n, dtype)).assemble(file.comm), NAME, units="Hartree")
+        Matrix(entries.pop(k, Entries(n, dtype)).assemble(file.comm), NAME, **facts)
         for k in range(k_points)
     ]
 

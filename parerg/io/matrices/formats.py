@@ -156,4 +156,7 @@ def _unknown(head: bytes) -> str:
         if first[1][:40].replace("\t", " ").isprintable()
         else ""
     )
-    return f"it has no %%MatrixMarket banner{clue} and none of the other headers; known are {known}"
+    return (
+        f"its format is not known: it has no %%MatrixMarket banner{clue} and none of the other "
+        f"headers; known are {known}"
+    )

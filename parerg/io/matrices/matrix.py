@@ -6,6 +6,8 @@ from typing import Any
 
 from parerg.errors import InputError
 from parerg.linalg.rows import Rows
+from parerg.models.cell import Cell
+from parerg.models.geometry import Geometry
 
 
 @dataclass(frozen=True)
@@ -13,7 +15,10 @@ class Matrix:
     """A square matrix, and what its file says about it.
 
     `electrons` counts both spins and, in a supercell, all cells. `spin_degeneracy` is 1 where the
-    file resolves spin. `files` are all that were read.
+    file resolves spin, and `spin` is 1 or 2 for one of two collinear spins. `files` are all that
+    were read. A periodic file also gives this rank's share of the couplings in `cell` and
+    `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, and `warnings` what
+    looks wrong.
     """
 
     rows: Rows
@@ -23,6 +28,12 @@ class Matrix:
     overlap: Rows | None = None
     spin_degeneracy: int | None = None
     files: tuple[Path, ...] = ()
+    geometry: Geometry | None = None
+    cell: Cell | None = None
+    overlap_cell: Cell | None = None
+    spin: int | None = None
+    needs_overlap: bool = False
+    warnings: tuple[str, ...] = ()
 
     def notes(self) -> dict[str, Any]:
         """The known facts that parerg's own files keep beside the entries, as JSON."""

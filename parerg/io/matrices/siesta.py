@@ -6,9 +6,12 @@ sisl runs as a child of rank 0, since its Fortran ends the process that gives it
 import io
 import math
 import os
+import shutil
 import subprocess
 import sys
+import tempfile
 from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -19,12 +22,15 @@ from parerg.io.matrices.binary import words
 from parerg.io.matrices.files import File, reading_errors
 from parerg.io.matrices.matrix import Matrix
 from parerg.models.cell import Cell, Tiling, tiled
+from parerg.models.geometry import Geometry
 from parerg.parallel.comm import collective_errors
 from parerg.parallel.runtime import MPI
 
 NAME = "SIESTA HSX or TSHS"
 # The record that ends with the Fermi level, the electron count and the temperature.
 _COUNT_RECORD = {"HSX": 3, "TSHS": 6}
+# The record of flags, such as that for double precision or for a run at Gamma alone.
+_FLAG_RECORD = {"HSX": 1, "TSHS": 4}
 
 
 def recognises(head: bytes) -> bool:
@@ -42,24 +48,39 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
         if comm.rank == 0:
             with file.unpacked(MPI.COMM_SELF) as path:
                 _check_sizes(file.head, kind, path.stat().st_size)
-                electrons = _electrons(path, kind, versioned=file.head[0] == 4)
-                arrays = _through_sisl(path, kind)
+                with reading_errors(), path.open("rb") as stream:
+                    ends = list(_record_ends(stream))
+                    electrons = _electrons(stream, ends, kind, file.head)
+                with _portable(path, ends, kind) as readable:
+                    arrays = _through_sisl(readable, kind)
             names = [name.removesuffix("_value") for name in arrays if name.endswith("_value")]
             types = {name: arrays[f"{name}_value"].dtype for name in names}
-            facts = types, int(arrays["orbitals"]), bool(arrays["spin"]), electrons
-    types, orbitals, spin, electrons = comm.bcast(facts)
+            geometry = Geometry(*(arrays.get(name) for name in ("lattice", "positions", "atom")))
+            facts = types, int(arrays["orbitals"]), bool(arrays["spin"]), electrons, geometry
+    types, orbitals, spin, electrons, geometry = comm.bcast(facts)
 
     def cell(name: str) -> Cell:
         parts = [f"{name}_{part}" for part in ("shift", "row", "column", "value")]
         found = [Cell(orbitals, *map(arrays.pop, parts))] if comm.rank == 0 else []
         return Cell.joined(orbitals, found, types[name])
 
-    S = tiled(cell("S"), Tiling(tiling.shape, tiling.periodic), comm)
-    count = electrons and electrons * tiling.cells
+    overlap = cell("S")
+    S = tiled(overlap, Tiling(tiling.shape, tiling.periodic), comm)
+    cells = [cell(name) for name in types if name != "S"]
     return [
-        Matrix(tiled(cell(name), tiling, comm), f"SIESTA {kind}", count, "eV", S, int(spin) or None)
-        for name in types
-        if name != "S"
+        Matrix(
+            tiled(H, tiling, comm),
+            f"SIESTA {kind}",
+            electrons and electrons * tiling.cells,
+            "eV",
+            S,
+            int(spin) or None,
+            geometry=geometry,
+            cell=H,
+            overlap_cell=overlap,
+            spin=number if len(cells) == 2 else None,
+        )
+        for number, H in enumerate(cells, 1)
     ]
 
 
@@ -88,16 +109,42 @@ def _check_sizes(head: bytes, kind: str, length: int) -> None:
             )
 
 
-def _electrons(path: Path, kind: str, versioned: bool) -> float | None:
-    """Check that the records are whole, and take the count that sisl does not pass on."""
-    with reading_errors(), path.open("rb") as stream:
-        ends = [end for k, end in enumerate(_record_ends(stream)) if k == _COUNT_RECORD[kind]]
-        if not (versioned and ends):
-            return None
-        stream.seek(ends[0] - 24)
-        fermi_level, count, _ = np.frombuffer(stream.read(24), "<f8").tolist()
+def _electrons(stream: io.BufferedReader, ends: list[int], kind: str, head: bytes) -> float | None:
+    """The count, which sisl does not pass on. `ends` are those of the file's records."""
+    _, orbitals, _, spins, _, _, _, gamma = words(head, "<i4", 8)
+    versioned = head[0] == 4
+    # SIESTA 4's HSX has three records of sizes, or four with k-points, and then one for each
+    # orbital's columns, H of each spin, and S. The next holds the count and the temperature.
+    record = _COUNT_RECORD[kind] if versioned else 3 + (not gamma) + orbitals * (2 + spins)
+    if record >= len(ends) or (length := ends[record] - ends[record - 1] - 8) < 16:
+        return None
+    stream.seek(ends[record] - 24)
+    fermi_level, count, _ = np.frombuffer(stream.read(24), "<f8").tolist()
     # In a file that sisl wrote, the Fermi level is 0 and the count is a placeholder.
-    return round(count, 9) if fermi_level != 0 and 0 < count < 2**31 else None
+    is_known = fermi_level != 0 if versioned else length == 16
+    return round(count, 9) if is_known and 0 < count < 2**31 else None
+
+
+@contextmanager
+def _portable(path: Path, ends: list[int], kind: str) -> Iterator[Path]:
+    """The file, or a copy with 1 for true where Intel's Fortran wrote -1, which sisl misreads."""
+    record = _FLAG_RECORD[kind]
+    start = ends[record - 1] + 8 if record < len(ends) else 0
+    count = min((ends[record] - start) // 4, 3) if start else 0
+    with reading_errors():
+        flags = np.fromfile(path, "<i4", count, offset=start)
+    if -1 not in flags:
+        yield path
+        return
+    with ExitStack() as stack:
+        try:
+            copy = Path(stack.enter_context(tempfile.TemporaryDirectory()), path.name)
+            with open(shutil.copyfile(path, copy), "r+b") as stream:
+                stream.seek(start)
+                stream.write(abs(flags).tobytes())
+        except OSError as error:
+            raise InputError(f"cannot copy it into TMPDIR: {error.strerror}") from None
+        yield copy
 
 
 def _record_ends(stream: io.BufferedReader) -> Iterator[int]:

@@ -31,11 +31,14 @@ class _Header:
 
 
 def recognises(head: bytes) -> bool:
-    """Whether two lines of one number each follow the title."""
-    lines = [numbers_in(line) for line in head_lines(head)[1:20] if content(line)]
-    while lines and lines[0] is None:
-        del lines[0]
-    return len(lines) > 2 and all(line is not None and len(line) == 1 for line in lines[:2])
+    """Whether two lines of one count each follow the title, and later a line as of a hopping."""
+    lines = [content(line) for line in head_lines(head)[1:] if content(line)]
+    numbers = [numbers_in(line) for line in lines[:20]]
+    while numbers and numbers[0] is None:
+        del numbers[0], lines[0]
+    counts = [x[0] for x in numbers[:2] if x is not None and len(x) == 1]
+    is_header = len(counts) == 2 and all(count >= 0 and count % 1 == 0 for count in counts)
+    return is_header and any(len(line.split()) >= 5 for line in lines[2:])
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
@@ -43,11 +46,17 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
     cell = _cell(file)
     wsvec = file.sibling("hr.", "wsvec.")
     if wsvec is None:
-        return [Matrix(tiled(cell, tiling, file.comm), NAME, units="eV")]
+        return [Matrix(tiled(cell, tiling, file.comm), NAME, units="eV", cell=cell)]
     with naming(wsvec):
         cell = _spread(cell, File.at(wsvec, file.comm))
     return [
-        Matrix(tiled(cell, tiling, file.comm), f"{NAME} with wsvec", units="eV", files=(wsvec,))
+        Matrix(
+            tiled(cell, tiling, file.comm),
+            f"{NAME} with wsvec",
+            units="eV",
+            files=(wsvec,),
+            cell=cell,
+        )
     ]
 
 
@@ -66,13 +75,18 @@ def _header(text: Text) -> _Header:
     counts, found = [], 0
     while True:
         numbers = parse(line := text.next_content("the first hopping"), text.line)
+        missing = min(int(second.values[0]), _MAX_VECTORS) - found
         # A hopping has a real number, or a lattice vector that could not be a degeneracy.
-        if len(numbers.values) > 4 and ("." in line or numbers.values.min() < 1):
+        may_be_hopping = len(numbers.values) in (6, 7) or (len(numbers.values) > 4 and not missing)
+        if (len(numbers.values) > 4 and "." in line) or (
+            may_be_hopping and numbers.values.min() < 1
+        ):
             break
-        counts.append(numbers.whole(slice(None), 1, MAX_DIMENSION, "degeneracy"))
-        found += len(counts[-1])
-        if found > min(max(second.values[0], 1), _MAX_VECTORS):
+        if not missing:
             raise at_line(text.line, "there are more degeneracies than lattice vectors")
+        # Fortran reads as many as it needs, and skips the rest of the line.
+        counts.append(numbers.whole(slice(missing), 1, MAX_DIMENSION, "degeneracy"))
+        found += len(counts[-1])
     width = 6 if len(numbers.values) == 6 else 7
     text.put_back(line)
     if found == second.values[0]:

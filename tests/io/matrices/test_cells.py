@@ -12,6 +12,7 @@ from scipy.linalg import eigvalsh
 from parerg.errors import InputError
 from parerg.io.matrices import read_matrices, read_matrix, siesta
 from parerg.models import Tiling
+from tests.conftest import ROOT
 from tests.io.matrices import samples
 from tests.io.matrices.samples import general, hermitian, records, whole
 
@@ -34,6 +35,20 @@ def test_a_hopping_goes_from_m_at_home_to_n_in_cell_R(read):
 def test_degeneracies_are_not_taken_for_hoppings(count, read):
     blocks = {(k, 0, 0): np.array([[k + 1.0]]) for k in range(count)}
     assert_array_equal(read(samples.hr(blocks, degeneracies=[3] * count), RING), ring(blocks))
+
+
+@pytest.mark.parametrize("spare", [" 1", " 1 1 1 1", " 0 0"])
+def test_the_rest_of_the_last_line_of_degeneracies_is_skipped(spare, read):
+    lines = samples.hr(BLOCKS, degeneracies=[4, 1, 2]).splitlines()
+    lines[3] += spare
+    assert_array_equal(read("\n".join(lines), RING), ring(BLOCKS))
+
+
+@pytest.mark.parametrize(
+    "content", ["-1.5\n0.25\n-0.75\n0.125\n", "4\n3\n2\n1\n", "x\n2\n2\n1 1 0.5\n", "2\n1 1 .5\n"]
+)
+def test_other_numbers_are_not_blamed_on_a_program(content, refusal):
+    assert refusal(content).startswith("its format is not known")
 
 
 @pytest.mark.parametrize("title", ["", "3", "12 written today", "! remark", "T", "two\nlines"])
@@ -152,6 +167,40 @@ def test_siesta_spins_agree_with_the_bands_of_sisl(spin, kind, folder, put, comm
         assert_allclose(eigvalsh(whole(matrix.rows), whole(matrix.overlap)), expected, atol=1e-11)
         assert matrix.spin_degeneracy == (None if spin == "unpolarized" else 1)
         assert matrix.electrons is None
+
+
+def old_hsx(true):
+    """SIESTA 4's file of a dimer at Gamma, with a hopping of -1 Ry and two electrons."""
+
+    def reals(kind, *values):
+        return np.array(values, kind).view("<i4").tolist()
+
+    label = np.frombuffer(b"H".ljust(20), "<i4").tolist()
+    return records(
+        *([2, 2, 1, 4], [true], [2, 2], [1, 2], [1, 2]),
+        *(reals("<f4", *row) for row in ([0, -1], [-1, 0], [1, 0], [0, 1])),
+        reals("<f8", 2, 0.002),
+        *(reals("<f4", 0, 0, 0, 1.4, 0, 0), reals("<f4", -1.4, 0, 0, 0, 0, 0)),
+        *([1], [*label, *reals("<f8", 1), 1], [1, 0, 1], [2], [1, 1], [1, 1, 2, 1]),
+    )
+
+
+@pytest.mark.parametrize("true", [pytest.param(1, marks=pytest.mark.slow), -1])
+def test_siesta_4_has_a_count(true, put, comm):
+    pytest.importorskip("sisl")
+    found = read_matrix(put(old_hsx(true)), comm, Tiling((2, 1, 1)))
+    assert found.electrons == 4
+    assert eigvalsh(whole(found.rows))[0] == pytest.approx(-13.605693)
+
+
+@pytest.mark.slow
+def test_intel_writes_true_as_minus_one(put, comm):
+    pytest.importorskip("sisl")
+    gnu = gzip.decompress((ROOT / "tests/producers/siesta/none.HSX.gz").read_bytes())
+    assert gnu[12:24] == records([1])
+    intel = read_matrix(put(gnu[:12] + records([-1]) + gnu[24:]), comm)
+    assert_array_equal(whole(intel.rows), whole(read_matrix(put(gnu), comm).rows))
+    assert intel.geometry.positions[1] / 0.529177 == pytest.approx([2.5, 0.7, 0], abs=1e-5)
 
 
 def test_siesta_refusals(refusal, monkeypatch):
