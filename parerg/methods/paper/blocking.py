@@ -1,18 +1,23 @@
 """One blocking: an orthonormal basis of chosen columns, and the Hamiltonian in it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 
 from parerg.errors import AccuracyError, InputError
-from parerg.linalg.aij import Dropping, Matrix
+from parerg.linalg.petsc.matrix import Dropping, Matrix
+from parerg.methods.paper.direct import schur_complement
+from parerg.methods.paper.hotelling import hotelling
 from parerg.methods.paper.progress import Progress
 from parerg.numerics.bounds import gershgorin
-from parerg.numerics.hotelling import hotelling
 from parerg.numerics.inverse_sqrt import inverse_sqrt
 
 # In units of 1 / beta: how near a level of Q H Q may come to the energy at which the self-energy
 # is taken, and the distances from mu at which that energy is tried.
 RESOLUTION = 1e-3
 DETUNINGS = (0.0, 0.1, -0.17, 0.29)
+
+Tick = Callable[[float], None]
 
 
 def orthonormalise(C: Matrix, cut: float, drop: float, progress: Progress) -> Matrix:
@@ -55,7 +60,7 @@ class Blocking:
     inside: Matrix
     drop: float
 
-    @property
+    @cached_property
     def coupling(self) -> Matrix:
         """V = Q H U."""
         return (self.K @ self.U - self.U @ self.inside).pruned(self.drop)
@@ -70,20 +75,37 @@ class Blocking:
         V = self.coupling
         return (V.adjoint() @ V).hermitian() * (1 / mu)
 
-    def feshbach(self, beta: float, progress: Progress) -> tuple[Matrix, float]:
+    def feshbach(
+        self, beta: float, progress: Progress, direct: bool = False
+    ) -> tuple[Matrix, float]:
         """The self-energy V* (E - Q H Q)^-1 V, and E - mu: 0 unless the Q block is singular at mu.
 
-        Q (E - H) Q + P / beta is inverted, which on the range of Q has the inverse wanted. The
-        pseudo-inverse of a singular block would leave the ghost that its null vector couples to.
+        The pseudo-inverse of a singular block would leave the ghost that its null vector couples
+        to. The paper's route is Hotelling's iteration, and the other is a `direct` solve.
         """
-        progress.tick("self-energy")
-        U, V = self.U, self.coupling
+        tick = partial(progress.tick, "self-energy")
+        tick(0.0)
+        route = self._by_factorisation if direct else self._by_iteration
         for detuning in DETUNINGS:
-            # With K' = H - E: Q K' Q = K' - U V* - V U* - U (U* K' U) U*.
-            core = self.inside.shifted((1 - detuning) / beta)
-            half = (V + U @ core * 0.5) @ U.adjoint()
-            M = (half + half.adjoint() - self.K).shifted(detuning / beta).pruned(self.drop / 100)
-            X = hotelling(M, RESOLUTION / beta, lambda done: progress.tick("self-energy", done))
-            if X is not None:
-                return project(X, V, self.drop / 100), detuning / beta
+            if (self_energy := route(beta, detuning / beta, tick)) is not None:
+                return self_energy, detuning / beta
         raise AccuracyError("the Q block is singular at mu and near it; try another cut or beta0")
+
+    def _by_iteration(self, beta: float, energy: float, tick: Tick) -> Matrix | None:
+        """V* M^-1 V at E = mu + `energy`, with M = Q (E - H) Q + P / beta.
+
+        On the range of Q, M has the inverse wanted.
+        """
+        U, V = self.U, self.coupling
+        # With K' = H - E: Q K' Q = K' - U V* - V U* - U (U* K' U) U*.
+        half = (V + U @ self.inside.shifted(1 / beta - energy) * 0.5) @ U.adjoint()
+        M = (half + half.adjoint() - self.K).shifted(energy).pruned(self.drop / 100)
+        inverse = hotelling(M, RESOLUTION / beta, tick)
+        return None if inverse is None else project(inverse, V, self.drop / 100)
+
+    def _by_factorisation(self, beta: float, energy: float, tick: Tick) -> Matrix | None:
+        """H_eff - U* H U at E = mu + `energy`, from (E - H_eff)^-1 = U* (E - H)^-1 U."""
+        folded = schur_complement(self.K.shifted(-energy) * beta, self.U, RESOLUTION, tick)
+        if folded is None:
+            return None
+        return (folded * (1 / beta) - self.inside).shifted(energy).hermitian()

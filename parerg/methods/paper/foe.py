@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from parerg.errors import AccuracyError
-from parerg.linalg.aij import Matrix
+from parerg.linalg.petsc.matrix import Matrix, weighted_sum
 from parerg.methods.contract import Channel
 from parerg.methods.paper.progress import Progress
 from parerg.numerics.bounds import spectrum_ends
+
+TERMS_AT_ONCE = 16  # from which adding them to the sum costs less than adding them up
 
 
 def order_estimate(beta_s: float, digits: float) -> int:
@@ -43,7 +45,7 @@ def neighbourhood(channel: Channel, hops: int) -> Matrix:
 
 
 def _indicator(A: Matrix) -> Matrix:
-    return replace(A, local=(A.local != 0).astype(A.local.dtype))
+    return A.with_local((A.local != 0).astype(float))
 
 
 @dataclass(frozen=True)
@@ -63,11 +65,17 @@ class Expansion:
         return progress.kept.pop("moments so far")
 
     def series(self, coefficients: np.ndarray, task: str, progress: Progress) -> Matrix:
-        """The sum of a_k T_k."""
+        """The sum of a_k T_k. A few sparse terms are held, and added in one pass."""
+        kept = progress.kept
         for k, T in self._terms(task, progress):
-            term = T * coefficients[k]
-            progress.kept["sum"] = progress.kept["sum"] + term if k else term
-        return progress.kept.pop("sum")
+            kept[f"held T_{k}"] = T
+            recent = range(max(k + 1 - TERMS_AT_ONCE, 0), k + 1)
+            held = [j for j in recent if f"held T_{j}" in kept]
+            if T.dense or len(held) == TERMS_AT_ONCE or k == self.order:
+                terms = [(coefficients[j], kept.pop(f"held T_{j}")) for j in held]
+                part = weighted_sum(terms)
+                kept["sum"] = kept["sum"].add(1.0, part) if "sum" in kept else part
+        return kept.pop("sum")
 
     def _terms(self, task: str, progress: Progress) -> Iterator[tuple[int, Matrix]]:
         """T_k = 2 H_s T_(k-1) - T_(k-2), from where `progress` stands."""
@@ -76,7 +84,7 @@ class Expansion:
             if k < 2:
                 T = self.H_s if k else Matrix.identity(n, self.H_s.comm)
             else:
-                T = twice @ kept["T"] - kept["T before"]
+                T = twice.times_minus(kept["T"], kept["T before"])
             T = (T if self.mask is None else T.masked(self.mask)).pruned(self.drop)
             if not T.norm() <= 2 * math.sqrt(n):  # no eigenvalue of the true T_k exceeds 1
                 raise AccuracyError(

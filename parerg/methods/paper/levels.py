@@ -7,19 +7,20 @@ from functools import partial
 import numpy as np
 
 from parerg.errors import AccuracyError, InputError
-from parerg.linalg.aij import Matrix
 from parerg.linalg.eigen import eigh_small
-from parerg.linalg.matmult import pulsing
+from parerg.linalg.petsc.matrix import Matrix, matrices_freed
+from parerg.linalg.petsc.products import pulsing
 from parerg.methods.contract import Level, Monitor, Problem, Solution
 from parerg.methods.paper.blocking import Blocking, orthonormalise, project
+from parerg.methods.paper.checkpoint import pack_level, unpack_level
 from parerg.methods.paper.density import density
 from parerg.methods.paper.foe import Expansion, bounds, neighbourhood, order_estimate
 from parerg.methods.paper.overlap import loewdin
-from parerg.methods.paper.progress import Progress, pack, unpack
+from parerg.methods.paper.pivoting import pivot_columns
+from parerg.methods.paper.progress import Progress
 from parerg.methods.paper.settings import Settings
 from parerg.methods.paper.telescope import Sum, Term, telescope, total_entropy
 from parerg.numerics.chebyshev import MAX_ORDER
-from parerg.numerics.pivoting import pivot_columns
 
 SMALL = 32  # a space that is diagonalised at once
 LARGEST = 8192  # the most that one rank is asked to diagonalise
@@ -30,15 +31,17 @@ COLDEST = 1e8  # beta times the half width of H, beyond which levels are lost in
 def run(problem: Problem, monitor: Monitor, method: str) -> Solution:
     """Solve by "foe", "erg", "feshbach" or "mean-field"."""
     settings, progress = Settings.of(problem, method), Progress(monitor, problem.comm)
-    with pulsing(progress.pulse):
-        return _solve(problem, settings, progress)
+    with matrices_freed(problem.comm), pulsing(progress.pulse):
+        solution = _solve(problem, settings, progress)
+        progress.kept.clear()
+    return solution
 
 
 def _solve(problem: Problem, settings: Settings, progress: Progress) -> Solution:
     comm, channel, method = problem.comm, problem.channels[0], settings.method
     monitor = progress.monitor
     levels = [level for level, _ in monitor.saved]
-    terms = [Term(**unpack(stored, comm)) for _, stored in monitor.saved]
+    terms = [unpack_level(stored, comm) for _, stored in monitor.saved]
     for term in terms[:-1]:
         term.K = term.A = None
     mask = None if settings.radius is None else neighbourhood(channel, settings.radius)
@@ -50,7 +53,7 @@ def _solve(problem: Problem, settings: Settings, progress: Progress) -> Solution
         seconds = comm.bcast(time.perf_counter() - started)
         energy = zoom.contributions(zoom.total())[-1]
         levels.append(Level(len(levels), dim, terms[-1].order, fill, energy, seconds))
-        monitor.level(levels[-1], partial(pack, vars(terms[-1]), comm))
+        monitor.level(levels[-1], partial(pack_level, terms[-1], comm))
 
     total = zoom.total()
     zoom.check_count(total)
@@ -239,7 +242,7 @@ class Zoom:
         if method == "mean-field":
             return (inside + blocking.mean_field(term.mu, self.terms[0].half_width)).pruned(drop)
         assert term.beta is not None
-        self_energy, detuning = blocking.feshbach(term.beta, self.progress)
+        self_energy, detuning = blocking.feshbach(term.beta, self.progress, self.settings.direct)
         if detuning:
             term.warnings.append(
                 f"level {len(self.terms) - 1}: the Q block is singular at mu = {term.mu:.9g}, "

@@ -1,7 +1,7 @@
 """The user's overlap, removed before level 0 by Loewdin's transformation."""
 
 from parerg.errors import AccuracyError, InputError
-from parerg.linalg.aij import Dropping, Matrix
+from parerg.linalg.petsc.matrix import Dropping, Matrix
 from parerg.methods.paper.blocking import project
 from parerg.methods.paper.progress import Progress
 from parerg.numerics.bounds import spectrum_ends

@@ -8,6 +8,7 @@ from numbers import Integral, Real
 
 from parerg.errors import InputError
 from parerg.methods.contract import PaperParameters, Problem
+from parerg.methods.paper.direct import HAS_MUMPS
 from parerg.numerics.chebyshev import MAX_ORDER
 
 # Pivots come from G* G, where rounding hides those below 1e-8 of the first.
@@ -16,7 +17,10 @@ SMALLEST_CUT = 1e-7
 
 @dataclass(frozen=True)
 class Settings:
-    """Checked parameters. `beta0` and `order` are None where each level's width decides."""
+    """Checked parameters. `beta0` and `order` are None where each level's width decides.
+
+    `direct` takes Feshbach's self-energy from a sparse factorisation, not Hotelling's iteration.
+    """
 
     method: str
     kT: float
@@ -26,6 +30,7 @@ class Settings:
     cut: float
     max_levels: int | None
     radius: int | None
+    direct: bool
 
     @classmethod
     def of(cls, problem: Problem, method: str) -> Settings:
@@ -34,9 +39,8 @@ class Settings:
         given = problem.paper
         cut = given.cut or (1e-8 if method == "foe" else 1e-4)
         q = given.q or 4.0
-        return cls(
-            method, problem.kT, given.beta0, q, given.order, cut, given.max_levels, given.radius
-        )
+        limits, direct = (given.max_levels, given.radius), problem.engine == "petsc"
+        return cls(method, problem.kT, given.beta0, q, given.order, cut, *limits, direct)
 
     @property
     def digits(self) -> float:
@@ -70,6 +74,8 @@ def check_request(problem: Problem, method: str) -> None:
     ):
         if asked:
             raise InputError(f"method {method} cannot {what}; use folded or dense")
+    if problem.engine == "petsc" and not HAS_MUMPS:
+        raise InputError("engine petsc of method feshbach needs a PETSc that was built with MUMPS")
 
 
 def check_parameters(given: PaperParameters, method: str, kT: float) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from parerg.linalg.aij import Matrix
+from parerg.linalg.petsc.matrix import Matrix
 from parerg.numerics.chebyshev import coefficients
 from parerg.numerics.occupations import Filling, crossing, entropy, fermi, fill
 

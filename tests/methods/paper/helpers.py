@@ -4,8 +4,8 @@ import numpy as np
 from scipy import sparse
 from scipy.special import expit
 
-from parerg.linalg.aij import Matrix
-from parerg.linalg.matmult import as_array
+from parerg.linalg.petsc.local import as_array
+from parerg.linalg.petsc.matrix import Matrix
 from parerg.parallel.comm import even_cuts
 from parerg.parallel.runtime import PETSc
 
@@ -19,8 +19,8 @@ def noise(height, width, seed):
 def spread(array, comm, dense=False):
     """An array that every rank holds, as a `Matrix`."""
     start, stop = even_cuts(len(array), comm.size)[comm.rank : comm.rank + 2]
-    local = np.asfortranarray(array[start:stop], dtype=PETSc.ScalarType)
-    return Matrix(local if dense else sparse.csr_matrix(local), array.shape, comm)
+    local = np.array(array[start:stop], PETSc.ScalarType, order="F")
+    return Matrix.from_local(local if dense else sparse.csr_matrix(local), comm)
 
 
 def whole(matrix):

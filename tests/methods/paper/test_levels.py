@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 
 from parerg import AccuracyError, InputError, solve
-from parerg.linalg.aij import Matrix
+from parerg.linalg.petsc.matrix import Matrix
 from parerg.methods.paper import levels
 from parerg.models import lattice
 from parerg.parallel.runtime import MPI

@@ -9,6 +9,7 @@ from parerg.errors import AccuracyError
 from parerg.methods.contract import Channel, Monitor
 from parerg.methods.paper.blocking import Blocking, orthonormalise, project
 from parerg.methods.paper.density import sampled_product
+from parerg.methods.paper.direct import HAS_MUMPS
 from parerg.methods.paper.foe import Expansion, bounds, neighbourhood, order_estimate
 from parerg.methods.paper.overlap import loewdin
 from parerg.methods.paper.progress import Progress
@@ -26,6 +27,10 @@ from tests.reference import chain, distribute, random_overlap
 
 pytestmark = pytest.mark.collective
 N, MU, BETA = 70, 1.7, 6.0
+needs_mumps = pytest.mark.skipif(not HAS_MUMPS, reason="this PETSc has no MUMPS")
+ROUTES = pytest.mark.parametrize(
+    "direct", [False, pytest.param(True, marks=needs_mumps)], ids=["Hotelling", "direct"]
+)
 
 
 @pytest.fixture
@@ -153,27 +158,30 @@ def test_the_basis_and_the_projected_hamiltonian(comm, progress, count):
     np.testing.assert_allclose(found, expected.conj().T @ H @ expected, atol=1e-7)
 
 
+@ROUTES
 @pytest.mark.parametrize("mu", [MU, 0.0])
-def test_feshbach_self_energy(comm, progress, mu):
+def test_feshbach_self_energy(comm, progress, mu, direct):
     H = wire(N) - (MU - mu) * np.eye(N)
     U = np.linalg.qr(chosen_columns(wire(N), 20))[0]
-    found, detuning = blocking(H, U, mu, comm).feshbach(BETA, progress)
+    found, detuning = blocking(H, U, mu, comm).feshbach(BETA, progress, direct)
     assert detuning == 0
     np.testing.assert_allclose(whole(found), self_energy(H, U, mu), atol=1e-9)
 
 
-def test_feshbach_keeps_a_level_at_mu_exactly(comm, progress):
+@ROUTES
+def test_feshbach_keeps_a_level_at_mu_exactly(comm, progress, direct):
     H = wire(N)
     mu = np.linalg.eigvalsh(H)[30]
     split = blocking(H, np.linalg.qr(noise(N, 12, 3))[0], mu, comm)
-    effective = whole(split.inside + split.feshbach(BETA, progress)[0])
+    effective = whole(split.inside + split.feshbach(BETA, progress, direct)[0])
     assert abs(np.linalg.eigvalsh(effective)).min() < 1e-10
     assert abs(np.linalg.eigvalsh(whole(split.inside))).min() > 1e-4
 
 
-def test_a_singular_q_block_moves_the_energy(comm, progress):
+@ROUTES
+def test_a_singular_q_block_moves_the_energy(comm, progress, direct):
     H, U = chain(10).toarray(), np.eye(10)[:, :3]  # the other seven sites have a level at 2
-    found, detuning = blocking(H, U, 2.0, comm).feshbach(BETA, progress)
+    found, detuning = blocking(H, U, 2.0, comm).feshbach(BETA, progress, direct)
     assert 0 < abs(detuning) < 1 / BETA
     np.testing.assert_allclose(whole(found), self_energy(H, U, 2.0 + detuning), atol=1e-9)
 

@@ -6,13 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import solve_triangular
 
-from parerg.linalg.aij import Matrix
-from parerg.linalg.matmult import Block, as_array
+from parerg.linalg.petsc.local import LocalRows, as_array
+from parerg.linalg.petsc.matrix import Matrix
 from parerg.parallel.runtime import MPI
 
-BATCH = 384
-SLACK = 0.7
-GOLDEN = (np.sqrt(5) - 1) / 2
+BATCH = 384  # candidates in a round: their dense Gram matrix goes to rank 0
+SLACK = 0.7  # of the largest pivot: at this, the count is within 5% of that of strict pivoting
+GOLDEN = (np.sqrt(5) - 1) / 2  # its multiples, modulo 1, are the most evenly spread
 
 
 def pivot_columns(
@@ -72,7 +72,7 @@ def _spread(index: np.ndarray) -> np.ndarray:
     return index[np.lexsort((index, index * GOLDEN % 1))[:BATCH]]
 
 
-def _collect(rows: Block, here: np.ndarray, comm: MPI.Comm) -> Block:
+def _collect(rows: LocalRows, here: np.ndarray, comm: MPI.Comm) -> LocalRows:
     """On every rank, the batch's rows, of which this rank has those marked `here`."""
     places, blocks = zip(*comm.allgather((np.flatnonzero(here), rows)), strict=True)
     stacked = np.vstack(blocks) if isinstance(rows, np.ndarray) else sparse.vstack(blocks, "csr")
@@ -98,7 +98,7 @@ def _choose(M: np.ndarray, threshold: float) -> tuple[np.ndarray, np.ndarray, np
     return np.array(taken, dtype=np.int64), pivots, inverse
 
 
-def _thinned(block: Block, smallest: float) -> sparse.csc_matrix:
+def _thinned(block: LocalRows, smallest: float) -> sparse.csc_matrix:
     """By columns, without the entries below `smallest`."""
     thin = sparse.csc_matrix(block)
     thin.data[abs(thin.data) < smallest] = 0

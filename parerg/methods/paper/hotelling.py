@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parerg.linalg.aij import Dropping, Matrix
+from parerg.linalg.petsc.matrix import Dropping, Matrix
 
 ALGEBRA = Dropping(1e-15)
 

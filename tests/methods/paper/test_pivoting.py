@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from parerg.numerics import pivoting
-from parerg.numerics.pivoting import pivot_columns
+from parerg.methods.paper import pivoting
+from parerg.methods.paper.pivoting import pivot_columns
 from parerg.parallel.runtime import MPI
 from tests.methods.paper.helpers import noise, spread, whole, window, wire
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from parerg.numerics.hotelling import hotelling
+from parerg.methods.paper.hotelling import hotelling
 from tests.methods.paper.helpers import noise, spread, whole
 
 pytestmark = pytest.mark.collective

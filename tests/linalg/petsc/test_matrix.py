@@ -5,9 +5,11 @@ import pytest
 from scipy import sparse
 
 from parerg.errors import ParergError
-from parerg.linalg import aij, matmult
-from parerg.linalg.aij import Dropping, Matrix
+from parerg.linalg.petsc import matrix, products
+from parerg.linalg.petsc.local import as_array
+from parerg.linalg.petsc.matrix import Dropping, Matrix
 from parerg.parallel.memory import Memory
+from parerg.parallel.runtime import PETSc
 from tests.methods.paper.helpers import noise, spread, whole
 
 pytestmark = pytest.mark.collective
@@ -21,21 +23,21 @@ def band(height, width, reach, seed):
 @STORAGE
 @pytest.mark.parametrize("dense_right", [False, True])
 @pytest.mark.parametrize("sizes", [(41, 29, 35), (1, 1, 1), (2, 7, 1), (5, 0, 4), (5, 3, 0)])
-@pytest.mark.parametrize("piece", [matmult.PIECE, 100])
+@pytest.mark.parametrize("piece", [products.PIECE, 100])
 def test_product(comm, monkeypatch, sizes, dense, dense_right, piece):
-    monkeypatch.setattr(matmult, "PIECE", piece)
+    monkeypatch.setattr(products, "PIECE", piece)
     a, b = band(*sizes[:2], 3, 0), band(*sizes[1:], 4, 1)
     product = spread(a, comm, dense) @ spread(b, comm, dense_right)
     assert product.shape == (sizes[0], sizes[2])
     np.testing.assert_allclose(whole(product), a @ b, atol=1e-13)
 
 
-@pytest.mark.parametrize("gain", [0, np.inf], ids=["aij tiles", "dense tiles"])
+@pytest.mark.parametrize("gain", [0, np.inf], ids=["aij patches", "dense patches"])
 @pytest.mark.parametrize("shuffled", [False, True])
 def test_product_of_long_rows(comm, monkeypatch, shuffled, gain):
-    monkeypatch.setattr(matmult, "DENSE_GAIN", gain)
-    monkeypatch.setattr(matmult, "TILE", 16)
-    monkeypatch.setattr(matmult, "PIECE", 5000)
+    monkeypatch.setattr(products, "DENSE_GAIN", gain)
+    monkeypatch.setattr(products, "PATCH", 16)
+    monkeypatch.setattr(products, "PIECE", 5000)
     a, b = band(200, 180, 25, 0), band(180, 190, 20, 1)
     a[130:] = 0  # the last of three ranks has no entry
     if shuffled:
@@ -48,9 +50,9 @@ def test_product_of_long_rows(comm, monkeypatch, shuffled, gain):
 
 @STORAGE
 def test_a_long_product_pulses_on_all_ranks_alike(comm, monkeypatch, dense):
-    monkeypatch.setattr(matmult, "PIECE", 100)
+    monkeypatch.setattr(products, "PIECE", 100)
     A, heard = spread(band(60, 60, 3, 0), comm, dense), []
-    with matmult.pulsing(lambda: heard.append(1)):
+    with products.pulsing(lambda: heard.append(1)):
         A @ A
     count = len(heard)
     A @ A
@@ -66,6 +68,9 @@ def test_arithmetic(comm, dense, n):
     for found, expected in [
         (A + B, a + b),
         (B - A * 2.0, b - 2 * a),
+        (B.times_minus(B, A), b @ b - a),
+        (A.times_minus(B, B), a @ b - b),
+        (matrix.weighted_sum([(2.0, B), (3.0, A), (-1.0, B)]), b + 3 * a),
         (A.shifted(3.0), a + 3 * np.eye(n)),
         (A.hermitian(), (a + a.conj().T) / 2),
         (B.masked(A), a * b),
@@ -80,7 +85,7 @@ def test_arithmetic(comm, dense, n):
     for other in (B, spread(b, comm, dense=True)):
         assert A.dot(other) == other.dot(A) == pytest.approx(np.vdot(a, b).real)
     mine = np.arange(comm.rank, n, 2)
-    np.testing.assert_allclose(matmult.as_array(Wide.fetch(mine)), wide[mine])
+    np.testing.assert_allclose(as_array(Wide.fetch(mine)), wide[mine])
 
 
 @STORAGE
@@ -95,8 +100,21 @@ def test_dropped_entries_leave_the_pattern(comm, dense):
 
 
 def test_fill_beyond_the_memory_ends_the_run(comm, monkeypatch):
-    monkeypatch.setattr(aij, "UNCHECKED_BYTES", 0)
-    monkeypatch.setattr(aij, "available", lambda comm: Memory(1e5, 1e5))
+    monkeypatch.setattr(matrix, "UNCHECKED_BYTES", 0)
+    monkeypatch.setattr(matrix, "available", lambda comm: Memory(1e5, 1e5))
     Matrix.identity(100, comm).pruned(0.0)
     with pytest.raises(ParergError, match="100 x 100 matrix has filled"):
         spread(noise(100, 100, 0), comm).pruned(0.0)
+
+
+def test_mats_that_all_ranks_have_let_go_are_destroyed(comm):
+    A = spread(band(30, 30, 2, 0), comm)
+    witness = PETSc.Vec().create(comm)  # PETSc counts the Mats that refer to it
+    for _ in range(5):
+        A = (A @ A).pruned(1e-3)
+        A.mat.compose("witness", witness)
+    assert witness.getRefCount() <= 4
+    with matrix.matrices_freed(comm):
+        del A
+    assert witness.getRefCount() == 1
+    witness.destroy()

@@ -1,0 +1,1 @@
+"""Distributed matrices that live in PETSc, and use none of our compiled kernels."""
