@@ -13,7 +13,8 @@ from parerg.driver.supervise import run_supervised
 from parerg.errors import InputError, Stopped
 from parerg.io.checkpoint import layout
 from parerg.methods.contract import Monitor
-from parerg.methods.folded import orthonormal, sweep
+from parerg.methods.folded.projection import sweep
+from parerg.methods.folded.setup import loewdin
 from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
 from tests.reference import Exact, assert_promise
@@ -93,9 +94,14 @@ CASES = ("wire", "sheet", "overlap", "complex", "hot", "two")
 
 
 @pytest.mark.parametrize(
-    ("case", "stages"), [("wire", 3), *(pytest.param(case, 7, marks=slow) for case in CASES)]
+    ("case", "stages", "engine"),
+    [
+        ("wire", 3, "auto"),
+        ("wire", 2, "petsc"),
+        *(pytest.param(case, 7, e, marks=slow) for case in CASES for e in ("auto", "petsc")),
+    ],
 )
-def test_folded_keeps_its_promise(comm, folder, monkeypatch, case, stages):
+def test_folded_keeps_its_promise(comm, folder, monkeypatch, case, stages, engine):
     monkeypatch.setattr(sweep, "CHUNK_BYTES", 2**18)
     n = 1000
     H = [wire(n, np.exp(0.3j) if case == "complex" else 1.0)]
@@ -106,7 +112,7 @@ def test_folded_keeps_its_promise(comm, folder, monkeypatch, case, stages):
     options = {"filling": 0.44, "kT": 0.002 * (case == "hot"), "energy_density": True, "states": 2}
 
     def make(ranks):
-        return prepare(H, S, method="folded", comm=ranks, **options)
+        return prepare(H, S, method="folded", engine=engine, comm=ranks, **options)
 
     result, straight = in_stages(make, folder, comm, stages)
     assert_promise(result, Exact(H, S, **options))
@@ -155,7 +161,7 @@ def test_a_deeper_levels_blocks_continue_on_other_ranks(comm, folder, monkeypatc
 
 @pytest.mark.parametrize("phase", [1.0, pytest.param(np.exp(0.3j), marks=slow)])
 def test_no_step_of_the_overlaps_inverse_root_is_done_twice(comm, folder, monkeypatch, phase):
-    n, steps, iterate = 450, [], orthonormal.inverse_sqrt
+    n, steps, iterate = 450, [], loewdin.inverse_sqrt
     H, S = [wire(n, phase), 0.9 * wire(n)], sparse.diags([0.3, 1.0, 0.3], [-1, 0, 1], (n, n))
 
     def counting(algebra, S, lowest, highest, on_step, now):
@@ -166,7 +172,7 @@ def test_no_step_of_the_overlaps_inverse_root_is_done_twice(comm, folder, monkey
     def run(ranks, *point):
         return run_until(prepare(H, S, filling=0.44, method="folded", comm=ranks), folder, *point)
 
-    monkeypatch.setattr(orthonormal, "inverse_sqrt", counting)
+    monkeypatch.setattr(loewdin, "inverse_sqrt", counting)
     points = [("preparing", x) for x in (0.1, 0.6, 1.0)] + [("level 0", 0.0), ("level 1", 0.0)]
     for k, point in enumerate(points):
         alone = k % 2 == 1

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 import parerg
 from parerg.methods import dense
-from parerg.methods.folded import frame
+from parerg.methods.folded.setup import hamiltonian
 from parerg.parallel.launch import THREAD_VARIABLES
 from parerg.parallel.runtime import MPI, PETSc
 from tests.conftest import LAUNCH_ENV
@@ -121,8 +121,8 @@ def test_no_petsc_object_is_left(method, calls, ranks):
 @pytest.mark.collective
 def test_a_loop_repeats_only_the_work_whose_input_has_changed(monkeypatch):
     def count(name):
-        work = getattr(frame, name)
-        monkeypatch.setattr(frame, name, lambda *args: done.append(name) or work(*args))
+        work = getattr(hamiltonian, name)
+        monkeypatch.setattr(hamiltonian, name, lambda *args: done.append(name) or work(*args))
 
     steps = ["by_locality", "inverse_root", "spectrum_ends"]
     for name in steps:

@@ -5,14 +5,15 @@ import pytest
 from numpy.polynomial.chebyshev import chebval, chebvander
 from scipy import sparse
 
-from parerg.linalg import schedule, stencil
-from parerg.linalg.cones import Cones
-from parerg.linalg.halo import halo
+from parerg.linalg.blocks import Tiling
+from parerg.linalg.chebyshev import schedule, stencil
+from parerg.linalg.chebyshev.block_series import BlockSeries
+from parerg.linalg.chebyshev.cones import Cones
+from parerg.linalg.chebyshev.panels import Panels
+from parerg.linalg.graph.halo import halo
 from parerg.linalg.kernels import LANES
-from parerg.linalg.panels import Panels
 from parerg.linalg.rows import Rows
-from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.numerics.tile_series import TileSeries
+from parerg.linalg.tiles.matrix import Tiles
 from tests.methods.folded.matrices import lattice, with_flux
 from tests.reference import dense, distribute
 
@@ -59,7 +60,7 @@ def test_rows_of_a_series(engine, order, comm):
         found, moments = cones.rows(tiling.mine, series, 1e-15)
     else:
         Y = Tiles.from_csr(tiling, tiling, tiling.mine, stencil.scaled(rows, *BOUNDS))
-        found, moments = TileSeries(Y, series, 1e-15).rows(tiling.mine, lambda: None)
+        found, moments = BlockSeries(Y, series, 1e-15).rows(tiling.mine, lambda: None)
     assert (
         abs(found.dense() - by_matmatmult(series, comm)[tiling.extent(tiling.mine)]).max() < 1e-12
     )

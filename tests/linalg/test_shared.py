@@ -3,7 +3,7 @@ import os
 import pytest
 from numpy.testing import assert_array_equal
 
-from parerg.linalg.shared import in_common
+from parerg.linalg.chebyshev.shared import in_common
 from tests.reference import dense, distribute, random_hermitian
 
 pytestmark = pytest.mark.collective

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from parerg.linalg.ghosts import Ghosts
+from parerg.linalg.graph.ghosts import Ghosts
 from parerg.linalg.patterns import times
 from parerg.linalg.rows import Rows
 from parerg.linalg.whole import whole

@@ -1,12 +1,17 @@
 """Moves tiles between ranks. All functions are collective, and take a rank's rows whole."""
 
-from dataclasses import replace
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parerg.linalg.blocks import Tiling
 from parerg.linalg.kernels import call
-from parerg.linalg.tiles.matrix import Tiles, Tiling
 from parerg.parallel.comm import offsets, ranges, sparse_exchange
+
+if TYPE_CHECKING:
+    from parerg.linalg.tiles.matrix import Tiles
 
 INDEX = np.dtype(np.int64)
 
@@ -19,21 +24,12 @@ def fetch(matrix: Tiles, wanted: np.ndarray) -> list[np.ndarray]:
     for rank, length in lengths.items():
         replies[rank] = _rows(matrix, asked[at : at + length] - matrix.span.start)
         at += length
-    return sparse_exchange(matrix.comm, replies, [INDEX, INDEX, matrix.data.dtype], list(requests))[
-        1
-    ]
+    dtypes = [INDEX, INDEX, matrix.dtype]
+    return sparse_exchange(matrix.comm, replies, dtypes, list(requests))[1]
 
 
-def moved(matrix: Tiles, rows: Tiling, columns: Tiling) -> Tiles:
-    """The same matrix, on tilings that differ from its own only in their owners."""
-    if np.array_equal(rows.cuts, matrix.rows.cuts):
-        return replace(matrix, rows=rows, columns=columns)
-    wanted = np.arange(rows.mine.start, rows.mine.stop)
-    return Tiles.packed(rows, columns, rows.mine, *fetch(matrix, wanted))
-
-
-def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
-    """The conjugate transpose, of all this rank's tiles or of the `chosen` ones."""
+def adjoint(matrix: Tiles, chosen: np.ndarray | slice) -> list[np.ndarray]:
+    """As `fetch`, for this rank's rows of the adjoint of the tiles that each rank has `chosen`."""
     comm, rows, columns = matrix.comm, matrix.columns, matrix.rows
     row, column = matrix.indices[chosen], matrix.row_indices[chosen]
     starts = matrix.offsets[:-1][chosen]
@@ -59,7 +55,7 @@ def adjoint(matrix: Tiles, chosen: np.ndarray | slice = slice(None)) -> Tiles:
     heights, widths = heights[kept:], widths[kept:]
     _copy(incoming, offsets(heights * widths), data, target[kept:], heights, widths)
     counts = np.bincount(row - rows.mine.start, minlength=len(rows.mine))
-    return Tiles.packed(rows, columns, rows.mine, counts, column[order], data)
+    return [counts, column[order], data]
 
 
 def _by_owner(tiles: np.ndarray, tiling: Tiling) -> list[tuple[int, slice]]:

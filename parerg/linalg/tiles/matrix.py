@@ -1,83 +1,31 @@
-"""The storage of a tile matrix, and what a rank can do with its own rows."""
+"""The block matrices of the tuned engines: dense tiles, whose products are our own kernel's."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
+from parerg.linalg.blocks import KEEP_ALL, BlockMatrix, Tiling
 from parerg.linalg.kernels import Record, call
-from parerg.parallel.allocation import sparing
-from parerg.parallel.comm import offsets, ranges
-from parerg.parallel.runtime import MPI
+from parerg.linalg.tiles import exchange, product
+from parerg.linalg.tiles.product import norms
+from parerg.parallel.comm import offsets, owners, ranges
+from parerg.parallel.runtime import MPI, PETSc
+
+PIECE_BYTES, MOST_PIECES = 64 << 20, 4  # in which a large adjoint is made
 
 
 @dataclass(frozen=True, eq=False)
-class Tiling:
-    """A space cut into tiles of the given `sizes`. Rank r owns tiles `cuts[r]` to `cuts[r + 1]`."""
+class Tiles(BlockMatrix):
+    """`indptr` and `indices` are a CSR pattern of tiles with ascending columns.
 
-    sizes: np.ndarray
-    cuts: np.ndarray
-    comm: MPI.Comm
-
-    @classmethod
-    def regular(cls, rows: int, size: int, comm: MPI.Comm) -> Tiling:
-        """Each rank's `rows` in tiles of `size`, and a smaller one for the rest. Collective."""
-        pieces = [np.diff(np.append(np.arange(0, m, size), m)) for m in comm.allgather(rows)]
-        return cls(np.concatenate(pieces).astype(np.int64), offsets([len(p) for p in pieces]), comm)
-
-    @cached_property
-    def starts(self) -> np.ndarray:
-        """The first row of each tile, and then the dimension."""
-        return offsets(self.sizes)
-
-    @property
-    def dim(self) -> int:
-        """The dimension of the space."""
-        return int(self.starts[-1])
-
-    @property
-    def mine(self) -> range:
-        """This rank's tiles."""
-        return range(*map(int, self.cuts[self.comm.rank : self.comm.rank + 2]))
-
-    def dealt(self, groups: np.ndarray) -> Tiling:
-        """The same tiles, with about as many rows on each rank, cut only at the tiles `groups`."""
-        middles = (self.starts[groups[:-1]] + self.starts[groups[1:]]) / 2
-        cuts = np.searchsorted(middles, np.arange(self.comm.size) * self.dim / self.comm.size)
-        return replace(self, cuts=np.append(groups[cuts], groups[-1]))
-
-    def extent(self, tiles: range) -> slice:
-        """The rows of consecutive tiles."""
-        return slice(int(self.starts[tiles.start]), int(self.starts[tiles.stop]))
-
-    def height(self, tiles: range) -> int:
-        """The number of rows in consecutive tiles."""
-        return int(self.starts[tiles.stop] - self.starts[tiles.start])
-
-    def tile_of(self, rows: np.ndarray) -> np.ndarray:
-        """The tile that holds each row."""
-        return np.searchsorted(self.starts, rows, side="right") - 1
-
-    @cached_property
-    def scratch(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Work space by tile for the kernels, which leave the first two arrays at 0.
-
-        Only the pages of the tiles that this rank meets become real memory.
-        """
-        count = len(self.sizes) + 1
-        return sparing(count), sparing(count, np.int64), sparing(count, np.int64)
-
-
-@dataclass(frozen=True, eq=False)
-class Tiles:
-    """The tile rows `span` of a matrix: all that this rank owns, or a part of them.
-
-    `indptr` and `indices` are a CSR pattern of tiles with ascending columns. Tile t is stored by
-    columns at `data[offsets[t]:offsets[t + 1]]`, and `norms[t]` is its Frobenius norm.
+    Tile t is stored by columns at `data[offsets[t]:offsets[t + 1]]`, and `norms[t]` is its
+    Frobenius norm.
     """
 
     rows: Tiling
@@ -90,7 +38,7 @@ class Tiles:
     norms: np.ndarray
 
     @classmethod
-    def packed(
+    def from_tiles(
         cls,
         rows: Tiling,
         columns: Tiling,
@@ -98,8 +46,7 @@ class Tiles:
         counts: np.ndarray,
         indices: np.ndarray,
         data: np.ndarray,
-    ) -> Tiles:
-        """From the number of tiles in each row, their columns, and their entries in order."""
+    ) -> Self:
         indices = np.ascontiguousarray(indices, np.int64)
         starts = offsets(
             np.repeat(rows.sizes[span.start : span.stop], counts) * columns.sizes[indices]
@@ -108,8 +55,7 @@ class Tiles:
         return cls(rows, columns, span, offsets(counts), indices, starts, data, norms(data, starts))
 
     @classmethod
-    def from_csr(cls, rows: Tiling, columns: Tiling, span: range, csr: sparse.csr_matrix) -> Tiles:
-        """The rows `csr`, which fill `span`. A stored zero gives a tile too."""
+    def from_csr(cls, rows: Tiling, columns: Tiling, span: range, csr: sparse.csr_matrix) -> Self:
         keys, row, column = _keys(rows, columns, span, csr)
         found, tile = np.unique(keys, return_inverse=True)
         within, indices = np.divmod(found, len(columns.sizes))
@@ -117,22 +63,12 @@ class Tiles:
         starts = offsets(heights * columns.sizes[indices])
         data = np.zeros(starts[-1], csr.dtype)
         data[starts[tile] + column * heights[tile] + row] = csr.data
-        return cls.packed(
+        return cls.from_tiles(
             rows, columns, span, np.bincount(within, minlength=len(span)), indices, data
         )
 
     @classmethod
-    def from_dense(cls, rows: Tiling, columns: Tiling, span: range, array: np.ndarray) -> Tiles:
-        """The full rows `array`, which fill `span`."""
-        strips = np.split(array, rows.starts[span.start : span.stop] - rows.starts[span.start])
-        data = np.concatenate([strip.ravel("F") for strip in strips])
-        width = len(columns.sizes)
-        counts, indices = np.full(len(span), width), np.tile(np.arange(width), len(span))
-        return cls.packed(rows, columns, span, counts, indices, data)
-
-    @classmethod
-    def identity(cls, tiling: Tiling, span: range, dtype: np.dtype) -> Tiles:
-        """Rows of the identity."""
+    def identity(cls, tiling: Tiling, span: range, dtype: np.dtype) -> Self:
         sizes = tiling.sizes[span.start : span.stop]
         starts = offsets(sizes**2)
         data = np.zeros(starts[-1], dtype)
@@ -142,22 +78,26 @@ class Tiles:
         return cls(tiling, tiling, span, indptr, indices, starts, data, np.sqrt(sizes))
 
     @classmethod
-    def joined(cls, pieces: Sequence[Tiles]) -> Tiles:
-        """Consecutive parts of one matrix, put together."""
-        head = pieces[0]
-        return cls.packed(
-            head.rows,
-            head.columns,
-            range(head.span.start, pieces[-1].span.stop),
-            np.concatenate([piece.counts for piece in pieces]),
-            np.concatenate([piece.indices for piece in pieces]),
-            np.concatenate([piece.data for piece in pieces]),
-        )
+    def combination(cls, terms: Sequence[tuple[float, Self]], drop: float) -> Self:
+        return product.evaluate(drop, terms)
+
+    @staticmethod
+    def dense_product(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        # NumPy finds only one triangle of a a^T.
+        PETSc.Log.logFlops((1.0 if np.may_share_memory(a, b) else 2.0) * a.size * b.shape[1])
+        return a @ b
 
     @property
-    def comm(self) -> MPI.Comm:
-        """The ranks that hold the matrix."""
-        return self.rows.comm
+    def dtype(self) -> np.dtype:
+        return self.data.dtype
+
+    @property
+    def values(self) -> np.ndarray:
+        return self.data
+
+    @property
+    def value_starts(self) -> np.ndarray:
+        return self.offsets[self.indptr]
 
     @property
     def parts(self) -> int:
@@ -180,8 +120,7 @@ class Tiles:
         arrays = self.indptr, self.indices, self.offsets, self.data, self.norms
         return Record(self.span.start, len(self.span), None, *arrays)
 
-    def part(self, span: range) -> Tiles:
-        """Some of the rows, sharing their entries."""
+    def part(self, span: range) -> Self:
         indptr = self.indptr[span.start - self.span.start : span.stop - self.span.start + 1]
         tiles, starts = slice(indptr[0], indptr[-1]), self.offsets[indptr[0] : indptr[-1] + 1]
         return replace(
@@ -194,25 +133,69 @@ class Tiles:
             norms=self.norms[tiles],
         )
 
-    def with_data(self, data: np.ndarray) -> Tiles:
-        """The same tiles with other entries."""
-        return replace(self, data=data, norms=norms(data, self.offsets))
+    def with_values(self, values: np.ndarray) -> Self:
+        return replace(self, data=values, norms=norms(values, self.offsets))
 
-    def dot(self, other: Tiles) -> float:
-        """These rows' share of the real part of Tr(self other*). `other` must hold them too."""
+    def stored_like(self, terms: Sequence[tuple[float, Self]]) -> np.ndarray:
+        return product.evaluate(KEEP_ALL, [(0.0, self), *terms], mask=self).data
+
+    def to_tiles(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.counts, self.indices, self.data
+
+    def redistributed(self, rows: Tiling, columns: Tiling) -> Self:
+        if np.array_equal(rows.cuts, self.rows.cuts):
+            return replace(self, rows=rows, columns=columns)
+        wanted = np.arange(rows.mine.start, rows.mine.stop)
+        return self.from_tiles(rows, columns, rows.mine, *exchange.fetch(self, wanted))
+
+    def adjoint(self, chosen: np.ndarray | slice = slice(None)) -> Self:
+        """The conjugate transpose, of all this rank's tiles or of the `chosen` ones."""
+        turned = exchange.adjoint(self, chosen)
+        return self.from_tiles(self.columns, self.rows, self.columns.mine, *turned)
+
+    def times(
+        self,
+        right: Self,
+        drop: float,
+        *,
+        factor: float = 1.0,
+        plus: Sequence[tuple[float, Self]] = (),
+        mask: Self | None = None,
+        hermitian: bool = False,
+    ) -> Self:
+        return product.evaluate(drop, plus, (factor, self, right), mask, hermitian)
+
+    def minus_product(self, left: Self, right: Self, drop: float) -> Self:
+        """A large `right` is turned over a few of each rank's columns at a time, to save memory."""
+        largest, cuts = right.comm.allreduce(right.data.nbytes, op=MPI.MAX), right.columns.cuts
+        pieces, owner = min(1 + largest // PIECE_BYTES, MOST_PIECES), owners(cuts, right.indices)
+        piece, total = (right.indices - cuts[owner]) * pieces // np.diff(cuts)[owner], self
+        for number in range(pieces):
+            turned = right.adjoint(piece == number)
+            total = left.times(turned, drop, factor=-1, plus=[(1.0, total)], hermitian=True)
+            del turned
+        return total
+
+    def norm(self) -> float:
+        return float(np.sqrt(self.comm.allreduce(self.norms @ self.norms)))
+
+    def entries_stored(self) -> int:
+        return self.comm.allreduce(len(self.data))
+
+    def tiles_stored(self) -> int:
+        return self.comm.allreduce(len(self.indices))
+
+    def dot(self, other: Self) -> float:
         return call("tiles_dot", self.record, other.record, self.parts)
 
     def trace(self) -> float:
-        """These rows' share of the trace."""
-        return self.dot(Tiles.identity(self.rows, self.span, self.data.dtype))
+        return self.dot(self.unit())
 
     def columns_in(self, span: range) -> np.ndarray:
-        """The tile columns of some rows, with repeats."""
         first = self.span.start
         return self.indices[self.indptr[span.start - first] : self.indptr[span.stop - first]]
 
-    def stacked(self, span: range, columns: np.ndarray) -> np.ndarray:
-        """Rows as a Fortran array of the tile `columns`, which must include all of theirs."""
+    def strip(self, span: range, columns: np.ndarray) -> np.ndarray:
         widths, position = self.columns.sizes[columns], self.columns.scratch[2]
         position[columns] = np.cumsum(widths) - widths
         array = np.zeros((self.rows.height(span), widths.sum()), self.data.dtype, order="F")
@@ -221,24 +204,18 @@ class Tiles:
         call("tiles_stack", self.record, *where, self.parts, array)
         return array
 
-    def dense(self) -> np.ndarray:
-        """The rows in full."""
-        return self.stacked(self.span, np.arange(len(self.columns.sizes)))
-
     def to_csr(self, drop: float) -> sparse.csr_matrix:
-        """The entries larger than `drop`."""
         strips = [sparse.csr_matrix((0, self.columns.dim), dtype=self.data.dtype)]
         for row in self.span:
             tiles = self.columns_in(range(row, row + 1))
             columns = ranges(self.columns.starts[tiles], self.columns.starts[tiles + 1])
-            strip = self.stacked(range(row, row + 1), tiles)
+            strip = self.strip(range(row, row + 1), tiles)
             large = abs(strip) > drop
             parts = strip[large], columns[large.nonzero()[1]], offsets(large.sum(axis=1))
             strips.append(sparse.csr_matrix(parts, shape=(len(strip), self.columns.dim)))
         return sparse.vstack(strips, format="csr")
 
     def entries(self, pattern: sparse.csr_matrix) -> np.ndarray:
-        """The values at the stored places of `pattern`, whose rows fill `span`."""
         keys, row, column = _keys(self.rows, self.columns, self.span, pattern)
         tile_rows = self.row_indices
         held = (tile_rows - self.span.start) * len(self.columns.sizes) + self.indices
@@ -249,13 +226,6 @@ class Tiles:
         heights = self.rows.sizes[tile_rows][tile]
         values[present] = self.data[self.offsets[tile] + column[present] * heights + row[present]]
         return values
-
-
-def norms(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The norm of each piece of `data`."""
-    result = np.empty(len(starts) - 1)
-    call("tiles_norms", data, starts, len(result), data.itemsize // 8, result)
-    return result
 
 
 def _keys(

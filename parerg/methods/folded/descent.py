@@ -2,104 +2,113 @@
 
 import numpy as np
 
-from parerg.methods.folded import cores, levels
-from parerg.methods.folded.ending import Ending, filled
-from parerg.methods.folded.plan import LARGEST_LAST, worth_diagonalising
-from parerg.methods.folded.runs import Run
-from parerg.methods.folded.sampler import Sampler
-from parerg.methods.folded.state import Arrays
-from parerg.methods.folded.sweep import Space
-from parerg.methods.folded.thermal import thermal_level
-from parerg.numerics.measure import Measure
+from parerg.methods.folded import checkpoint, levels
+from parerg.methods.folded.attempt import Attempt
+from parerg.methods.folded.last_level.flat_band import flat_band
+from parerg.methods.folded.last_level.occupy import LastLevel, occupy
+from parerg.methods.folded.last_level.ritz import diagonalise
+from parerg.methods.folded.last_level.states import WindowStates
+from parerg.methods.folded.last_level.subspace import FilteredSubspace
+from parerg.methods.folded.last_level.thermal import thermal_level
+from parerg.methods.folded.projection.operators import ProjectedOperators
+from parerg.methods.folded.setup.plan import LARGEST_LAST, worth_diagonalising
+from parerg.numerics.moments import ChebyshevMoments
 from parerg.parallel.events import phase
 
 STALLED = 0.7  # a level that keeps more than this share of its parent's dimension
-SHELL = 25  # ripples, in units of the spectrum's width: the noise in a last energy
+THERMAL_EFFORT = 10  # a series for the Fermi function, in sharpened levels: long, and done twice
+# Of sqrt(tol) dE: the states of so narrow a window are near enough to mu to share their electrons.
+UNRESOLVED = 0.5
+EXHAUSTED = 0.1  # of the ripple times dE: a narrower window would only sort the noise
+FLAT_BAND_SHARE = 0.25  # of the error that the ripple allows: what taking a band as flat may cost
 
 
-def descend(run: Run) -> Ending:
-    """Zoom in until the levels can be finished."""
-    plan = run.ledger.survey.plan
+def descend(attempt: Attempt) -> LastLevel:
+    """Zoom in until the window's states can be filled."""
+    plan, problem = attempt.shared.spectrum.plan, attempt.problem
     if not plan.width:
-        return thermal_level(run)
-    if not run.levels:
-        levels.first_level(run)
+        return thermal_level(attempt)
+    if not attempt.levels:
+        levels.first_level(attempt)
     if plan.engine == "whole":
-        return _filled(run, *_sampled(run))
+        return _occupy(attempt, *_filtered_subspaces(attempt))
     while True:
-        dim = max(space.G.rows.dim for space in levels.spaces(run))
-        stalled = dim > STALLED * run.levels[-1].dim
-        flats = _flat_bands(run, stalled)
-        if flats is not None:
+        dim = max(level.dim for level in attempt.operators)
+        stalled = dim > STALLED * attempt.levels[-1].dim
+        flat = _flat_bands(attempt, stalled)
+        if flat is not None:
             break
-        if not levels.next_level(run, stalled):
-            too_warm = not run.problem.states or dim > LARGEST_LAST
-            if (
-                run.problem.kT
-                and too_warm
-                and not all(_small(space, 10) for space in levels.spaces(run))
-            ):
-                return thermal_level(run)
-            flats = [None] * len(run.tracks)
+        if not levels.next_level(attempt, stalled):
+            needs_no_vectors = not problem.states or dim > LARGEST_LAST
+            small = all(_is_small(level, THERMAL_EFFORT) for level in attempt.operators)
+            if problem.kT and needs_no_vectors and not small:
+                return thermal_level(attempt)
+            flat = [None] * len(attempt.channels)
             break
-    run.monitor.tick(f"level {len(run.levels)}", 0.0)
+    attempt.monitor.tick(f"level {len(attempt.levels)}", 0.0)
     with phase("Finish"):
-        pairs = zip(flats, levels.spaces(run), strict=True)
-        found = [flat or cores.diagonalised(space, run.ledger.window) for flat, space in pairs]
-    return _filled(run, found, dim)
+        pairs = zip(flat, attempt.operators, strict=True)
+        states = [band or diagonalise(level, attempt.shared.window) for band, level in pairs]
+    return _occupy(attempt, states, dim)
 
 
-def _small(space: Space, effort: float = 1.0) -> bool:
-    G = space.G
-    return worth_diagonalising(G.rows.dim, G.comm.allreduce(len(G.data)), effort / G.comm.size)
+def _is_small(level: ProjectedOperators, effort: float = 1.0) -> bool:
+    return worth_diagonalising(level.dim, level.G.entries_stored(), effort / level.G.comm.size)
 
 
-def _flat_bands(run: Run, stalled: bool) -> list[cores.Core | None] | None:
+def _flat_bands(attempt: Attempt, stalled: bool) -> list[WindowStates | None] | None:
     """For each channel its flat band, or None if it is small. None if some channel is neither."""
-    ledger, problem, flats = run.ledger, run.problem, list[cores.Core | None]()
-    window, radius = ledger.window, ledger.survey.span / 2
-    unresolved = window.reach < 0.5 * np.sqrt(problem.tol) * radius
-    exhausted = window.reach < 0.1 * ledger.accuracy.ripple * ledger.survey.radius
-    for space in levels.spaces(run):
-        core = None
-        if not _small(space):
+    shared, tol = attempt.shared, attempt.problem.tol
+    window, thresholds, dE = shared.window, shared.thresholds, shared.spectrum.width / 2
+    unresolved = window.half_width < UNRESOLVED * np.sqrt(tol) * dE
+    exhausted = window.half_width < EXHAUSTED * thresholds.ripple * shared.spectrum.radius
+    allowed = FLAT_BAND_SHARE * thresholds.ripple * attempt.channels[0].tiling.dim * dE
+    bands: list[WindowStates | None] = []
+    for level in attempt.operators:
+        band = None
+        if not _is_small(level):
             if stalled:
                 with phase("Finish"):
-                    core = cores.flat(space, window, ledger.accuracy.drop, unresolved)
-            allowed = 0.25 * ledger.accuracy.ripple * run.frames[0].H.n * radius
-            if not exhausted and (core is None or core.spectrum.error > allowed):
+                    band = flat_band(level, window.half_width, thresholds.drop, unresolved)
+            if not exhausted and (band is None or band.spectrum.error > allowed):
                 return None
-        flats.append(core)
-    return flats
+        bands.append(band)
+    return bands
 
 
-def _sampled(run: Run) -> tuple[list[cores.Core], int]:
-    """The states of a level 0 that is one block."""
-    ledger = run.ledger
-    pairs = zip(run.frames, ledger.moments, strict=True)
-    samplers = [
-        Sampler(f.H, ledger.survey.bounds, ledger.window, Measure(np.array(m))) for f, m in pairs
+def _filtered_subspaces(attempt: Attempt) -> tuple[list[WindowStates], int]:
+    """The window's states where level 0 is one block, and their largest number."""
+    shared, states = attempt.shared, []
+    subspaces = [
+        FilteredSubspace(
+            channel.hamiltonian.H,
+            shared.spectrum.bounds,
+            shared.window,
+            ChebyshevMoments(np.array(traces)),
+        )
+        for channel, traces in zip(attempt.channels, shared.traces, strict=True)
     ]
 
-    def arrays() -> Arrays:
-        return {f"{index}/samples": sampler.block for index, sampler in enumerate(samplers)}
+    def arrays() -> checkpoint.Arrays:
+        return checkpoint.sample_arrays([subspace.samples for subspace in subspaces])
 
-    found = []
-    for index, sampler in enumerate(samplers):
-        if run.partial:
-            rows = sampler.H.start, sampler.H.start + len(sampler.block)
-            sampler.block = run.partial.read(f"{index}/samples", *rows)
-    for index, sampler in enumerate(samplers):
-        sampler.sample(run.ticker(index, {"samples": True}, arrays))
-    for sampler, weight in zip(samplers, run.weights, strict=True):
-        found.append(sampler.core(lambda: run.monitor.tick("level 1", 1.0)))
-        ledger.error += weight * len(sampler.chosen) * ledger.accuracy.ripple * ledger.survey.radius
-    return found, max(len(sampler.chosen) for sampler in samplers)
+    if attempt.partial:
+        for index, subspace in enumerate(subspaces):
+            subspace.samples = checkpoint.read_samples(attempt.partial, index, subspace.H)
+    for index, subspace in enumerate(subspaces):
+        subspace.sample(attempt.ticker(index, {"samples": True}, arrays))
+    for subspace, weight in zip(subspaces, attempt.weights, strict=True):
+        states.append(subspace.states(lambda: attempt.monitor.tick("level 1", 1.0)))
+        leak = weight * len(subspace.chosen) * shared.thresholds.ripple * shared.spectrum.radius
+        shared.budget.charge("series", leak)
+    return states, max(len(subspace.chosen) for subspace in subspaces)
 
 
-def _filled(run: Run, found: list[cores.Core], dim: int) -> Ending:
-    ledger, counts = run.ledger, [track.count for track in run.tracks]
-    span = 2 * ledger.survey.radius
-    shell = SHELL * ledger.accuracy.ripple * span + 1e-14 * abs(run.frames[0].origin)
+def _occupy(attempt: Attempt, states: list[WindowStates], dim: int) -> LastLevel:
+    shared, counts = attempt.shared, [channel.count for channel in attempt.channels]
+    width = 2 * shared.spectrum.radius
+    shell = shared.thresholds.shell(width, attempt.channels[0].hamiltonian.origin)
     with phase("Finish"):
-        return filled(run.problem, found, counts, dim, ledger.window.ends, shell, span)
+        return occupy(
+            attempt.problem, states, counts, dim, shared.window.ends, shell, width, shared.budget
+        )

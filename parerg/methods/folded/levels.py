@@ -2,230 +2,244 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from parerg.linalg.tiles.exchange import moved
-from parerg.methods.folded.basis import Localised
-from parerg.methods.folded.entries import Entries
-from parerg.methods.folded.plan import LARGEST_BLOCK, LARGEST_LAST
-from parerg.methods.folded.runs import Run
-from parerg.methods.folded.series import Series
-from parerg.methods.folded.sharpen import NextStep, unblurred
-from parerg.methods.folded.sources import FirstStep
-from parerg.methods.folded.state import Stage
-from parerg.methods.folded.survey import CORE
-from parerg.methods.folded.sweep import Source, Space, Sweep
-from parerg.methods.folded.window import CENTRED, WIDTH, Census, Window
-from parerg.numerics.measure import Measure
-from parerg.numerics.occupations import crossing
+from parerg.methods.folded.attempt import Attempt
+from parerg.methods.folded.engines import backend_of
+from parerg.methods.folded.filters.chebyshev import ChebyshevFilter
+from parerg.methods.folded.filters.count import ElectronCount, electrons_in_step
+from parerg.methods.folded.filters.entries import EntriesFilter
+from parerg.methods.folded.filters.filter import Filter
+from parerg.methods.folded.filters.series import StepSeries
+from parerg.methods.folded.filters.sharpened import SharpenedFilter
+from parerg.methods.folded.filters.window import CENTRED, RESOLVED, WIDTH, Window
+from parerg.methods.folded.projection.basis import Localised
+from parerg.methods.folded.projection.operators import ProjectedOperators, restore_G
+from parerg.methods.folded.projection.sweep import Sweep
+from parerg.methods.folded.setup.plan import LARGEST_BLOCK, LARGEST_LAST
+from parerg.methods.folded.setup.spectrum import SpectralEstimate, room_for_eigenpairs
+from parerg.methods.folded.state import ChannelState, LevelCorrection
+from parerg.numerics.moments import ChebyshevMoments
 from parerg.parallel.comm import even_cuts
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
-ZOOM = 3  # a window's energies over its child's
+ZOOM = 3  # a window's energies over its child's, and so the growth of the step's range
+STALLED_BLOCK = 128  # rows: where the states are all alike, a larger block keeps them all too
+HALO_ROWS = 8  # times the entries in a row of X: a rank fetches no more for its light cones
+IN_GAP = 0.2  # states: a count that is this near to a whole number is that of a gap
+# A first guess stays where the step is nearly straight, and is rounded to 0 well inside the range
+# that passes as centred, since an odd step costs half as much.
+FARTHEST_GUESS, FARTHEST_MEAN, ROUNDED_GUESS = 0.2, 0.95, 0.6 * CENTRED * WIDTH
+DOS_POINTS, DOS_RANGE = 64, 0.9  # of a deeper level; nearer to |x| = 1, ghosts are counted too
 
 
-def first_sources(run: Run, series: np.ndarray) -> list[Source]:
-    """The makers of level 0's rows."""
-    survey, sources = run.ledger.survey, list[Source]()
-    for frame, track in zip(run.frames, run.tracks, strict=True):
-        common = frame.H, track.tiling, survey.bounds, series
-        if survey.plan.engine == "whole":
-            sources.append(Entries(*common))
-        else:
-            halo = (
-                min(8 * survey.row_width, frame.H.n / 2) if survey.plan.engine == "cones" else None
-            )
-            sources.append(FirstStep(*common, run.ledger.accuracy.drop, survey.row_width, halo))
-    return sources
-
-
-def next_sources(run: Run, series: np.ndarray) -> list[Source]:
-    """The makers of a deeper level's rows."""
-    return [NextStep(space, series, run.ledger.accuracy.drop) for space in spaces(run)]
-
-
-def first_level(run: Run) -> None:
-    """The step of H itself, begun again more finely if it meets localised states."""
+def first_level(attempt: Attempt) -> None:
+    """Level 0, begun again more finely if it meets localised states."""
     with suppress(Localised):
-        return _first_level(run)
-    run.ledger.accuracy = run.ledger.accuracy.localised()
-    run.ledger.window = replace(run.ledger.window, step=run.ledger.accuracy.step)
-    return _first_level(run)
+        return _first_level(attempt)
+    shared = attempt.shared
+    shared.thresholds = shared.thresholds.localised()
+    shared.window = replace(shared.window, step=shared.thresholds.step)
+    return _first_level(attempt)
 
 
-def _first_level(run: Run) -> None:
-    """The step's exact traces show whether the window was well placed."""
-    ledger, problem, survey = run.ledger, run.problem, run.ledger.survey
-    window = replace(ledger.window, centre=run.saved_trial("centre") or ledger.window.centre)
-    least = 0 if problem.electrons is None else window.step.beta * survey.radius / window.width
+def _first_level(attempt: Attempt) -> None:
+    """The step of H itself. Its exact traces show whether the window was well placed."""
+    shared, electrons, spectrum = attempt.shared, attempt.problem.electrons, attempt.shared.spectrum
+    window = replace(shared.window, centre=attempt.saved_trial("centre") or shared.window.centre)
+    # A series near an end of the spectrum is short, but its traces must serve any centre.
+    least = 0 if electrons is None else window.step.beta * spectrum.radius / window.width
+    low, high = spectrum.bounds[0] - window.width, spectrum.bounds[1] + window.width
+    blocks, project = [c.blocks for c in attempt.channels], spectrum.plan.engine != "whole"
     for trial in range(TRIALS):
-        series = Series(survey.energy, window, ledger.accuracy.ripple, least, False)
-        blocks, project = [track.blocks for track in run.tracks], survey.plan.engine != "whole"
-        sweeps = run.sweeps(
-            first_sources(run, series.terms), blocks, {"centre": window.centre}, project
-        )
-        moments = np.array([sweep.moments() for sweep in sweeps])
-        measure = Measure(run.weights @ moments)
-        if problem.electrons is None or trial == TRIALS - 1:
+        series = StepSeries(spectrum.energy, window, shared.thresholds.ripple, least, False)
+        centre = {"centre": window.centre}
+        sweeps = attempt.sweep(first_filters(attempt, series.terms), blocks, centre, project)
+        traces = np.array([sweep.traces() for sweep in sweeps])
+        moments = ChebyshevMoments(attempt.weights @ traces)
+        if electrons is None or trial == TRIALS - 1:
             break
-        census = Census(
-            survey.energy(measure.points), measure.weights, problem.electrons, run.noise
-        )
-        better = census.correction(
-            window, survey.bounds[0] - window.width, survey.bounds[1] + window.width, run.slack
-        )
+        energies = spectrum.energy(moments.points)
+        count = ElectronCount(energies, moments.weights, electrons, attempt.count_noise)
+        better = count.better_centre(window, low, high, _slack(attempt))
         if better is None:
             break
         window, sweeps = replace(window, centre=better), []
     distances = abs(series.positions - window.centre) + window.width
-    ledger.error += series.cost(distances, measure)
-    ledger.window, ledger.moments = window, moments.tolist()
-    ledger.add_stairs(*first_stairs(run, measure))
-    _close(run, sweeps, len(series.terms) - 1)
+    shared.budget.charge("series", series.energy_error(distances, moments))
+    shared.window, shared.traces = window, traces.tolist()
+    shared.refine_dos(*whole_dos(spectrum, moments, attempt.problem.capacity))
+    _go_down(attempt, sweeps, series.order)
 
 
-def first_stairs(run: Run, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-    """The staircase across the whole spectrum."""
-    step = max(len(measure.points) // (2 * len(measure.moments)), 1)
-    energies = run.ledger.survey.energy(np.r_[-1, measure.points[::step], 1])
-    return energies, np.minimum(np.r_[0, measure.cumulative[::step], np.inf], run.problem.capacity)
-
-
-def deeper_stairs(run: Run, measure: Measure) -> tuple[np.ndarray, np.ndarray]:
-    """The staircase in the middle of the current window."""
-    chosen = np.flatnonzero(abs(measure.points) < 0.9)[:: len(measure.points) // 64]
-    below = run.electrons - (measure.moments[0] - measure.moments[1]) / 2
-    return run.ledger.window.energy(measure.points[chosen]), below + measure.cumulative[chosen]
-
-
-def spaces(run: Run) -> list[Space]:
-    """The current level of each channel."""
-    return [track.space for track in run.tracks if track.space is not None]
-
-
-def next_level(run: Run, stalled: bool) -> bool:
+def next_level(attempt: Attempt, stalled: bool) -> bool:
     """Zoom in once more. False if the temperature or the wanted eigenpairs forbid it.
 
     A level that has `stalled` did not shrink, so its states crowd at one energy.
     """
-    ledger, problem = run.ledger, run.problem
-    parent, accuracy = ledger.window, ledger.accuracy
-    saved = run.saved_trial("window")
-    window = parent.child(*saved) if saved else _child(run, _guess(run, stalled))
+    shared, problem = attempt.shared, attempt.problem
+    parent, thresholds = shared.window, shared.thresholds
+    narrowest = thresholds.thermal_half_width * problem.kT
+    if saved := attempt.saved_trial("window"):
+        window: Window | None = parent.child(*saved)
+    else:
+        window = parent.zoomed(_guessed_centre(attempt, stalled), narrowest)
     if window is None:
         return False
-    blocks = regroup(run, stalled)
+    blocks = [merge_blocks(channel, stalled) for channel in attempt.channels]
     for trial in range(TRIALS):
         least = 0 if problem.electrons is None else window.step.beta / window.width
-        series = Series(np.arcsin, window, accuracy.ripple, least, True)
-        sweeps = run.sweeps(
-            next_sources(run, series.terms), blocks, {"window": [window.centre, window.width]}, True
-        )
-        moments = np.array([sweep.moments() for sweep in sweeps])
-        measure = Measure(run.weights @ moments)
+        series = StepSeries(np.arcsin, window, thresholds.ripple, least, True)
+        place = {"window": [window.centre, window.width]}
+        sweeps = attempt.sweep(next_filters(attempt, series.terms), blocks, place, True)
+        traces = np.array([sweep.traces() for sweep in sweeps])
+        moments = ChebyshevMoments(attempt.weights @ traces)
         if problem.electrons is None or trial == TRIALS - 1:
             break
-        target = problem.electrons - run.electrons + (measure.moments[0] - measure.moments[1]) / 2
-        census = Census(np.arcsin(measure.points), measure.weights, target, run.noise)
-        better = census.correction(
-            window, window.width - np.pi / 2, np.pi / 2 - window.width, run.slack
-        )
+        target = problem.electrons - attempt.electrons + electrons_in_step(moments)
+        angles, farthest = np.arcsin(moments.points), np.pi / 2 - window.width
+        count = ElectronCount(angles, moments.weights, target, attempt.count_noise)
+        better = count.better_centre(window, -farthest, farthest, _slack(attempt))
         if better is None:
             break
-        window, sweeps = _child(run, better), []
+        window, sweeps = parent.zoomed(better, narrowest), []
         if window is None:
             return False
-    if _loses_states(run, moments, window):
+    if _loses_eigenpairs(problem.states, traces, window):
         return False
-    ledger.add_stairs(*deeper_stairs(run, measure))
-    ledger.error += (
-        series.cost(2 * parent.reach, measure) + measure.moments[0] * accuracy.drop * parent.reach
-    )
-    ledger.window, ledger.blur = (
-        window,
-        ledger.blur * (parent.reach / max(window.reach, 1e-300)) ** 2,
-    )
-    _close(run, sweeps, len(series.terms) - 1)
+    shared.refine_dos(*window_dos(parent, moments, attempt.electrons))
+    shared.budget.charge("series", series.energy_error(2 * parent.half_width, moments))
+    shared.budget.charge("dropped entries", moments.traces[0] * thresholds.drop * parent.half_width)
+    shared.window = window
+    shared.sinking *= (parent.half_width / max(window.half_width, 1e-300)) ** 2
+    _go_down(attempt, sweeps, series.order)
     return True
 
 
-def _close(run: Run, sweeps: list[Sweep], order: int) -> None:
-    """Keep the sweeps' changes in rho, and go down to the spaces that they have found."""
-    ledger, deltas = run.ledger, [sweep.delta() for sweep in sweeps]
-    energy, dim, fill = run.add(deltas), max(sweep.tiling.dim for sweep in sweeps), run.fill
-    ledger.blur += ledger.accuracy.ripple
-    peaks = [0.0]
-    for track, sweep, delta, weight in zip(run.tracks, sweeps, deltas, run.weights, strict=True):
-        change = delta if track.space is None else track.space.A.with_data(delta)
-        basis, track.space = None, None
+def first_filters(attempt: Attempt, series: np.ndarray) -> list[Filter]:
+    """Each channel's step at level 0, by the plan's engine."""
+    spectrum, drop = attempt.shared.spectrum, attempt.shared.thresholds.drop
+    engine, matrices = spectrum.plan.engine, backend_of(attempt.problem).matrices
+    filters: list[Filter] = []
+    for channel in attempt.channels:
+        H, entries = channel.hamiltonian.H, spectrum.row_entries
+        common = H, channel.tiling, spectrum.bounds, series
+        if engine == "whole":
+            filters.append(EntriesFilter(*common))
+        else:
+            halo = largest_halo(entries, H.n) if engine == "cones" else None
+            filters.append(ChebyshevFilter(matrices, *common, drop, entries, halo))
+    return filters
+
+
+def largest_halo(row_entries: float, n: int) -> float:
+    """The foreign rows that a rank may fetch for its light cones: never most of H."""
+    return min(HALO_ROWS * row_entries, n / 2)
+
+
+def next_filters(attempt: Attempt, series: np.ndarray) -> list[Filter]:
+    """Each channel's step at a deeper level."""
+    drop = attempt.shared.thresholds.drop
+    return [SharpenedFilter(operators, series, drop) for operators in attempt.operators]
+
+
+def merge_blocks(channel: ChannelState, stalled: bool) -> np.ndarray:
+    """Group the level's tiles into blocks as wide as the next step's range. Gives their firsts.
+
+    The operators are dealt out anew, in whole blocks. Saved progress names the blocks by number,
+    so they must not depend on the number of ranks.
+    """
+    assert channel.operators is not None
+    H = channel.operators.H
+    count, size = len(H.rows.sizes), max(H.rows.dim, 1) / len(H.rows.sizes)
+    neighbours = H.tiles_stored() / count - 1  # two in a wire
+    largest = STALLED_BLOCK if stalled else LARGEST_BLOCK
+    merged = min(ZOOM * max(neighbours / 2, 1), largest / size)
+    groups = even_cuts(count, int(np.clip(round(count / merged), 1, count)))
+    channel.operators = channel.operators.redistributed(H.rows.dealt(groups))
+    return groups
+
+
+def whole_dos(
+    spectrum: SpectralEstimate, moments: ChebyshevMoments, capacity: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Energies across the spectrum, two for each of level 0's moments, and the electrons below."""
+    stride = max(len(moments.points) // (2 * len(moments.traces)), 1)
+    energies = spectrum.energy(np.r_[-1, moments.points[::stride], 1])
+    return energies, np.minimum(np.r_[0, moments.cumulative[::stride], np.inf], capacity)
+
+
+def window_dos(
+    window: Window, moments: ChebyshevMoments, electrons: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The same inside a window, from the moments of its X and the `electrons` in rho so far."""
+    chosen = np.flatnonzero(abs(moments.points) < DOS_RANGE)[:: len(moments.points) // DOS_POINTS]
+    below = electrons - electrons_in_step(moments)
+    return window.energy(moments.points[chosen]), below + moments.cumulative[chosen]
+
+
+def _go_down(attempt: Attempt, sweeps: list[Sweep], order: int) -> None:
+    """Keep the sweeps' changes in rho, and go on to the levels that they have projected."""
+    shared, thresholds, first = attempt.shared, attempt.shared.thresholds, not attempt.levels
+    deltas = [sweep.delta() for sweep in sweeps]
+    energy, fill = attempt.absorb(deltas), attempt.channels[0].fill
+    shared.sinking += thresholds.ripple
+    peak = 0.0
+    for channel, sweep, delta in zip(attempt.channels, sweeps, deltas, strict=True):
+        change = delta if channel.operators is None else channel.operators.H.with_values(delta)
+        basis, channel.operators = None, None
         if sweep.finder is not None:
-            basis, track.space, discarded, peak = sweep.project(ledger.accuracy)
-            peaks.append(peak)
-            ledger.error += weight * discarded * ledger.survey.radius
-            if ledger.blur > ledger.accuracy.blur and run.levels:
-                track.space = unblurred(track.space, ledger.accuracy.drop)
-        track.stages.append(Stage(change, basis))
-    ledger.peak = ledger.peak if run.levels else max(peaks)
-    ledger.blur = min(ledger.blur, ledger.accuracy.blur)
-    run.report(run.describe(dim, order, fill, energy))
+            below = sweep.projection(backend_of(attempt.problem).matrices, thresholds.drop)
+            basis, channel.operators, peak = below.basis, below.operators, max(peak, below.peak)
+            lost = channel.weight * below.discarded * shared.spectrum.radius
+            shared.budget.charge("discarded weight", lost)
+            del below
+            if shared.sinking > thresholds.sinking and not first:
+                channel.operators = restore_G(channel.operators, thresholds.drop)
+        channel.corrections.append(LevelCorrection(change, basis))
+    shared.peak = peak if first else shared.peak
+    shared.sinking = min(shared.sinking, thresholds.sinking)
+    attempt.report(attempt.describe(max(s.tiling.dim for s in sweeps), order, fill, energy))
 
 
-def _guess(run: Run, stalled: bool) -> float:
+def _slack(attempt: Attempt) -> float:
+    """If whole states are to be filled, a step that is off by fewer electrons is in their gap."""
+    weights, electrons = attempt.weights, attempt.problem.electrons or 0.0
+    whole = abs(electrons - weights[0] * round(electrons / weights[0])) <= attempt.count_noise
+    return IN_GAP * weights[0] if whole and (weights == weights[0]).all() else 0.0
+
+
+def _guessed_centre(attempt: Attempt, stalled: bool) -> float:
     """The Fermi level's angle, if the window's states are evenly spread or else all alike."""
-    if run.problem.electrons is None:
+    if attempt.problem.electrons is None:
         return 0.0
-    traces = [(space.G.trace(), space.G.dot(space.X)) for space in spaces(run)]
-    weight, mean = run.problem.comm.allreduce(run.weights @ np.array(traces))
-    missing = run.problem.electrons - run.electrons
-    if abs(missing) <= run.noise or weight <= run.noise:
+    weight, moment = _weight_and_moment(attempt.operators, attempt.weights)
+    missing, step = attempt.problem.electrons - attempt.electrons, attempt.shared.window.step
+    if abs(missing) <= attempt.count_noise or weight <= attempt.count_noise:
         return 0.0
     if stalled:
-        return float(np.arcsin(np.clip(mean / weight, -0.95, 0.95)))
-    step = run.ledger.window.step
+        return float(np.arcsin(np.clip(moment / weight, -FARTHEST_MEAN, FARTHEST_MEAN)))
+    # Tr G is the density of states times the area under 1 - x x.
     area = 2 * np.mean(1 - step(np.linspace(-1, 1, 200)) ** 2)
-    angle = float(np.arcsin(step(np.clip(missing * area / weight, -0.2, 0.2))))
-    return angle if abs(angle) > 0.6 * CENTRED * WIDTH else 0.0  # an odd step costs half as much
+    shift = np.clip(missing * area / weight, -FARTHEST_GUESS, FARTHEST_GUESS)
+    angle = float(np.arcsin(step(shift)))
+    return angle if abs(angle) > ROUNDED_GUESS else 0.0
 
 
-def _child(run: Run, centre: float) -> Window | None:
-    """The next window at this angle, unless the Fermi function is too wide for a narrower one."""
-    parent, needed = run.ledger.window, run.ledger.accuracy.thermal_reach * run.problem.kT
-    window = parent.child(centre, WIDTH)
-    if window.reach >= needed:
-        return window
-    if parent.reach < 1.7 * needed or parent.child(centre, 1.4).reach < needed:
-        return None
-    return parent.child(
-        centre, crossing(lambda width: parent.child(centre, width).reach, needed, 0, 1.4, 12)
-    )
+def _weight_and_moment(levels: Sequence[ProjectedOperators], weights: np.ndarray) -> np.ndarray:
+    """Tr G and Tr G X, summed over the channels."""
+    traces = [(level.G.trace(), level.G.dot(level.X)) for level in levels]
+    return levels[0].G.comm.allreduce(weights @ np.array(traces))
 
 
-def _loses_states(run: Run, moments: np.ndarray, window: Window) -> bool:
-    """Whether a channel's wanted eigenpairs would not fit into the window's core."""
-    if not run.problem.states or moments[:, 0].max() > LARGEST_LAST:
+def _loses_eigenpairs(wanted: int, traces: np.ndarray, window: Window) -> bool:
+    """Whether the window would resolve too few of a channel's states, while the level is small."""
+    if not wanted or traces[:, 0].max() > LARGEST_LAST:
         return False
-    ends = np.sin(window.centre + CORE * window.width * np.array([-1, 1]))
-    counts = [np.diff(np.interp(ends, m.points, m.cumulative))[0] for m in map(Measure, moments)]
-    return min(counts) < 1.5 * run.problem.states + 4
-
-
-def regroup(run: Run, stalled: bool) -> list[np.ndarray]:
-    """Merge tiles into blocks as wide as the next step's range, and deal whole blocks to ranks.
-
-    Saved progress names these blocks by number, so they must not depend on the number of ranks.
-    """
-    groups = []
-    for track in run.tracks:
-        assert track.space is not None
-        tiling, comm = track.space.A.rows, track.space.A.comm
-        count, size = len(tiling.sizes), max(tiling.dim, 1) / len(tiling.sizes)
-        neighbours = comm.allreduce(len(track.space.A.indices)) / count - 1
-        merge = min(ZOOM * max(neighbours / 2, 1), (128 if stalled else LARGEST_BLOCK) / size)
-        blocks = int(np.clip(round(count / merge), 1, count))
-        groups.append(even_cuts(count, blocks))
-        dealt = tiling.dealt(groups[-1])
-        track.space = Space(*(moved(matrix, dealt, dealt) for matrix in vars(track.space).values()))
-    return groups
+    ends = np.sin(window.centre + RESOLVED * window.width * np.array([-1, 1]))
+    fewest = min(ChebyshevMoments(channel).states_between(ends) for channel in traces)
+    return fewest < room_for_eigenpairs(wanted)

@@ -3,150 +3,167 @@
 from __future__ import annotations
 
 import time
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
 
 from parerg.linalg import patterns
+from parerg.linalg.petsc.matrix import matrices_freed
 from parerg.linalg.rows import Rows
-from parerg.linalg.shell import many_products
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
-from parerg.methods.folded import ascent, start
-from parerg.methods.folded.accuracy import FINEST, Accuracy
+from parerg.methods.folded import lift
+from parerg.methods.folded.attempt import Attempt
 from parerg.methods.folded.descent import descend
-from parerg.methods.folded.ending import Ending, filled
-from parerg.methods.folded.frame import Frame
-from parerg.methods.folded.runs import Run
-from parerg.methods.folded.small import needs_no_levels, whole_spectrum
+from parerg.methods.folded.error import FINEST, ErrorBudget, Thresholds, rounding_of
+from parerg.methods.folded.last_level.occupy import LastLevel, occupy
+from parerg.methods.folded.last_level.small import all_states, needs_no_levels
+from parerg.methods.folded.setup import start
+from parerg.methods.folded.setup.hamiltonian import OrthogonalHamiltonian
+from parerg.numerics.occupations import TAIL
 from parerg.parallel.allocation import small_pages
 from parerg.parallel.events import phase
 
 ATTEMPTS = 3
-ROUNDING = 4e-15  # in a band energy, for each state and over the size of the energies
+REFINEMENT = 30  # of the ripple, from one attempt to the next: it adds a fifth to the orders
+LAPACK_SHELL = 1e-12  # of the spectrum's width: what splits a degenerate level of a small matrix
 
 
 @small_pages()
 def run(problem: Problem, monitor: Monitor) -> Solution:
     """Solve by the folded method."""
-    if needs_no_levels(problem):
-        return _small(problem, monitor)
-    attempt = start.resumed(problem, monitor) or start.fresh(
-        problem, Accuracy.of(problem), monitor, 1
-    )
+    with matrices_freed(problem.comm) if problem.engine == "petsc" else nullcontext():
+        if needs_no_levels(problem):
+            return _without_levels(problem, monitor)
+        return _with_eigenpairs(problem, monitor, _with_levels(problem, monitor))
+
+
+def _with_levels(problem: Problem, monitor: Monitor) -> Solution:
+    attempt = start.resumed(problem, monitor)
+    attempt = attempt or start.fresh(problem, Thresholds.of(problem), monitor, 1)
     while True:
-        with many_products(problem.comm):
-            solution, ledger = _attempt(attempt), attempt.ledger
-        assert solution.error is not None
-        if solution.converged or ledger.attempt == ATTEMPTS or ledger.accuracy.ripple <= FINEST:
-            return _with_eigenpairs(problem, monitor, solution)
-        monitor.restart(f"the tolerance was missed, with an error estimate of {solution.error:.1e}")
-        finer = replace(ledger.accuracy, ripple=max(ledger.accuracy.ripple / 30, FINEST))
-        attempt = start.fresh(problem, finer, monitor, ledger.attempt + 1)
+        solution, shared = _finish(attempt), attempt.shared
+        ripple = shared.thresholds.ripple
+        if solution.converged or shared.attempt == ATTEMPTS or ripple <= FINEST:
+            return solution
+        monitor.restart(
+            f"the tolerance was missed, with an error estimate of {solution.error:.1e} "
+            f"(mostly {shared.budget.largest})"
+        )
+        finer = replace(shared.thresholds, ripple=max(ripple / REFINEMENT, FINEST))
+        attempt = start.fresh(problem, finer, monitor, shared.attempt + 1)
 
 
-def _attempt(run: Run) -> Solution:
-    ending, ledger = descend(run), run.ledger
-    fill = run.fill if ending.order else 1.0
-    level = run.describe(ending.dim, ending.order, fill, run.add(ending.deltas))
-    ledger.add_stairs(*ending.stairs)
-    start.remember(run, ending.mu)
+def _finish(attempt: Attempt) -> Solution:
+    """Go down through the remaining levels, and back up."""
+    last, shared, channels = descend(attempt), attempt.shared, attempt.channels
+    fill = channels[0].fill if last.order else 1.0
+    level = attempt.describe(last.dim, last.order, fill, attempt.absorb(last.deltas))
+    shared.refine_dos(*last.integrated_dos)
+    start.remember(attempt, last.mu)
     with phase("Lift"):
-        pairs = [
-            Eigenpairs(found.energies, ascent.lifted_vectors(track, found.vectors))
-            for track, found in zip(run.tracks, ending.pairs, strict=False)
+        eigenpairs = [
+            Eigenpairs(found.energies, lift.lift_vectors(channel, found.vectors))
+            for channel, found in zip(channels, last.eigenpairs, strict=False)
         ]
-        deltas = [
-            ascent.lifted_density(track, last, frame.H, lambda: run.monitor.tick("lifting", 0.0))
-            for track, last, frame in zip(run.tracks, ending.deltas, run.frames, strict=True)
+        rhos = [
+            lift.lift_density(channel, delta, lambda: attempt.monitor.tick("lifting", 0.0))
+            for channel, delta in zip(channels, last.deltas, strict=True)
         ]
-        stairs = np.array(ledger.stairs[0]), np.array(ledger.stairs[1])
-        total = replace(
-            ending, deltas=deltas, error=ledger.error + ending.error, pairs=pairs, stairs=stairs
-        )
+        dos = shared.integrated_dos[0], shared.integrated_dos[1]
         solution = _solution(
-            run.problem, run.frames, total, ledger.survey.bounds, ledger.survey.span
+            attempt.problem,
+            [channel.hamiltonian for channel in channels],
+            replace(last, deltas=rhos, eigenpairs=eigenpairs, integrated_dos=dos),
+            shared.budget,
+            shared.spectrum.bounds,
+            shared.spectrum.width,
         )
-    run.monitor.level(level, lambda: State({}, {}))
-    return replace(solution, levels=[*run.levels, level])
+    attempt.monitor.level(level, lambda: State({}, {}))
+    return replace(solution, levels=[*attempt.levels, level])
 
 
-def _small(problem: Problem, monitor: Monitor) -> Solution:
-    began = time.perf_counter()
-    problem, frames = start.frames_of(
-        problem, Accuracy(FINEST, problem.tol), start.preparing(monitor)
+def _without_levels(problem: Problem, monitor: Monitor) -> Solution:
+    """A matrix that is its own last level."""
+    began, budget = time.perf_counter(), ErrorBudget()
+    thresholds = Thresholds(FINEST, problem.tol)
+    problem, hamiltonians = start.orthogonalise(problem, thresholds, start.setup_ticker(monitor))
+    states = [all_states(hamiltonian.H) for hamiltonian in hamiltonians]
+    energies = np.concatenate([channel.spectrum.energies for channel in states])
+    low, high, n = float(energies.min()), float(energies.max()), hamiltonians[0].H.n
+    shell = LAPACK_SHELL * (high - low) + rounding_of(hamiltonians[0].origin)
+    pad = 2 * TAIL * problem.kT  # puts the mu of an empty or a full band at the end of the tails
+    ends = np.array([low - pad, (low + high) / 2, high + pad])
+    last = occupy(problem, states, [0.0] * len(states), n, ends, shell, high - low, budget)
+    solution = _solution(problem, hamiltonians, last, budget, (low, high), high - low)
+    energy = sum(
+        channel.weight * patterns.trace_terms(rho, channel.H).sum()
+        for channel, rho in zip(problem.channels, solution.density, strict=True)
     )
-    cores = [whole_spectrum(frame.H) for frame in frames]
-    energies = np.concatenate([core.spectrum.energies for core in cores])
-    bounds, span = (float(energies.min()), float(energies.max())), float(np.ptp(energies))
-    shell = 1e-12 * span + 1e-14 * abs(frames[0].origin)
-    pad = 80 * problem.kT
-    ends = np.array([bounds[0] - pad, sum(bounds) / 2, bounds[1] + pad])
-    ending = filled(problem, cores, [0.0] * len(cores), frames[0].H.n, ends, shell, span)
-    solution = _solution(problem, frames, ending, bounds, span)
-    terms = [
-        c.weight * patterns.trace_terms(rho, c.H).sum()
-        for c, rho in zip(problem.channels, solution.density, strict=True)
-    ]
     seconds = problem.comm.bcast(time.perf_counter() - began)
-    level = Level(0, ending.dim, 0, 1.0, problem.comm.allreduce(float(sum(terms))), seconds)
+    level = Level(0, n, 0, 1.0, problem.comm.allreduce(float(energy)), seconds)
     monitor.level(level, lambda: State({}, {}))
     return replace(solution, levels=[level])
 
 
 def _solution(
-    problem: Problem, frames: list[Frame], ending: Ending, bounds: tuple[float, float], span: float
+    problem: Problem,
+    hamiltonians: list[OrthogonalHamiltonian],
+    last: LastLevel,
+    budget: ErrorBudget,
+    bounds: tuple[float, float],
+    width: float,
 ) -> Solution:
-    """The answer in the user's basis and zero of energy, from level 0's rho as `ending.deltas`."""
-    origin, width = frames[0].origin, bounds[1] - bounds[0]
-    found = [frame.density(rho) for frame, rho in zip(frames, ending.deltas, strict=True)]
-    density, moved = [rho for rho, _ in found], 0.0
+    """The answer in the user's basis and zero of energy, from `last` lifted to level 0.
+
+    `bounds` enclose the spectrum, and `width` is at most its own.
+    """
+    origin, enclosed = hamiltonians[0].origin, bounds[1] - bounds[0]
+    found = [h.density(rho) for h, rho in zip(hamiltonians, last.deltas, strict=True)]
+    density, miscount = [rho for rho, _ in found], 0.0
     if problem.electrons is not None:
-        density, moved = _counted(problem, density)
-    defect = max(frame.basis.root.defect if frame.basis else 0.0 for frame in frames)
-    rounding = ROUNDING * (abs(origin) + width) * problem.capacity
-    error = ending.error + (moved + defect * problem.capacity) * width + rounding
-    allowed = problem.tol * problem.capacity * span / 2 + 2 * rounding
-
-    def absolute(energy: float | None) -> float | None:
-        return None if energy is None else energy + origin
-
-    pairs = [
-        Eigenpairs(pair.energies + origin, frame.vectors(pair.vectors))
-        for frame, pair in zip(frames, ending.pairs, strict=False)
+        density, miscount = with_exact_count(problem, density)
+    budget.charge("miscount", miscount * enclosed)
+    budget.charge("overlap", max(h.defect for h in hamiltonians) * problem.capacity * enclosed)
+    within_tolerance = budget.close(problem, width, abs(origin) + enclosed)
+    counted = miscount <= problem.tol * problem.capacity
+    eigenpairs = [
+        Eigenpairs(pairs.energies + origin, h.vectors(pairs.vectors))
+        for h, pairs in zip(hamiltonians, last.eigenpairs, strict=False)
     ]
-    wanted = min(problem.states, frames[0].H.n)
-    fewest = min((len(pair.energies) for pair in pairs), default=wanted)
+    wanted, warnings = min(problem.states, hamiltonians[0].H.n), []
+    if any(len(pairs.energies) < wanted for pairs in eigenpairs):
+        warnings.append("fewer eigenpairs than were asked for lie near enough to mu")
     return Solution(
-        density,
-        ending.mu + origin,
-        [],
-        error,
-        bool(error <= allowed and not ending.missed),
-        absolute(ending.homo),
-        absolute(ending.lumo),
-        ending.entropy,
-        [weighted for _, weighted in found if weighted is not None] or None,
-        pairs or None,
-        (ending.stairs[0] + origin, ending.stairs[1]),
-        ["fewer eigenpairs than were asked for lie near enough to mu"] if fewest < wanted else [],
+        density=density,
+        mu=last.mu + origin,
+        levels=[],
+        error=budget.total,
+        converged=bool(within_tolerance and counted and not last.missed),
+        homo=None if last.homo is None else last.homo + origin,
+        lumo=None if last.lumo is None else last.lumo + origin,
+        entropy=last.entropy,
+        energy_density=[weighted for _, weighted in found if weighted is not None] or None,
+        eigenpairs=eigenpairs or None,
+        staircase=(last.integrated_dos[0] + origin, last.integrated_dos[1]),
+        warnings=warnings,
     )
 
 
-def _counted(problem: Problem, density: list[Rows]) -> tuple[list[Rows], float]:
-    """rho with the last noise in its count spread over its diagonal, and the electrons moved.
+def with_exact_count(problem: Problem, density: list[Rows]) -> tuple[list[Rows], float]:
+    """rho + c 1 with c = (N - Tr rho S) / Tr S, and the miscount |N - Tr rho S| before that.
 
-    Otherwise that noise would enter the band energy times the zero of energy.
+    Otherwise the noise in the count would enter the band energy times the zero of energy.
     """
     assert problem.electrons is not None
     sums = np.zeros(2)
     for channel, rho in zip(problem.channels, density, strict=True):
         S = channel.S or patterns.identity(rho)
-        sums += channel.weight * np.array(
-            [patterns.trace_terms(rho, S).sum(), patterns.diagonal(S).sum()]
-        )
-    count, room = problem.comm.allreduce(sums)
+        traces = patterns.trace_terms(rho, S).sum(), patterns.diagonal(S).sum()
+        sums += channel.weight * np.array(traces)
+    count, trace_S = problem.comm.allreduce(sums)
     missing = problem.electrons - count
-    added = (patterns.on_diagonal(rho) * (missing / room) for rho in density)
+    added = (patterns.on_diagonal(rho) * (missing / trace_S) for rho in density)
     fixed = [rho.with_values(rho.local.data + d) for rho, d in zip(density, added, strict=True)]
     return fixed, abs(missing)
 
@@ -161,5 +178,6 @@ def _with_eigenpairs(problem: Problem, monitor: Monitor, solution: Solution) -> 
             monitor.tick(f"eigenpairs, {task}", fraction)
 
     cold = replace(problem, electrons=None, mu=solution.mu, kT=0.0, energy_density=False)
-    found = run(cold, Ticks())
-    return replace(solution, eigenpairs=found.eigenpairs, warnings=found.warnings)
+    found = _with_levels(cold, Ticks())
+    warnings = list(dict.fromkeys(solution.warnings + found.warnings))
+    return replace(solution, eigenpairs=found.eigenpairs, warnings=warnings)

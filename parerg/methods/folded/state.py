@@ -1,198 +1,95 @@
-"""What a run knows after each level, and the same as a `State` for any number of ranks."""
+"""What a run knows after each level."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
-from typing import Any
+from dataclasses import dataclass, field
 
 import numpy as np
-from scipy import sparse
 
-from parerg.linalg.rows import Rows
-from parerg.linalg.tiles.matrix import Tiles, Tiling
-from parerg.methods.contract import Stored, once, read_part
-from parerg.methods.folded.accuracy import Accuracy
-from parerg.methods.folded.plan import Plan
-from parerg.methods.folded.records import Records
-from parerg.methods.folded.survey import Survey
-from parerg.methods.folded.sweep import Space
-from parerg.methods.folded.window import Window
-from parerg.parallel.comm import even_cuts, offsets
-from parerg.parallel.runtime import MPI
-
-Arrays = dict[str, np.ndarray]
-
-PLAIN = "attempt", "error", "blur", "peak", "stairs", "moments"  # a ledger's fields that are JSON
+from parerg.linalg.blocks import BlockMatrix, Tiling
+from parerg.methods.folded.error import ErrorBudget, Thresholds
+from parerg.methods.folded.filters.window import Window
+from parerg.methods.folded.projection.operators import ProjectedOperators
+from parerg.methods.folded.setup.hamiltonian import OrthogonalHamiltonian
+from parerg.methods.folded.setup.spectrum import SpectralEstimate
 
 
 @dataclass(frozen=True)
-class Stage:
-    """What one level leaves for the way back: its change in rho, and the next level's basis U*.
+class LevelCorrection:
+    """What a level leaves for the way back: its change in rho, and U* of the level below.
 
-    The change is stored like the level's H, which at level 0 is not in tiles.
+    At level 0 `delta` is an array that is stored like H.
     """
 
-    delta: np.ndarray | Tiles
-    basis: Tiles | None
+    delta: np.ndarray | BlockMatrix
+    basis: BlockMatrix | None
 
 
 @dataclass
-class Track:
-    """One channel's way down. `blocks` are the first tiles of level 0's blocks."""
+class ChannelState:
+    """One Hamiltonian's way down.
 
+    `tiling` cuts level 0's rows, and `blocks` are the first tiles of its blocks. `count` is the
+    trace of rho so far. `operators` are the current level's, and None at level 0.
+    """
+
+    hamiltonian: OrthogonalHamiltonian
     tiling: Tiling
     blocks: np.ndarray
     count: float = 0.0
-    stages: list[Stage] = field(default_factory=list)
-    space: Space | None = None
+    corrections: list[LevelCorrection] = field(default_factory=list)
+    operators: ProjectedOperators | None = None
+
+    @property
+    def weight(self) -> float:
+        """The electrons that a full state holds."""
+        return self.hamiltonian.channel.weight
+
+    @property
+    def fill(self) -> float:
+        """The stored fraction of the current level's matrix: H at level 0, and G below it."""
+        if self.operators is None:
+            H = self.hamiltonian.H
+            return H.comm.allreduce(H.local.nnz) / H.n**2
+        return self.operators.G.entries_stored() / max(self.operators.dim, 1) ** 2
+
+    def absorb(self, delta: np.ndarray) -> float:
+        """Count a change in rho, stored like the current level's H. Returns g Tr(delta H)."""
+        comm = self.tiling.comm
+        if self.operators is None:
+            H, count = self.hamiltonian.H.local.data, self.hamiltonian.trace(delta)
+        else:
+            H = self.operators.H.values
+            count = comm.allreduce(self.operators.H.with_values(delta).trace())
+        self.count += count
+        energy = comm.allreduce(np.vdot(H, delta).real) + self.hamiltonian.origin * count
+        return float(self.weight * energy)
 
 
 @dataclass
-class Ledger:
-    """What all channels share. `blur` is how far G may have sunk.
+class SharedState:
+    """What all channels share. `window` is that of the last finished level, or level 0's guess.
 
-    From level 0 come the `moments`, and G's largest diagonal entry, `peak`.
+    `sinking` is how far G's eigenvalues may have fallen. `integrated_dos` has two rows: energies,
+    and the electrons that fit below them. From level 0 come G's largest diagonal entry `peak`, and
+    each channel's `traces` of T_k(H).
     """
 
-    accuracy: Accuracy
-    survey: Survey
+    thresholds: Thresholds
+    spectrum: SpectralEstimate
     window: Window
     attempt: int
-    error: float = 0.0
-    blur: float = 0.0
+    budget: ErrorBudget = field(default_factory=ErrorBudget)
+    sinking: float = 0.0
     peak: float = 1.0
-    stairs: list[list[float]] = field(default_factory=lambda: [[], []])
-    moments: list[list[float]] = field(default_factory=list)
+    integrated_dos: np.ndarray = field(default_factory=lambda: np.zeros((2, 0)))
+    traces: list[list[float]] = field(default_factory=list)
 
-    def add_stairs(self, energies: np.ndarray, electrons: np.ndarray) -> None:
-        """Replace the part of the staircase that a finer piece covers."""
+    def refine_dos(self, energies: np.ndarray, electrons: np.ndarray) -> None:
+        """Replace the part of `integrated_dos` that a finer piece covers, and keep it rising."""
         if len(energies):
-            old, new = np.array(self.stairs), np.array([energies, electrons])
+            old = self.integrated_dos
             below, above = old[:, old[0] < energies[0]], old[:, old[0] > energies[-1]]
-            below[1], above[1] = (
-                np.minimum(below[1], electrons[0]),
-                np.maximum(above[1], electrons[-1]),
-            )
-            self.stairs = np.hstack([below, new, above]).tolist()
-
-    def to_meta(self) -> dict[str, Any]:
-        """As JSON."""
-        plain = {name: getattr(self, name) for name in PLAIN}
-        rest = {"accuracy": asdict(self.accuracy), "survey": asdict(self.survey)}
-        return {**plain, **rest, "windows": self.window.chain()}
-
-    @classmethod
-    def from_meta(cls, meta: dict[str, Any]) -> Ledger:
-        """The inverse of `to_meta`."""
-        accuracy, survey = Accuracy(**meta["accuracy"]), meta["survey"]
-        survey = Survey(
-            **{**survey, "bounds": tuple(survey["bounds"]), "plan": Plan(**survey["plan"])}
-        )
-        rest = (meta[name] for name in PLAIN)
-        return cls(accuracy, survey, Window.from_chain(accuracy.step, meta["windows"]), *rest)
-
-
-def pack_layout(name: str, track: Track, H: Rows) -> Arrays:
-    """Level 0's tiles, blocks and wanted entries, all of which depend on the ranks."""
-    return {
-        f"{name}/tiles": once(track.tiling.sizes, H.comm),
-        f"{name}/blocks": once(track.blocks, H.comm),
-        f"{name}/wanted/counts": np.diff(H.local.indptr),
-        f"{name}/wanted/columns": H.local.indices,
-    }
-
-
-def unpack_layout(name: str, stored: Stored, comm: MPI.Comm) -> tuple[Track, Rows]:
-    """The inverse of `pack_layout`. The ranks get whole blocks."""
-    blocks = stored.read(f"{name}/blocks")
-    tiling = Tiling(
-        stored.read(f"{name}/tiles"), blocks[even_cuts(len(blocks) - 1, comm.size)], comm
-    )
-    cuts, rows = tiling.starts[tiling.cuts], tiling.extent(tiling.mine)
-    counts = stored.read(f"{name}/wanted/counts", rows.start, rows.stop)
-    columns = read_part(f"{name}/wanted/columns", stored, int(counts.sum()), comm)
-    wanted = sparse.csr_matrix(
-        (np.ones(len(columns), bool), columns, offsets(counts)), (len(counts), tiling.dim)
-    )
-    return Track(tiling, blocks), Rows(wanted, cuts, comm)
-
-
-def pack_level(name: str, track: Track) -> Arrays:
-    """The last stage, and the space that it leads to."""
-    stage = track.stages[-1]
-    arrays = (
-        {f"{name}/delta": stage.delta}
-        if isinstance(stage.delta, np.ndarray)
-        else pack_tiles(f"{name}/delta", stage.delta)
-    )
-    if stage.basis is not None and track.space is not None:
-        arrays[f"{name}/sizes"] = once(stage.basis.rows.sizes, track.tiling.comm)
-        for part, matrix in {"basis": stage.basis, **vars(track.space)}.items():
-            arrays |= pack_tiles(f"{name}/{part}", matrix)
-    return arrays
-
-
-def unpack_level(
-    name: str, stored: Stored, track: Track, H: Rows, projected: bool, last: bool
-) -> None:
-    """Add a saved level to `track`. Only the `last` one's space is needed."""
-    comm, delta = H.comm, None
-    if track.stages:
-        assert track.stages[-1].basis is not None
-        tiling = track.stages[-1].basis.rows
-        delta = unpack_tiles(f"{name}/delta", stored, tiling, tiling)
-    else:
-        tiling = track.tiling
-    basis = None
-    if projected:
-        sizes = stored.read(f"{name}/sizes")
-        coarse = Tiling(sizes, even_cuts(len(sizes), comm.size), comm)
-        basis = unpack_tiles(f"{name}/basis", stored, coarse, tiling)
-        if last:
-            track.space = Space(
-                *(unpack_tiles(f"{name}/{part}", stored, coarse, coarse) for part in "XGA")
-            )
-    track.stages.append(
-        Stage(delta or read_part(f"{name}/delta", stored, H.local.nnz, comm), basis)
-    )
-
-
-def pack_tiles(name: str, matrix: Tiles) -> Arrays:
-    """A tile matrix, without its tilings."""
-    return {
-        f"{name}/counts": matrix.counts,
-        f"{name}/columns": matrix.indices,
-        f"{name}/values": matrix.data,
-    }
-
-
-def unpack_tiles(name: str, stored: Stored, rows: Tiling, columns: Tiling) -> Tiles:
-    """The inverse of `pack_tiles`, for any division of `rows` among the ranks."""
-    mine = rows.mine
-    counts = stored.read(f"{name}/counts", mine.start, mine.stop)
-    indices = read_part(f"{name}/columns", stored, int(counts.sum()), rows.comm)
-    size = int(np.repeat(rows.sizes[mine.start : mine.stop], counts) @ columns.sizes[indices])
-    return Tiles.packed(
-        rows, columns, mine, counts, indices, read_part(f"{name}/values", stored, size, rows.comm)
-    )
-
-
-def pack_records(name: str, records: Records) -> Arrays:
-    """The finished blocks of a sweep: for each kind of array, the lengths and the joined values."""
-    arrays = {f"{name}/done": np.sort(np.array(records.done, np.int64))}
-    for kind in records.kinds:
-        arrays[f"{name}/{kind}/lengths"], arrays[f"{name}/{kind}/values"] = records.joined(kind)
-    return arrays
-
-
-def unpack_records(name: str, stored: Stored, records: Records, mine: range) -> None:
-    """Restore the saved blocks that are now this rank's."""
-    done, arrays = stored.read(f"{name}/done"), {}
-    first, last = np.searchsorted(done, [mine.start, mine.stop])
-    for kind in records.kinds:
-        ends = offsets(stored.read(f"{name}/{kind}/lengths"))[first : last + 1]
-        arrays[kind] = (
-            np.diff(ends),
-            stored.read(f"{name}/{kind}/values", int(ends[0]), int(ends[-1])),
-        )
-    records.restore(done[first:last], arrays)
+            below[1] = np.minimum(below[1], electrons[0])
+            above[1] = np.maximum(above[1], electrons[-1])
+            self.integrated_dos = np.hstack([below, [energies, electrons], above])

@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.linalg import schedule, shared
-from parerg.linalg.tiles import product
-from parerg.methods.folded import ending, levels, solver
+from parerg.linalg.chebyshev import schedule, shared
+from parerg.linalg.tiles import matrix as tiles
+from parerg.methods.folded import descent, levels, solver
 from parerg.parallel import allocation
 from tests.methods.folded import matrices as m
 from tests.reference import Exact, chain, check_promise
@@ -70,8 +70,7 @@ def combinations():
 @pytest.mark.parametrize(("name", "tol", "engine"), list(combinations()))
 def test_promise(name, tol, engine, route, comm):
     H, options, exact = posed(name)
-    route(engine)
-    result = check_promise(H, exact=exact, method="folded", tol=tol, comm=comm, **options)
+    result = check_promise(H, exact=exact, tol=tol, comm=comm, **route(engine), **options)
     total = sum(level.contribution for level in result.levels)
     assert abs(total - result.band_energy) <= result.error_estimate + 1e-9 * abs(total)
 
@@ -158,13 +157,13 @@ def test_a_misplaced_window_is_reported_and_not_believed(route, monkeypatch, com
 
 
 def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, comm):
-    shells, filled = [], ending.filled
+    shells, occupy = [], descent.occupy
 
     def once_too_rough(*arguments):
         shells.append(arguments[5])
-        return filled(*arguments[:5], 0.05 if len(shells) == 1 else shells[-1], *arguments[6:])
+        return occupy(*arguments[:5], 0.05 if len(shells) == 1 else shells[-1], *arguments[6:])
 
-    monkeypatch.setattr("parerg.methods.folded.descent.filled", once_too_rough)
+    monkeypatch.setattr(descent, "occupy", once_too_rough)
     check_promise(chain(N, 0.3), filling=0.45, method="folded", comm=comm)
     assert len(shells) == 2
     assert shells[1] < shells[0] / 10
@@ -174,6 +173,6 @@ def test_the_ways_in_which_a_large_run_saves_memory(route, monkeypatch, comm):
     route("cones")
     monkeypatch.setattr(allocation, "LARGE_ARRAY", 0)
     monkeypatch.setattr(allocation, "LARGE_PROCESS", 0)
-    monkeypatch.setattr(product, "PIECE_BYTES", 100)
+    monkeypatch.setattr(tiles, "PIECE_BYTES", 100)
     result = check_promise(chain(3 * N, 0.1), filling=0.45, method="folded", comm=comm)
     assert len(result.levels) > 2

@@ -1,0 +1,64 @@
+"""Predicts the time and memory of a run."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from parerg.methods.contract import Estimate, Monitor, Problem
+from parerg.methods.folded.error import Thresholds
+from parerg.methods.folded.last_level.small import needs_no_levels
+from parerg.methods.folded.setup import start
+from parerg.methods.folded.setup.loewdin import LONG_ROW_TILE
+from parerg.methods.folded.setup.plan import PETSC_BYTES, PETSC_LEVELS, Geometry, Plan, tile_rate
+from parerg.methods.folded.setup.spectrum import estimate_spectrum
+from parerg.methods.folded.setup.stochastic import STEPS
+
+# Fitted to runs on chains and on the systems in data/.
+OVERLAP_HOPS = 8  # the range of S^(-1/2) in hops of S
+OVERLAP_PRODUCTS = 30
+OVERLAP_BYTES = 60  # for each entry of Z: about seven matrices of its size
+PER_ENTRY = 4e-7  # seconds of sparse bookkeeping for each entry of the orthonormal H
+
+
+def estimate(problem: Problem) -> Estimate:
+    """The cost of the plan that a run would make, and takes over through `problem.reuse`."""
+    channels, ranks = problem.channels, problem.comm.size
+    if needs_no_levels(problem):
+        return Estimate(0.01, 1e6 * ranks, 1e6)
+    if any(channel.S is not None for channel in channels) or problem.energy_density:
+        plan = _plan_before_the_overlap(problem)
+    else:
+        attempt = start.fresh(problem, Thresholds.of(problem), Monitor(), 1)
+        if problem.reuse is not None:
+            problem.reuse[start.PREPARED] = attempt
+        plan = attempt.shared.spectrum.plan
+    total = len(channels) * plan.bytes_total
+    share = (total - plan.bytes_root) / ranks + plan.bytes_root
+    return Estimate(len(channels) * plan.seconds, total, share)
+
+
+def _plan_before_the_overlap(problem: Problem) -> Plan:
+    """Removing an overlap can cost as much as a dense solve. So look at H, and widen its rows."""
+    thresholds, n = Thresholds.of(problem), problem.channels[0].H.n
+    hops = OVERLAP_HOPS if problem.channels[0].S is not None else 1
+    bare = tuple(replace(channel, S=None) for channel in problem.channels)
+    problem = replace(problem, channels=bare, energy_density=False, reuse=None)
+    problem, hamiltonians = start.orthogonalise(problem, thresholds, start.setup_ticker(Monitor()))
+    row = 0.0
+
+    def widened(geometry: Geometry) -> Geometry:
+        nonlocal row
+        row = max(float(geometry.cone(hops)), min(hops * geometry.row_entries, n))
+        volume = max(geometry.cone.volume, row * (STEPS / hops) ** 0.5)
+        return replace(geometry, row_entries=row, cone=replace(geometry.cone, volume=volume))
+
+    matrices, bounds = [h.H for h in hamiltonians], start.common_bounds(hamiltonians)
+    plan = estimate_spectrum(problem, matrices, *bounds, thresholds, lambda: None, widened).plan
+    Z_row = min(row + 2 * LONG_ROW_TILE, n) * np.sqrt(matrices[0].local.dtype.itemsize / 8)
+    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
+    products = slower * OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE)
+    return replace(
+        plan,
+        seconds=plan.seconds + n * (products + PER_ENTRY * row) / problem.comm.size,
+        bytes_total=plan.bytes_total + larger * OVERLAP_BYTES * n * Z_row,
+    )

@@ -1,0 +1,1 @@
+"""The ways to end the descent: the window's states are found, and filled."""

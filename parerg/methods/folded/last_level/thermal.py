@@ -1,0 +1,81 @@
+"""A last level whose step is the Fermi function itself."""
+
+import numpy as np
+
+from parerg.methods.folded import levels
+from parerg.methods.folded.attempt import Attempt
+from parerg.methods.folded.filters.count import ElectronCount, electrons_in_step
+from parerg.methods.folded.filters.series import StepSeries
+from parerg.methods.folded.filters.window import RESOLVED
+from parerg.methods.folded.last_level.occupy import LastLevel
+from parerg.numerics.chebyshev import Function
+from parerg.numerics.moments import ChebyshevMoments
+from parerg.numerics.occupations import TAIL, entropy, fermi
+
+# A few more traces than the series needs serve the entropy and a neighbouring mu.
+SPARE_SHARE, SPARE_TERMS = 1.15, 4
+# No later level mends this count, so mu is sought within this share of its noise, and stands
+# within twice that.
+AIM = 1 / 8
+
+
+def thermal_level(attempt: Attempt) -> LastLevel:
+    """X' = 1 - 2 f(E), as a series in H at level 0, and else in the X of which E is a function.
+
+    The traces of one pass give mu and the entropy, and a second pass uses that mu.
+    """
+    shared, problem, kT = attempt.shared, attempt.problem, attempt.problem.kT
+    spectrum, window, first = shared.spectrum, shared.window, not attempt.levels
+    energy: Function
+    if first:
+        energy, filters = spectrum.energy, levels.first_filters
+        blocks = [channel.blocks for channel in attempt.channels]
+        low, mu, high = spectrum.bounds[0] - TAIL * kT, spectrum.mu, spectrum.bounds[1] + TAIL * kT
+    else:
+        energy, filters = window.energy, levels.next_filters
+        blocks = [levels.merge_blocks(channel, False) for channel in attempt.channels]
+        low, mu, high = window.energy(window.step(RESOLVED * np.array([-1, 0, 1])))
+    better = float(attempt.saved_trial("mu") or (mu if problem.mu is None else problem.mu))
+    for _ in range(levels.TRIALS):
+        mu = better
+        series = _fermi_series(energy, mu, kT, shared.thresholds.ripple, pinned=not first)
+        sweeps = attempt.sweep(filters(attempt, series.terms), blocks, {"mu": mu}, False)
+        moments = ChebyshevMoments(attempt.weights @ np.array([sweep.traces() for sweep in sweeps]))
+        energies = energy(moments.points)
+        if problem.electrons is None:
+            break
+        target = (
+            problem.electrons - attempt.electrons + (0 if first else electrons_in_step(moments))
+        )
+        count = ElectronCount(energies, moments.weights, target, AIM * attempt.count_noise)
+        if abs(count.thermal_excess(mu, kT)) <= 2 * count.noise:
+            break
+        if (better := count.thermal_mu(kT, float(low), float(high))) == mu:
+            break
+    shared.budget.charge("series", series.energy_error(series.positions - mu, moments))
+    if first:
+        dos = levels.whole_dos(spectrum, moments, problem.capacity)
+    else:
+        dos = levels.window_dos(window, moments, attempt.electrons)
+        most = moments.traces[0] * window.half_width
+        beyond = float(fermi(abs(window.ends[::2] - mu), 0.0, kT).max())
+        shared.budget.charge("dropped entries", most * shared.thresholds.drop)
+        shared.budget.charge("thermal tails", 2 * most * beyond)
+    return LastLevel(
+        deltas=[sweep.delta() for sweep in sweeps],
+        mu=mu,
+        entropy=float(moments.weights @ entropy(fermi(energies, mu, kT))),
+        integrated_dos=dos,
+        dim=max(sweep.tiling.dim for sweep in sweeps),
+        order=series.order,
+    )
+
+
+def _fermi_series(
+    energy: Function, mu: float, kT: float, ripple: float, pinned: bool
+) -> StepSeries:
+    def step(energies: np.ndarray) -> np.ndarray:
+        return 1 - 2 * fermi(energies, mu, kT)
+
+    needed = len(StepSeries(energy, step, ripple, 0, False).terms)
+    return StepSeries(energy, step, ripple, SPARE_SHARE * needed + SPARE_TERMS, pinned)
