@@ -197,7 +197,7 @@ def _by_panels(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
         if flip:
             mine = owners(shares, start) == comm.rank
             rows = right[start - shares[comm.rank] :][: (stop - start) * mine]
-            C = A.matTransposeMult(new_mat(rows, comm, A.getLocalSize()[1]))
+            C = _times_transpose(A, new_mat(rows, comm, A.getLocalSize()[1]))
         else:
             C = A.matMult(new_mat(right[:, start:stop], comm))
         result[:, start:stop] = local_rows(C)
@@ -206,6 +206,19 @@ def _by_panels(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
             destroy_unused(comm)
         _pulse.get()()
     return new_mat(result, comm, own_columns)
+
+
+def _times_transpose(A: PETSc.Mat, B: PETSc.Mat) -> PETSc.Mat:
+    """A B^T for distributed dense Mats, with the flops that PETSc leaves out of its own log."""
+    event, before = (
+        PETSc.Log.Event("MatMatTrnMultNum", PETSc.Log.Class("Matrix")),
+        PETSc.Log.getFlops(),
+    )
+    with event:
+        C = A.matTransposeMult(B)
+        if PETSc.Log.getFlops() == before:
+            PETSc.Log.logFlops(2.0 * stored_entries(A) * B.getSize()[0])
+    return C
 
 
 def _pieces(work: float, comm: MPI.Comm) -> int:
