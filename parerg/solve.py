@@ -69,7 +69,8 @@ def solve(
         weights: a factor on g for each channel. The default is 1 for each.
         kT: the Fermi-Dirac temperature, in H's units.
         tol: the band energy is right within tol g n dE, where dE is half the spectrum's width.
-        method: "auto", "folded", "dense", or the paper's "feshbach", "mean-field", "erg", "foe".
+        method: "auto", "poles", "folded", "dense", or the paper's "feshbach", "mean-field",
+            "erg", "foe".
         engine: for "folded": "auto", the tuned kernels, or "petsc", PETSc's own products.
         observables: named Hermitian matrices A, for Tr(rho A).
         pattern: a matrix at whose stored entries rho is wanted, instead of those of H, S and the

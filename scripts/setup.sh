@@ -50,7 +50,7 @@ fi
 
 mapfile -t sources < <(find parerg -name '*.[ch]' | sort)
 if changed installed pyproject.toml "${sources[@]}" ||
-    ! ls parerg/linalg/_kernels*.so parerg/cli/_watchdog*.so "$venv/bin/parerg" &>/dev/null; then
+    ! ls parerg/linalg/{,selinv/}_*.so parerg/cli/_watchdog*.so "$venv/bin/parerg" &>/dev/null; then
     echo "Installing parerg into $venv, and compiling its C files"
     "${pip[@]}" --no-deps --editable .
     echo "$digest" >"$stamp"

@@ -5,14 +5,14 @@ import math
 import numpy as np
 import pytest
 from scipy import linalg, optimize, sparse
-from scipy.special import entr, expit
+from scipy.special import entr, expit, logsumexp
 
 import parerg
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import even_cuts
 from parerg.parallel.launch import launcher
 
-PROMISING = ("dense", "folded")  # the methods that keep the accuracy promise
+PROMISING = ("dense", "folded", "poles")  # the methods that keep the accuracy promise
 # For a collective test that `make test` has time for on one rank only.
 slow_in_parallel = pytest.mark.slow if launcher().size > 1 else lambda test: test
 
@@ -90,6 +90,7 @@ class Exact:
         e, w = self.energies.ravel(), np.repeat(self.g, n)
         count = electrons if filling is None else filling * self.capacity
         f = self._cold(e, w, count, mu)
+        self._cold_occupations = f
         self.homo = e[f > 0].max() if f.any() else None
         self.lumo = e[f < 1].min() if (f < 1).any() else None
         edges = [edge for edge in (self.homo, self.lumo) if edge is not None]
@@ -118,6 +119,19 @@ class Exact:
             share = (count - w[~shell] @ f[~shell]) / w[shell].sum()
             f[shell] = round(share) if abs(share - round(share)) < 1e-9 else share
         return f
+
+    def balanced_mu(self, kT):
+        """The mu at which as many electrons as holes are excited, however few they are."""
+        e, f = self.energies.ravel(), self._cold_occupations
+        w = np.repeat(self.g, self.n)
+
+        def excess(mu):
+            gained = logsumexp(-np.logaddexp(0, (e - mu)[f < 1] / kT), b=(w * (1 - f))[f < 1])
+            return gained - logsumexp(-np.logaddexp(0, (mu - e)[f > 0] / kT), b=(w * f)[f > 0])
+
+        return optimize.brentq(
+            excess, e.min() - 50 * kT, e.max() + 50 * kT, xtol=1e-300, maxiter=2000
+        )
 
     def matrix(self, factors, k=0):
         """g times the sum of factors[i] v_i v_i* in channel k."""
@@ -203,3 +217,17 @@ def _assert_density(result, exact, k, near):
         bound += ((abs(V[:, free]) * np.maximum(f, 1 - f)[free]) @ abs(V[:, free]).T)[at]
     excess = abs(found.data - exact.density(k)[at]) / (exact.g[k] * bound)
     assert excess.max(initial=0) <= 1, f"rho is off by {excess.max():.2f} times the promise"
+
+
+def assert_band_edges(result, exact):
+    """What `auto` and `poles` promise beyond that: homo and lumo, and mu in a gap at kT > 0."""
+    tol, kT, mu = (result.options[name] for name in ("tol", "kT", "mu"))
+    near = math.sqrt(tol) * exact.half_width + exact.rounding
+    if mu is None or abs(exact.energies - mu).min() > near:
+        assert (result.homo is None, result.lumo is None) == (
+            exact.homo is None,
+            exact.lumo is None,
+        )
+    if kT and mu is None and exact.homo is not None and exact.lumo is not None:
+        true = exact.balanced_mu(kT)
+        assert abs(result.mu - true) <= near, f"mu {result.mu}, not {true}"

@@ -143,7 +143,7 @@ def _petsc() -> Finding:
 
 
 def _kernels() -> Finding:
-    for name in ("parerg.linalg._kernels", "parerg.cli._watchdog"):
+    for name in ("parerg.linalg._kernels", "parerg.linalg.selinv._selinv", "parerg.cli._watchdog"):
         spec = find_spec(name)
         if spec is None:
             raise ModuleNotFoundError(f"{name} is not compiled")

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 def run(args: argparse.Namespace, job: Job) -> int:
     """Print the prediction. Collective."""
-    prediction = predict(job)
+    prediction = predict(job, thorough=True)
     if job.comm.rank > 0:
         return 0
     for warning in job.warnings:

@@ -46,8 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add(
         "--method",
         metavar="M",
-        help="auto (default: the cheaper of folded and dense), folded, dense, or the paper's "
-        "feshbach, mean-field, erg, foe",
+        help="auto (default: the cheapest of the next three), poles, folded, dense, or the "
+        "paper's feshbach, mean-field, erg, foe",
     )
     add(
         "--engine",

@@ -6,7 +6,6 @@ import math
 import time
 from contextlib import nullcontext
 from datetime import UTC, datetime
-from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -14,11 +13,13 @@ import numpy as np
 from parerg import __version__
 from parerg.driver.job import Job
 from parerg.driver.observables import measure
-from parerg.driver.options import LOOSEST, PAPER_METHODS
+from parerg.driver.options import LOOSEST
 from parerg.driver.scaling import Posed
-from parerg.driver.selection import Prediction, choose
+from parerg.driver.selection import Prediction, choose, instead
+from parerg.driver.signature import Signed, method_of
 from parerg.errors import AccuracyError
-from parerg.methods.contract import Monitor, Problem, Solution
+from parerg.methods.contract import Monitor, Solution
+from parerg.methods.registry import METHODS
 from parerg.numerics.dos import density_of_states
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.runtime import PETSc, SLEPc
@@ -26,15 +27,10 @@ from parerg.result import Result
 from parerg.reuse import Reuse
 
 
-def predict(job: Job) -> Prediction:
-    """The method that `execute` would run, and its cost. Collective."""
+def predict(job: Job, thorough: bool = False) -> Prediction:
+    """The method that `execute` would run, and its cost; if `thorough`, the others' too."""
     with Reuse() as kept:
-        problem, method = Posed(job, kept).problem, job.options.method
-        if method in PAPER_METHODS:
-            from parerg.methods.paper.settings import check_request
-
-            check_request(problem, method)
-        return choose(problem, method)
+        return choose(Posed(job, kept), job.options.method, thorough)
 
 
 def execute(
@@ -44,41 +40,45 @@ def execute(
     began = time.perf_counter() - job.seconds
     # Even a single run has something to reuse: what a method's estimate has found out.
     with Reuse() if reuse is None else nullcontext(reuse) as kept:
-        posed = Posed(job, kept)
-        watcher = posed.monitor(monitor or Monitor())
-        method, solution = _run(posed.problem, job.options.method, watcher)
-    solution = posed.restore(solution)
-    del posed
+        method, solution = _run(Posed(job, kept), job.options.method, monitor or Monitor())
     return _assemble(job, method, solution, began)
 
 
-def _run(problem: Problem, method: str, monitor: Monitor) -> tuple[str, Solution]:
-    if method in PAPER_METHODS:
-        return method, import_module("parerg.methods.paper").run(problem, monitor, method)
+def _run(posed: Posed, asked: str, monitor: Monitor) -> tuple[str, Solution]:
+    """`auto` goes on with the method that has saved progress, and turns to another if it fails."""
+    begun = method_of(monitor, asked)
+    if begun and not METHODS[begun].continues:
+        monitor.restart(f"the result of method {begun} was not saved")
+        begun = None
+    plan = choose(posed, begun or asked)
+    plan.check()
+    tried = [plan.method]
+    while True:
+        name, failure = tried[-1], None
+        try:
+            solution = posed.solve(METHODS[name], Signed(monitor, name))
+            reason = _shortfall(name, solution, posed.problem.kT)
+        except AccuracyError as error:
+            reason, failure = str(error), error
+        # `dense` is the last resort: what it refuses, no other method can solve.
+        other = instead(posed, tried) if reason and asked == "auto" and name != "dense" else None
+        if other is None:
+            if failure:
+                raise failure
+            return name, solution
+        monitor.restart(f"{reason}; trying {other}")
+        tried.append(other)
 
-    def attempt(plan: Prediction) -> tuple[str, Solution]:
-        plan.check()
-        return plan.method, import_module(f"parerg.methods.{plan.method}").run(problem, monitor)
 
-    # Only `folded` saves progress. It keeps what it has begun, on any number of ranks.
-    if monitor.saved and monitor.saved[0][1].meta.get("method") == "dense":
-        monitor.restart("the diagonalisation's result was not saved")
-    begun = monitor.partial is not None or bool(monitor.saved)
-    plan = choose(problem, "folded" if method == "auto" and begun else method)
-    if method != "auto" or plan.method == "dense":
-        return attempt(plan)
-    fallback = choose(problem, "dense")
-    try:
-        outcome = attempt(plan)
-        if outcome[1].converged or not fallback.fits:
-            return outcome
-        reason = "folded did not reach the tolerance"
-    except AccuracyError as error:
-        if not fallback.fits:
-            raise
-        reason = str(error)
-    monitor.restart(f"{reason}; trying dense")
-    return attempt(fallback)
+def _shortfall(name: str, solution: Solution, kT: float) -> str | None:
+    """What a solution lacks of all that `auto` promises."""
+    if not solution.converged:
+        return f"{name} did not reach the tolerance"
+    if METHODS[name].sharp:
+        return None
+    if not kT and solution.homo is None and solution.lumo is None:
+        return f"{name} did not resolve the levels at mu"
+    return next(iter(solution.warnings), None)
 
 
 def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result:

@@ -10,11 +10,13 @@ from numbers import Integral, Real
 from typing import Any
 
 from parerg.errors import InputError
+from parerg.methods import registry
 from parerg.methods.contract import PaperParameters
+from parerg.methods.paper.settings import check_parameters
 
-PAPER_METHODS = ("feshbach", "mean-field", "erg", "foe")
-METHODS = ("auto", "folded", "dense", *PAPER_METHODS)
-ENGINES = ("auto", "petsc")  # of the folded method
+PAPER_METHODS = tuple(name for name, method in registry.METHODS.items() if not method.estimate)
+METHODS = ("auto", *registry.METHODS)
+ENGINES = ("auto", "petsc")  # of folded and feshbach
 
 # The range of the accuracy promise. A looser tolerance is accepted, and gets the loosest.
 TIGHTEST, LOOSEST = 1e-12, 1e-4
@@ -55,8 +57,8 @@ class Options:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
         if self.engine not in ENGINES:
             raise InputError(f"engine must be one of {', '.join(ENGINES)}, not {self.engine!r}")
-        if self.engine != "auto" and self.method != "folded":
-            raise InputError(f"engine {self.engine} belongs to method folded, not {self.method}")
+        if self.engine != "auto" and self.method not in ("folded", "feshbach"):
+            raise InputError(f"engine {self.engine} is for folded and feshbach, not {self.method}")
         self._check_paper()
 
     def _check_paper(self) -> None:
@@ -75,8 +77,6 @@ class Options:
             plain[name] = int(value) if isinstance(value, Integral) else float(value)
         object.__setattr__(self, "paper", PaperParameters(**plain))
         if self.method in PAPER_METHODS:
-            from parerg.methods.paper.settings import check_parameters
-
             check_parameters(self.paper, self.method, self.kT)
 
     def full_states(self, channels: int) -> list[float]:

@@ -19,19 +19,19 @@ from parerg.driver.real_embedding import (
 from parerg.linalg.patterns import diagonal, identity, union
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Eigenpairs, Monitor, Problem, Solution
+from parerg.methods.registry import Method
 from parerg.parallel.comm import Lookup
 from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 
 
 class Posed:
-    """`problem` is the job in a basis of nearly unit norms, and real if PETSc is."""
+    """`problem` is the job in a basis of nearly unit norms."""
 
     def __init__(self, job: Job, reuse: dict[str, Any]) -> None:
         self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
-        self._embedded = self._complex and not COMPLEX_PETSC
         self._scales = [_scales(job.overlap(k)) for k in range(len(job.H))]
         options = job.options
-        self._plain = Problem(
+        self.problem = Problem(
             tuple(self._channel(job, k) for k in range(len(job.H))),
             job.electrons,
             options.mu,
@@ -43,20 +43,32 @@ class Posed:
             reuse,
             options.engine,
         )
-        self.problem = embed(self._plain) if self._embedded else self._plain
+        self._embedding: Problem | None = None
 
-    def monitor(self, outer: Monitor) -> Monitor:
-        """What the method reports to."""
-        return EmbeddedMonitor(outer) if self._embedded else outer
+    def _embeds(self, method: Method) -> bool:
+        return self._complex and not (COMPLEX_PETSC or method.complex_on_any_petsc)
 
-    def restore(self, solution: Solution) -> Solution:
-        """The solution in the job's basis, and real if the job is."""
+    def problem_for(self, method: Method) -> Problem:
+        """The problem, made real if the method needs that."""
+        if not self._embeds(method):
+            return self.problem
+        self._embedding = self._embedding or embed(self.problem)
+        return self._embedding
+
+    def solve(self, method: Method, monitor: Monitor) -> Solution:
+        """The method's solution in the job's basis, and real if the job is. Collective."""
+        embedded = self._embeds(method)
+        if not embedded:
+            self._embedding = None
+        solution = method.run(
+            self.problem_for(method), EmbeddedMonitor(monitor) if embedded else monitor
+        )
 
         def matrices(parts: list[Rows]) -> list[Rows]:
-            return [self._restored_matrix(A, k) for k, A in enumerate(parts)]
+            return [self._restored_matrix(A, k, embedded) for k, A in enumerate(parts)]
 
         pairs = solution.eigenpairs and [
-            self._restored_pairs(found, k, solution.mu)
+            self._restored_pairs(found, k, solution.mu, embedded)
             for k, found in enumerate(solution.eigenpairs)
         ]
         return replace(
@@ -64,18 +76,18 @@ class Posed:
             density=matrices(solution.density),
             energy_density=solution.energy_density and matrices(solution.energy_density),
             eigenpairs=pairs,
-            levels=list(map(halved, solution.levels)) if self._embedded else solution.levels,
+            levels=list(map(halved, solution.levels)) if embedded else solution.levels,
         )
 
-    def _restored_matrix(self, A: Rows, k: int) -> Rows:
-        if self._embedded:
-            A = complex_matrix(A, self._plain.channels[k].pattern)
+    def _restored_matrix(self, A: Rows, k: int, embedded: bool) -> Rows:
+        if embedded:
+            A = complex_matrix(A, self.problem.channels[k].pattern)
         values = A.local.data if self._complex else A.local.data.real
         return _scaled(A.with_values(np.ascontiguousarray(values)), self._scales[k])
 
-    def _restored_pairs(self, found: Eigenpairs, k: int, mu: float) -> Eigenpairs:
-        if self._embedded:
-            found = complex_pairs(found, self._plain.channels[k], mu, self._plain.states)
+    def _restored_pairs(self, found: Eigenpairs, k: int, mu: float, embedded: bool) -> Eigenpairs:
+        if embedded:
+            found = complex_pairs(found, self.problem.channels[k], mu, self.problem.states)
         d = self._scales[k]
         return found if d is None else Eigenpairs(found.energies, d[:, None] * found.vectors)
 
@@ -87,7 +99,7 @@ class Posed:
         H, S = _scaled(H, self._scales[k]), S and _scaled(S, self._scales[k])
         if S and _is_identity(S):
             S = None
-        if self._complex and COMPLEX_PETSC:
+        if self._complex:
             H = H.with_values(H.local.data.astype(complex, copy=False))
             S = S and S.with_values(S.local.data.astype(complex, copy=False))
         return Channel(H, S, union(parts), job.weights[k])

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from importlib import import_module
 
-from parerg.driver.options import PAPER_METHODS
+from parerg.driver.scaling import Posed
 from parerg.errors import ParergError
 from parerg.methods.contract import Estimate, Problem
+from parerg.methods.poles.cost import least_seconds
+from parerg.methods.registry import METHODS
 from parerg.parallel.memory import Memory, available
 
 # The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
-# made only where it adds less than this share to the time of `dense`. `folded` itself takes
-# several times as long as its survey.
-SURVEY, SURVEY_PER_ENTRY, SURVEY_SHARE = 0.02, 1.6e-6, 0.25
+# made only where it adds less than this share to the time of the best method so far.
+SURVEY, SURVEY_PER_ENTRY, SURVEY_SHARE = 0.02, 1.6e-6, 0.05
+# A method that is not sharp may have to be followed by another, so it must be this much faster.
+HANDICAP = 2.0
 
 
 @dataclass(frozen=True)
@@ -50,40 +52,66 @@ class Prediction:
         wanted, free, where = need.bytes_total, self.room.total, "in all"
         if wanted <= free:
             wanted, free, where = need.bytes_per_rank, self.room.one_rank, "on one rank"
-        other = ", or method folded" if list(self.estimates) == ["dense"] else ""
+        other = ", or method poles" if list(self.estimates) == ["dense"] else ""
         raise ParergError(
             f"method {self.method} needs about {wanted / 1e9:.3g} GB of memory {where}, and "
             f"{free / 1e9:.3g} GB is free: use more nodes{other}"
         )
 
 
-def choose(problem: Problem, method: str) -> Prediction:
-    """For `auto`, the faster of the methods that fit, or else the smaller. Collective."""
-    room = available(problem.comm)
-    if method in PAPER_METHODS:
-        return Prediction(method, {}, room)
-    entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
-    first = "dense" if method == "auto" else method
-    found = Prediction(first, {first: _estimate(problem, first, entries)}, room)
+def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
+    """For `auto`, the fastest of the methods that fit, or else the smallest. Collective.
+
+    A method that cannot gain what its estimate costs is left out. If `thorough`, its estimate is
+    reported all the same.
+    """
+    problem, room = posed.problem, available(posed.problem.comm)
     if method != "auto":
-        return found
-    survey = SURVEY + SURVEY_PER_ENTRY * entries / problem.comm.size
-    if found.fits and survey > SURVEY_SHARE * found.estimates[first].seconds:
-        return found
-    costs = {**found.estimates, "folded": _estimate(problem, "folded", entries)}
-    fitting = list(filter(Prediction(first, costs, room).has_room_for, costs))
-    if fitting:
-        return Prediction(min(fitting, key=lambda name: costs[name].seconds), costs, room)
-    return Prediction(min(costs, key=lambda name: costs[name].bytes_total), costs, room)
+        METHODS[method].check(problem)
+        costs = {method: _estimate(posed, method)} if METHODS[method].estimate else {}
+        return Prediction(method, costs, room)
+    survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.comm.size
+    worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / SURVEY_SHARE}
+    found = _best({"dense": _estimate(posed, "dense")}, room)
+    for name, seconds in worth_asking.items():
+        if not found.fits or found.estimates[found.method].seconds > seconds:
+            found = _best(found.estimates | {name: _estimate(posed, name)}, room)
+    if thorough:
+        return Prediction(
+            found.method, {name: _estimate(posed, name) for name in worth_asking}, room
+        )
+    return found
 
 
-def _estimate(problem: Problem, method: str, entries: int) -> Estimate:
+def instead(posed: Posed, tried: list[str]) -> str | None:
+    """The fastest sharp method that fits and has not been tried. Collective."""
+    left = (name for name, m in METHODS.items() if m.estimate and m.sharp and name not in tried)
+    costs = {name: _estimate(posed, name) for name in left}
+    found = _best(costs, available(posed.problem.comm)) if costs else None
+    return found.method if found and found.fits else None
+
+
+def _best(costs: dict[str, Estimate], room: Memory) -> Prediction:
+    def seconds(name: str) -> float:
+        return costs[name].seconds * (1 if METHODS[name].sharp else HANDICAP)
+
+    fitting = [name for name in costs if Prediction(name, costs, room).fits]
+    best = min(fitting, key=seconds) if fitting else min(costs, key=lambda n: costs[n].bytes_total)
+    return Prediction(best, costs, room)
+
+
+def _entries(problem: Problem) -> int:
+    return problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
+
+
+def _estimate(posed: Posed, method: str) -> Estimate:
     """Rank 0's, so that all ranks choose alike. A loop keeps it while only values change."""
-    sizes = [(channel.H.n, channel.S is None) for channel in problem.channels]
+    problem, estimate = posed.problem, METHODS[method].estimate
+    assert estimate is not None
+    kinds = [(c.H.n, c.H.local.dtype.kind, c.S is None) for c in problem.channels]
     asked = problem.electrons, problem.kT, problem.tol, problem.states, problem.energy_density
-    key, memo = (sizes, entries, asked), {} if problem.reuse is None else problem.reuse
-    name = f"estimate/{method}"
+    key = kinds, _entries(problem), asked, problem.engine
+    memo, name = {} if problem.reuse is None else problem.reuse, f"estimate/{method}"
     if name not in memo or memo[name][0] != key:
-        found = import_module(f"parerg.methods.{method}").estimate(problem)
-        memo[name] = key, problem.comm.bcast(found)
+        memo[name] = key, problem.comm.bcast(estimate(posed.problem_for(METHODS[method])))
     return memo[name][1]

@@ -69,7 +69,7 @@ def aligned(*shape: int) -> np.ndarray:
     return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
 
 
-def _blas(name: str) -> int:
+def blas_address(name: str) -> int:
     """The address of a routine of the BLAS that SciPy uses. Its integers have 32 bits."""
     capsule = ctypes.py_object(cython_blas.__pyx_capi__[name])
     label = ctypes.PYFUNCTYPE(ctypes.c_char_p, ctypes.py_object)
@@ -83,4 +83,4 @@ def _blas(name: str) -> int:
     return pointer(("PyCapsule_GetPointer", ctypes.pythonapi))(capsule, signature)
 
 
-GEMM = {1: _blas("dgemm"), 2: _blas("zgemm")}  # by the real numbers in a scalar
+GEMM = {1: blas_address("dgemm"), 2: blas_address("zgemm")}  # by the real numbers in a scalar

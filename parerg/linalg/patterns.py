@@ -1,6 +1,6 @@
 """Entrywise work on sparse matrices that are divided among the ranks alike."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -66,10 +66,29 @@ def trace_terms(rho: Rows, A: Rows) -> np.ndarray:
 
 def times(A: Rows, block: np.ndarray) -> np.ndarray:
     """This rank's rows of A times a few vectors, of which it holds the rows `block`. Collective."""
-    needed, columns = np.unique(A.local.indices, return_inverse=True)
-    shape = (A.local.shape[0], len(needed))
-    compact = sparse.csr_matrix((A.local.data, columns, A.local.indptr), shape=shape)
-    return compact @ Lookup(A.comm, A.cuts, needed)(block)
+    return product(A)(block)
+
+
+def product(A: Rows) -> Callable[[np.ndarray], np.ndarray]:
+    """`times` for one matrix and many blocks. Collective, and so is the result."""
+    local, (columns, extended) = A.local, halo(A)
+    width = max(local.shape[0], int(columns.max(initial=-1)) + 1)
+    compact = sparse.csr_matrix((local.data, columns, local.indptr), (local.shape[0], width))
+    return lambda block: compact @ extended(block)
+
+
+def halo(A: Rows) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """A function that extends this rank's rows of some vectors by those that A's columns reach,
+    and each entry's column among the extended rows. Collective, and so is the function."""
+    local, own = A.local, A.local.shape[0]
+    if A.comm.size == 1:
+        return local.indices, lambda block: block
+    columns = local.indices - A.start
+    foreign = (columns < 0) | (columns >= own)
+    needed, place = np.unique(local.indices[foreign], return_inverse=True)
+    columns[foreign] = own + place
+    fetch = Lookup(A.comm, A.cuts, needed)
+    return columns, lambda block: np.concatenate([block, fetch(block)])
 
 
 def _keys(A: Rows) -> np.ndarray:

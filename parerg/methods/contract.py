@@ -20,9 +20,10 @@ from parerg.parallel.runtime import MPI
 class Channel:
     """One Hamiltonian among those that share a Fermi level.
 
-    H and S are checked, exactly Hermitian, and complex only where PETSc is. `pattern` is
-    symmetric and holds the entries of H, of S and of the diagonal; its values mean nothing. All
-    three are divided among the ranks alike. `weight` is the electrons that a full state holds.
+    H and S are checked, exactly Hermitian, and complex only if the method takes that.
+    `pattern` is symmetric and holds the entries of H, of S and of the diagonal; its values mean
+    nothing. All three are divided among the ranks alike. `weight` is the electrons that a full
+    state holds.
     """
 
     H: Rows

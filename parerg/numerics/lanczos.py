@@ -4,11 +4,15 @@ from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import linalg
 from scipy.special import ndtri
 
+from parerg.linalg.patterns import product
 from parerg.linalg.rows import Rows
-from parerg.parallel.comm import Lookup
+from parerg.parallel.comm import summed
+from parerg.parallel.runtime import MPI
+
+Operator = Callable[[np.ndarray], np.ndarray]
 
 
 class RitzEnds(NamedTuple):
@@ -24,34 +28,41 @@ def ritz_ends(A: Rows, d: np.ndarray, most_steps: int) -> Iterator[RitzEnds]:
 
     Collective. The start is the same random vector on any number of ranks.
     """
-    comm, times = A.comm, _product(A)
-    v = ndtri(np.random.Generator(np.random.PCG64(0).advance(A.start)).random(len(d)))
-    v /= np.sqrt(comm.allreduce(v @ v))
-    before, alphas, betas = np.zeros(len(d)), [], [0.0]
-    for steps in range(1, most_steps + 1):
-        w = d * times(d * v) - betas[-1] * before
-        alphas.append(comm.allreduce(np.vdot(v, w).real))
-        w -= alphas[-1] * v
-        beta = np.sqrt(comm.allreduce(np.vdot(w, w).real))
-        exhausted = beta <= 1e-13 * (abs(alphas[-1]) + betas[-1])
-        if exhausted or steps <= 20 or steps % 10 == 0 or steps == most_steps:
-            values = linalg.eigvalsh_tridiagonal(alphas, betas[1:]) if steps > 1 else alphas
-            yield RitzEnds(steps, *comm.bcast((float(values[0]), float(values[-1]))))
-        if exhausted:
+    times = product(A)
+    start = ndtri(np.random.Generator(np.random.PCG64(0).advance(A.start)).random(len(d)))
+    for alphas, betas, last in tridiagonals(A.comm, lambda v: d * times(d * v), start, most_steps):
+        steps = len(alphas)
+        if last or steps <= 20 or steps % 10 == 0:
+            values = linalg.eigvalsh_tridiagonal(alphas, betas) if steps > 1 else alphas
+            yield RitzEnds(steps, *A.comm.bcast((float(values[0]), float(values[-1]))))
+
+
+def tridiagonals(
+    comm: MPI.Comm,
+    times_H: Operator,
+    v: np.ndarray,
+    most_steps: int,
+    times_S: Operator = lambda v: v,
+    solve_S: Operator = lambda v: v,
+) -> Iterator[tuple[list[float], list[float], bool]]:
+    """After each step from v: H's diagonal and off-diagonal in the S-orthonormal Krylov basis,
+    and whether the step was the last. Collective."""
+
+    def dot(a: np.ndarray, b: np.ndarray) -> float:
+        return float(summed(comm, np.array(np.vdot(a, b).real)))
+
+    v = v / np.sqrt(dot(v, times_S(v)))
+    before, alphas, betas = np.zeros_like(v), [], [0.0]
+    while True:
+        w = times_H(v)
+        alphas.append(dot(v, w))
+        w = solve_S(w) - alphas[-1] * v
+        w -= betas[-1] * before
+        beta = np.sqrt(abs(dot(w, times_S(w))))
+        last = beta <= 1e-13 * (abs(alphas[-1]) + betas[-1]) or len(alphas) == most_steps
+        yield alphas, betas[1:], last
+        if last:
             return
-        before, v = v, w / beta
+        w *= 1 / beta
+        before, v = v, w
         betas.append(beta)
-
-
-def _product(A: Rows) -> Callable[[np.ndarray], np.ndarray]:
-    """v -> A v, for this rank's part of each."""
-    local, own = A.local, A.local.shape[0]
-    if A.comm.size == 1:
-        return local.dot
-    columns = local.indices - A.start
-    foreign = (columns < 0) | (columns >= own)
-    needed, place = np.unique(local.indices[foreign], return_inverse=True)
-    columns[foreign] = own + place
-    compact = sparse.csr_matrix((local.data, columns, local.indptr), (own, own + len(needed)))
-    fetch = Lookup(A.comm, A.cuts, needed)
-    return lambda v: compact @ np.concatenate([v, fetch(v)])

@@ -220,6 +220,21 @@ def alltoall(
     return received
 
 
+def exchange_in_place(
+    comm: MPI.Comm,
+    sends: Sequence[tuple[int, np.ndarray]],
+    receives: Sequence[tuple[int, np.ndarray]],
+) -> None:
+    """Send and fill contiguous arrays. Two ranks list what passes between them in one order."""
+    line = private(comm)
+    requests = [
+        _transfer(post, array, rank, _ROWS)
+        for post, moves in ((line.Irecv, receives), (line.Isend, sends))
+        for rank, array in moves
+    ]
+    MPI.Request.Waitall(requests)
+
+
 def route(comm: MPI.Comm, ranks: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
     """Send item i of each array to rank `ranks[i]`."""
     if comm.size == 1:
@@ -237,7 +252,9 @@ class Request:
     """Asks the owners, at `cuts`, for the items `index`, which are in the order of their ranks."""
 
     def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
-        self.comm, self._asked = comm, np.bincount(owners(cuts, index), minlength=comm.size)
+        self.comm, self._asked = comm, np.array([len(index)])
+        if comm.size > 1:
+            self._asked = np.bincount(owners(cuts, index), minlength=comm.size)
         self._owed = arrivals(comm, self._asked)
         served = alltoall(comm, index.astype(np.int64), self._asked, self._owed)
         self.served, self.ends = served - cuts[comm.rank], offsets(self._owed)
@@ -245,6 +262,10 @@ class Request:
     def answer(self, data: np.ndarray) -> np.ndarray:
         """Send one row of `data` for each item `served`, and receive ours."""
         return alltoall(self.comm, data, self._owed, self._asked)
+
+    def offer(self, data: np.ndarray) -> np.ndarray:
+        """Send the owners one row of `data` for each of our items, and receive those `served`."""
+        return alltoall(self.comm, data, self._asked, self._owed)
 
     def ragged(self, lengths: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
         """Send `lengths` rows of each array for the items `served`. Gives our lengths and rows."""
@@ -257,13 +278,29 @@ class Lookup:
     """Reads chosen items of arrays that are divided among the ranks at `cuts`."""
 
     def __init__(self, comm: MPI.Comm, cuts: np.ndarray, index: np.ndarray) -> None:
-        ranks = owners(cuts, index)
-        self.order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+        self.order: np.ndarray | slice = slice(None)
+        if comm.size > 1:
+            ranks = owners(cuts, index).astype(np.min_scalar_type(comm.size))
+            self.order = np.argsort(ranks, kind="stable")
         self.request = Request(comm, cuts, index[self.order])
 
     def __call__(self, local: np.ndarray) -> np.ndarray:
         """The items at `index` of the array of which this rank holds `local`."""
-        received = self.request.answer(local[self.request.served])
+        received = self.request.answer(np.take(local, self.request.served, axis=0))
+        if isinstance(self.order, slice):
+            return received
         result = np.empty_like(received)
         result[self.order] = received
         return result
+
+    def put(self, values: np.ndarray, local: np.ndarray) -> None:
+        """The reverse: write `values` to the items at `index`, which no two ranks may share."""
+        local[self.request.served] = self.request.offer(values[self.order])
+
+    def add(self, values: np.ndarray, length: int) -> np.ndarray:
+        """This rank's `length` items of the array that sums all ranks' `values` at `index`."""
+        arrived, places = self.request.offer(values[self.order]), self.request.served
+        total = np.bincount(places, arrived.real, length).astype(float, copy=False)
+        if np.iscomplexobj(values):
+            return total + 1j * np.bincount(places, arrived.imag, length)
+        return total

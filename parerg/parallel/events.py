@@ -16,6 +16,12 @@ PHASES = (
     "Project",
     "Finish",
     "Lift",
+    "Symbolic",
+    "Count",
+    "Pivot",
+    "Poles",
+    "Window",
+    "Spectrum",
 )
 EVENTS = {name: PETSc.Log.Event(f"ERG{name}") for name in PHASES}
 

@@ -147,4 +147,4 @@ def test_a_blas_with_64_bit_integers_is_not_called(monkeypatch):
     capsule = new(("PyCapsule_New", ctypes.pythonapi))(1, signature, None)
     monkeypatch.setitem(kernels.cython_blas.__pyx_capi__, "dgemm", capsule)
     with pytest.raises(ParergError, match="64-bit integers"):
-        kernels._blas("dgemm")
+        kernels.blas_address("dgemm")

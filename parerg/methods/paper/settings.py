@@ -73,7 +73,7 @@ def check_request(problem: Problem, method: str) -> None:
         (problem.states > 0, "give eigenpairs"),
     ):
         if asked:
-            raise InputError(f"method {method} cannot {what}; use folded or dense")
+            raise InputError(f"method {method} cannot {what}; use poles, folded or dense")
     if problem.engine == "petsc" and not HAS_MUMPS:
         raise InputError("engine petsc of method feshbach needs a PETSc that was built with MUMPS")
 

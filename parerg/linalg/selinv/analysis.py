@@ -1,0 +1,128 @@
+"""All that follows from the pattern alone: the order, the tree, and each rank's share.
+
+Rank 0 gathers the graph, though no value of H, and sends every rank its share.
+"""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from parerg.errors import ParergError
+from parerg.linalg.rows import Rows
+from parerg.linalg.selinv.mapping import deal
+from parerg.linalg.selinv.ordering import candidates
+from parerg.linalg.selinv.share import Layout, Share
+from parerg.linalg.selinv.tree import Outline, Tree, multiplications
+from parerg.parallel.comm import Lookup, alltoall, gathered, offsets
+from parerg.parallel.events import phase
+from parerg.parallel.runtime import MPI
+
+MOST_ROWS = 2**31 - 1  # the kernels number rows in 32 bits
+
+
+@dataclass(frozen=True)
+class Pivots:
+    """An order of elimination with 2 x 2 pivots, on rank 0.
+
+    `rotations[i]` is (c, Re s, Im s) for the matrix row i, as c/selinv.h defines them.
+    """
+
+    order: np.ndarray
+    rotations: np.ndarray
+
+
+@dataclass(frozen=True)
+class Work:
+    """One factor of the whole matrix: its stored `entries`, and its `multiplications` with
+    selected inversion. `seconds` is the predicted time of a batch of energies on all ranks, of
+    which `lane_share` is spent in fronts that cost as much for one energy as for the batch.
+    """
+
+    entries: int
+    multiplications: float
+    seconds: float
+    lane_share: float
+
+
+class Analysis:
+    """The plan of elimination for a symmetric pattern with a full diagonal. Collective.
+
+    `sides` is 1 for real matrices and 2 for complex ones.
+    """
+
+    def __init__(self, pattern: Rows, sides: int, pivots: Pivots | None = None) -> None:
+        if pattern.n > MOST_ROWS:
+            raise ParergError(f"method poles takes at most {MOST_ROWS:,} rows")
+        self.pattern, self.sides, self.comm = pattern, sides, pattern.comm
+        with phase("Symbolic"):
+            self.share, self.work, rotations = _shares(pattern, sides, pivots)
+            self.layout = Layout(self.share, sides)
+            if rotations is not None:
+                self.layout.fronts.rotations = rotations
+            tree, entry_cuts = self.share.tree, offsets(self.comm.allgather(pattern.local.nnz))
+            self.sources = Lookup(self.comm, entry_cuts, tree.source)
+            self._strict = np.flatnonzero(tree.source != tree.image)
+            self._images = Lookup(self.comm, entry_cuts, tree.image[self._strict])
+
+    def serves(self, pattern: Rows, sides: int) -> bool:
+        """Whether it is the analysis of that pattern too, on the same ranks. Collective."""
+        ours, theirs = self.pattern.local, pattern.local
+        same = (
+            sides == self.sides
+            and pattern.comm == self.comm
+            and np.array_equal(pattern.cuts, self.pattern.cuts)
+            and np.array_equal(ours.indptr, theirs.indptr)
+            and np.array_equal(ours.indices, theirs.indices)
+        )
+        return pattern.comm.allreduce(bool(same), op=MPI.LAND)
+
+    def hermitian(self, lower: np.ndarray) -> np.ndarray:
+        """The values on the pattern, from all ranks' terms at their fronts' entries. Collective."""
+        entries = self.pattern.local.nnz
+        values = self.sources.add(lower, entries)
+        values += self._images.add(lower[self._strict].conj(), entries)
+        return values
+
+
+def _shares(
+    pattern: Rows, sides: int, pivots: Pivots | None
+) -> tuple[Share, Work, np.ndarray | None]:
+    """This rank's share, the whole work, and the rotations of the share's rows."""
+    comm = pattern.comm
+    counts = gathered(comm, np.diff(pattern.local.indptr))
+    columns = gathered(comm, pattern.local.indices.astype(np.int32, copy=False))
+    if comm.rank > 0:
+        for _ in range(1, comm.size):
+            parcel = alltoall(comm, np.zeros(0, np.uint8), np.zeros(comm.size, int))
+            if len(parcel):
+                own = pickle.loads(parcel.data)
+        return own
+    parts = np.ones(len(columns), np.int8), columns, offsets(counts)
+    graph = sparse.csr_matrix(parts, shape=(pattern.n, pattern.n))
+    if pivots is None:
+        outlines = [Outline.of(graph, order) for order in candidates(graph, comm.size)]
+        outline = min(outlines, key=Outline.seconds) if len(outlines) > 1 else outlines[0]
+    else:
+        outline = Outline.of(graph, pivots.order, pivots.rotations[:, 1:].any(axis=1))
+    tree = Tree.of(graph, outline)
+    del graph, parts, columns
+    mapping = deal(tree, comm.size)
+    work = Work(
+        sides * int(tree.size.astype(np.int64) @ tree.pivots),
+        sides * float(multiplications(tree.pivots, tree.size).sum()),
+        sides * mapping.seconds,
+        mapping.lane_share,
+    )
+
+    def share_of(rank: int) -> tuple[Share, Work, np.ndarray | None]:
+        share = Share.of(tree, mapping, rank)
+        return share, work, None if pivots is None else pivots.rotations[share.tree.labels]
+
+    for rank in range(1, comm.size):  # One at a time, so that rank 0 never holds them all.
+        parcel = np.frombuffer(pickle.dumps(share_of(rank), protocol=5), np.uint8)
+        alltoall(comm, parcel, len(parcel) * (np.arange(comm.size) == rank))
+    return share_of(0)

@@ -1,0 +1,164 @@
+/* The dense algebra of one front, compiled once for vector lanes and once for the BLAS.
+ *
+ * The front is factorised as F = L D U. L[0] holds L and L[1] the transpose of U, both with 1 / D
+ * on the diagonal; for a symmetric front they are the same array. No block is ever inverted
+ * explicitly, since that loses all digits when the overlap is ill conditioned.
+ *
+ * The including file defines
+ *     subtract_product(batch, m, n, k, C, A, B, fresh)    C = (fresh ? 0 : C) - A B
+ *     divide(batch, m, n, X, L, transpose)                X = X L^-1, or X L^-T, for unit lower L
+ * and the widths UP_BLOCK, DOWN_BLOCK and UPDATE_BLOCK, and TINY, below which blocks gain nothing.
+ */
+
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
+
+/* Copy entry (i, j) to (j, i) for j < columns and j < i < m, in tiles that stay in the cache. */
+INLINE void mirror(View G, idx m, idx columns) {
+    for (idx first = 0; first < columns; first += 16)
+        for (idx i = first + 1; i < m; i++)
+            for (idx j = first; j < least(least(first + 16, columns), i); j++)
+                AT(G, j, i) = AT(G, i, j);
+}
+
+/* Eliminate p pivots from m rows, one at a time: F_ij -= F_ik F_kj / F_kk. */
+INLINE void eliminate_rows(idx sides, idx m, idx p, View F, const View L[2], Real *growth) {
+    View upper = side_of(F, sides - 1);
+    for (idx k = 0; k < p; k++) {
+        Number inverse = reciprocal(AT(F, k, k));
+        for (idx s = 0; s < sides; s++) {
+            AT(L[s], k, k) = inverse;
+            for (idx i = k + 1; i < m; i++) {
+                Number w = AT(side_of(F, s), i, k), l = times(w, inverse);
+                AT(L[s], i, k) = l;
+                *growth = larger(*growth, norm(w) * norm(l));
+            }
+        }
+        for (idx j = k + 1; j < m; j++) {
+            Number w = AT(upper, j, k);
+            for (idx i = sides == 1 ? j : k + 1; i < m; i++)
+                AT(F, i, j) = less(AT(F, i, j), AT(L[0], i, k), w);
+        }
+    }
+}
+
+/* Subtract the self-energy of the pivots k0..k1 from the columns, and rows, j0..j1. */
+VECTORISED static void update(Batch *batch, idx m, View F, View L, idx k0, idx k1, idx j0, idx j1) {
+    View W = transposed(side_of(F, batch->sides - 1)); /* D U */
+    idx width = UPDATE_BLOCK(m - j0);
+    for (idx j = j0; j < j1; j += width) {
+        idx n = least(width, j1 - j), k = k1 - k0;
+        subtract_product(batch, m - j, n, k, from(F, j, j), from(L, j, k0), from(W, k0, j), 0);
+        if (batch->sides == 2)
+            subtract_product(batch, n, m - j - n, k, from(F, j, j + n), from(L, j, k0),
+                             from(W, k0, j + n), 0);
+    }
+}
+
+/* Factorise the columns k0..k1 by halves, so that nearly all work is in large products. */
+VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], idx k0, idx k1,
+                                 Real *growth) {
+    idx n = k1 - k0, sides = batch->sides;
+    if (n > UP_BLOCK) {
+        idx middle = k0 + (n / 2 + UP_BLOCK - 1) / UP_BLOCK * UP_BLOCK;
+        factorise(batch, m, F, L, k0, middle, growth);
+        update(batch, m, F, L[0], k0, middle, middle, k1);
+        factorise(batch, m, F, L, middle, k1, growth);
+        return;
+    }
+    View corner[2] = {from(L[0], k0, k0), from(L[1], k0, k0)};
+    Real largest = *growth;
+    eliminate_rows(sides, n, n, from(F, k0, k0), corner, &largest);
+    for (idx s = 0; s < sides; s++) {
+        View W = side_of(F, s);
+        divide(batch, m - k1, n, from(W, k1, k0), corner[1 - s], 1);
+        for (idx k = k0; k < k1; k++) {
+            Number inverse = AT(L[0], k, k);
+            for (idx i = k1; i < m; i++) {
+                Number w = AT(W, i, k), l = times(w, inverse);
+                AT(L[s], i, k) = l;
+                largest = larger(largest, norm(w) * norm(l));
+            }
+        }
+    }
+    *growth = largest;
+}
+
+/* The Feshbach step: F_BB -= F_BP F_PP^-1 F_PB, for the pivots P and the boundary B. */
+INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View L[2],
+                      Real *growth) {
+    if (m <= TINY) {
+        eliminate_rows(sides, m, p, F, L, growth);
+        return;
+    }
+    factorise(batch, m, F, L, 0, p, growth);
+    update(batch, m, F, L[0], 0, p, p, m);
+}
+
+/* Takahashi's recurrence G_ik = delta_ik / D_k - sum_{j > k} G_ij L_jk for k < p and i < m.
+ * Z, if given, has the part of each sum that comes from the rows beyond m. */
+INLINE void invert_rows(idx sides, idx m, idx p, View G, const View L[2], const View *Z) {
+    for (idx k = p - 1; k >= 0; k--) {
+        for (idx s = 0; s < sides; s++) {
+            View g = side_of(G, s);
+            for (idx i = k + 1; i < m; i++) {
+                Number sum = Z ? AT(Z[s], i, k) : ZERO;
+                for (idx j = k + 1; j < m; j++) sum = less(sum, AT(g, i, j), AT(L[s], j, k));
+                AT(g, i, k) = sum;
+                if (sides == 1) AT(g, k, i) = sum;
+            }
+        }
+        Number sum = Z ? plus(AT(L[0], k, k), AT(Z[0], k, k)) : AT(L[0], k, k);
+        for (idx j = k + 1; j < m; j++) sum = less(sum, AT(G, k, j), AT(L[0], j, k));
+        AT(G, k, k) = sum;
+    }
+}
+
+/* The same for blocks K of pivots, from the last, with R for all later rows:
+ * G_RK = -G_RR L_RK L_KK^-1. */
+VECTORISED static void invert_blocks(Batch *batch, idx m, idx p, View G, const View L[2]) {
+    idx sides = batch->sides;
+    Number room[2][DOWN_BLOCK * DOWN_BLOCK];
+    View Z[2] = {{room[0], 1, DOWN_BLOCK}, {room[1], 1, DOWN_BLOCK}};
+    for (idx k1 = p, k0; k1 > 0; k1 = k0) {
+        k0 = (k1 - 1) / DOWN_BLOCK * DOWN_BLOCK;
+        idx n = k1 - k0, r = m - k1;
+        View corner[2] = {from(L[0], k0, k0), from(L[1], k0, k0)};
+        for (idx s = 0; s < sides; s++) {
+            View g = side_of(G, s);
+            subtract_product(batch, r, n, r, from(g, k1, k0), from(g, k1, k1), from(L[s], k1, k0), 1);
+            divide(batch, r, n, from(g, k1, k0), corner[s], 0);
+        }
+        if (sides == 1)
+            for (idx i = k1; i < m; i++)
+                for (idx k = k0; k < k1; k++) AT(G, k, i) = AT(G, i, k);
+        for (idx s = 0; s < sides && r; s++)
+            subtract_product(batch, n, n, r, Z[s], from(side_of(G, s), k0, k1), from(L[s], k1, k0), 1);
+        invert_rows(sides, n, n, from(G, k0, k0), corner, r ? Z : NULL);
+    }
+}
+
+/* Complete G = A^-1 on a front, given its boundary block. */
+INLINE void invert(Batch *batch, idx sides, idx m, idx p, View G, const View L[2]) {
+    if (m <= TINY)
+        invert_rows(sides, m, p, G, L, NULL);
+    else
+        invert_blocks(batch, m, p, G, L);
+}
+
+/* F = Q* F Q for the rotations Q among the pivots, or the reverse for `sign` = -1. */
+VECTORISED static void rotate(idx m, idx p, View F, const Rotation *rotations, double sign) {
+    for (idx k = 0; k + 1 < p; k++) {
+        Rotation q = rotations[k];
+        if (!q.s.re && !q.s.im) continue;
+        for (idx side = 0; side < 2; side++) {
+            View f = side_of(F, side);
+            double re = sign * q.s.re, im = side ? -sign * q.s.im : sign * q.s.im;
+            Number c = spread(q.c, 0), minus_s = spread(-re, -im), s_conjugate = spread(re, -im);
+            for (idx i = 0; i < m; i++) {
+                Number x = AT(f, i, k), y = AT(f, i, k + 1);
+                AT(f, i, k) = less(times(c, x), minus_s, y);
+                AT(f, i, k + 1) = less(times(c, y), s_conjugate, x);
+            }
+        }
+    }
+}

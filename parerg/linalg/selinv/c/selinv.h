@@ -1,0 +1,128 @@
+/* Multifrontal elimination and selected inversion of A = H - z S: the types that Python fills.
+ *
+ * ../native.py mirrors each structure field by field, and checks their sizes when it loads.
+ *
+ * A front is a dense m x m block of A. Its first p rows, the pivots, are eliminated, which leaves
+ * the effective Hamiltonian of the other q = m - p, the boundary, to be added to its parent.
+ * For real H and S, A is complex symmetric, and only one triangle ("side") is computed.
+ */
+#ifndef PARERG_SELINV_H
+#define PARERG_SELINV_H
+
+#include <math.h>
+#include <stdint.h>
+#include <stdlib.h>
+#include <string.h>
+
+#define LANES 4 /* the energies that a small front treats at once: one AVX register of doubles */
+
+/* The loader picks the widest vector instructions that the processor has. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
+#if __has_attribute(target_clones)
+#define VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
+#endif
+#endif
+#ifndef VECTORISED
+#define VECTORISED
+#endif
+#define INLINE static inline __attribute__((always_inline))
+
+/* Couplings across a large region decay exponentially, into the subnormal numbers on which x86
+ * processors are up to a hundred times slower. The sweeps take them for zero. */
+#ifdef __SSE2__
+#include <xmmintrin.h>
+static inline unsigned flush_to_zero(void) {
+    unsigned mode = _mm_getcsr();
+    _mm_setcsr(mode | _MM_FLUSH_ZERO_ON);
+    return mode;
+}
+static inline void restore_mode(unsigned mode) { _mm_setcsr(mode); }
+#else
+static inline unsigned flush_to_zero(void) { return 0; }
+static inline void restore_mode(unsigned mode) { (void)mode; }
+#endif
+
+typedef int64_t idx;
+
+typedef struct {
+    double re, im;
+} Complex;
+
+/* A 2 x 2 pivot, as the unitary [c, -s*; s, c] that turns it into two 1 x 1 pivots. It belongs to
+ * the first of two consecutive rows, and s = 0 means that there is none. */
+typedef struct {
+    double c;
+    Complex s;
+} Rotation;
+
+/* The fronts that one rank knows, children before parents. A front's number is -1 for none. */
+typedef struct {
+    int32_t *pivots, *size; /* p and m */
+    int32_t *parent, *child, *sibling;
+    idx *row_start;
+    int32_t *rows;  /* each front's rows, ascending. The pivots are consecutive */
+    int32_t *place; /* for a boundary row, its position in the parent */
+    idx *entry_start;
+    int32_t *entry_row, *entry_column; /* the entries of A in the pivot columns, row >= column */
+    idx *panel;                        /* where a front's part of the factor starts */
+    idx *up_slot, *down_slot;          /* where the front itself lies on the stack */
+    idx *block;      /* where its boundary block is handed to another sweep, or -1 */
+    int32_t *copies; /* the energies for which there is room there */
+    Rotation *rotations; /* for each row, or NULL */
+} Fronts;
+
+typedef struct {
+    void (*gemm)(char *, char *, int *, int *, int *, Complex *, Complex *, int *, Complex *, int *,
+                 Complex *, Complex *, int *);
+    void (*trsm)(char *, char *, char *, char *, int *, int *, Complex *, Complex *, int *,
+                 Complex *, int *);
+} Blas;
+
+/* Up to LANES energies, and all that is summed for them. */
+typedef struct {
+    idx sides;     /* 1 for real H and S, 2 for complex ones */
+    double *H, *S; /* at the entries */
+    Complex z[LANES];
+
+    idx logarithms;          /* whether `log_det` is wanted */
+    double negative[LANES];  /* the pivots whose real part is negative */
+    double growth[LANES];    /* the largest square of a term that was subtracted from A */
+    Complex log_det[LANES];
+
+    idx functions, entries;
+    Complex *weights;     /* functions x LANES */
+    double *sums;         /* functions x entries: the Hermitian part of sum_j weights[j] G(z_j) */
+    double *diagonal;     /* rows x 2 x LANES: the real and imaginary parts of (A G)_ii */
+    Complex trace[LANES]; /* Tr(G S) */
+
+    void *stack;
+    Complex *blocks;
+    Blas blas;
+    int (*progress)(double work); /* called now and then. A result other than 0 stops the sweep */
+    double work, reported;        /* in complex multiplications */
+    idx stopped;
+} Batch;
+
+/* A forest of fronts that is eliminated in one call, for all lanes or for one. */
+typedef struct {
+    idx count;
+    int32_t *fronts;
+    idx lane;
+    idx keep;     /* whether the factor is kept. If not, it needs room for one panel only */
+    void *factor; /* for each front and side m x p multipliers, with 1 / pivot on the diagonal */
+} Sweep;
+
+enum { DONE, STOPPED, OUT_OF_MEMORY };
+
+/* Multiplications for some 30 ms: rare enough to cost nothing, and often enough for a signal. */
+#define REPORT_EVERY 1e8
+
+INLINE void count_work(Batch *batch, double work) {
+    batch->work += work;
+    if (batch->work - batch->reported > REPORT_EVERY && !batch->stopped) {
+        batch->reported = batch->work;
+        batch->stopped = batch->progress(batch->work);
+    }
+}
+
+#endif

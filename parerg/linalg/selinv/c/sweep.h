@@ -1,0 +1,225 @@
+/* The sweeps over a forest of fronts, compiled once for vector lanes and once for the BLAS.
+ * The including file defines NAME(x), which names them. */
+
+typedef struct {
+    idx m, p, q;
+    const int32_t *rows, *place; /* `place` starts at the boundary */
+} Shape;
+
+INLINE Shape shape_of(const Fronts *tree, idx f) {
+    idx m = tree->size[f], p = tree->pivots[f], start = tree->row_start[f];
+    return (Shape){m, p, m - p, tree->rows + start, tree->place + start + p};
+}
+
+INLINE View on_stack(const Batch *batch, idx slot, idx m) {
+    return (View){(Number *)batch->stack + slot, 1, m};
+}
+
+INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, idx f, View L[2]) {
+    idx m = tree->size[f];
+    L[0] = L[1] = (View){(Number *)sweep->factor + (sweep->keep ? sides * tree->panel[f] : 0), 1, m};
+    L[1].at += (sides - 1) * m * tree->pivots[f];
+}
+
+/* A boundary block that passes between sweeps. For each energy it is packed by columns, which in
+ * a symmetric one start at the diagonal. `stride` leads from one energy to the next. */
+INLINE Complex *handed(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
+                       idx *stride) {
+    idx q = tree->size[f] - tree->pivots[f];
+    *stride = sides == 1 ? q * (q + 1) / 2 : q * q;
+    return batch->blocks + tree->block[f] + sweep->lane % tree->copies[f] * *stride;
+}
+
+#define EACH_STORED(i, j, q) \
+    for (idx j = 0; j < (q); j++) \
+        for (idx i = sides == 1 ? j : 0; i < (q); i++)
+
+/* (H - z S)_ij at entry e for side 0, and (H - z S)_ji for side 1. */
+INLINE Number pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
+    if (sides == 1) return (Number){batch->H[e] - z.re * batch->S[e], -z.im * batch->S[e]};
+    double sign = side ? -1 : 1;
+    return less(spread(batch->H[2 * e], sign * batch->H[2 * e + 1]), z,
+                spread(batch->S[2 * e], sign * batch->S[2 * e + 1]));
+}
+
+INLINE const Rotation *rotations_in(const Fronts *tree, Shape front) {
+    if (!tree->rotations) return NULL;
+    const Rotation *first = tree->rotations + front.rows[0];
+    for (idx k = 0; k < front.p; k++)
+        if (first[k].s.re || first[k].s.im) return first;
+    return NULL;
+}
+
+/* The front's entries of H - z S, plus the effective Hamiltonians that its children left. */
+INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
+                     Number z, View F) {
+    idx m = tree->size[f], stride;
+    if (sides == 2 || m <= TINY)
+        memset(F.at, 0, m * m * sizeof(Number));
+    else
+        for (idx j = 0; j < m; j++) { /* An update writes, and so reads, whole diagonal blocks. */
+            idx first = j - least(j, UPDATE_BLOCK(m));
+            memset(&AT(F, first, j), 0, (m - first) * sizeof(Number));
+        }
+    for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++)
+        for (idx s = 0; s < sides; s++)
+            AT(side_of(F, s), tree->entry_row[e], tree->entry_column[e]) = pencil(batch, sides, e, z, s);
+    for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
+        Shape child = shape_of(tree, c);
+        if (tree->block[c] < 0) {
+            View C = from(on_stack(batch, tree->up_slot[c], child.m), child.p, child.p);
+            EACH_STORED(i, j, child.q) {
+                Number *sum = &AT(F, child.place[i], child.place[j]);
+                *sum = plus(*sum, AT(C, i, j));
+            }
+        } else {
+            const Complex *next = handed(tree, sweep, batch, sides, c, &stride);
+            EACH_STORED(i, j, child.q) {
+                Number *sum = &AT(F, child.place[i], child.place[j]);
+                *sum = plus(*sum, from_lanes(next++, stride));
+            }
+        }
+    }
+}
+
+/* ln det A is the sum of the pivots' logarithms. Above the real axis each pivot lies below it, so
+ * the principal values add up to the phase that counts the levels. */
+static void add_logarithms(Batch *batch, idx lane, idx p, View L) {
+    for (int l = 0; l < WIDTH; l++) {
+        double re = 0, im = 0;
+        for (idx k = 0; k < p; k++) {
+            double x = LANE(AT(L, k, k).re, l), y = LANE(AT(L, k, k).im, l);
+            re -= log(x * x + y * y) / 2, im -= atan2(fabs(y), x);
+        }
+        batch->log_det[lane + l].re += re, batch->log_det[lane + l].im += im;
+    }
+}
+
+INLINE int up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
+    Number z = from_lanes(batch->z + sweep->lane, 1);
+    Real negative = {0}, growth = {0}, poison = {0};
+    for (idx t = 0; t < sweep->count && !batch->stopped; t++) {
+        idx f = sweep->fronts[t], stride;
+        Shape front = shape_of(tree, f);
+        View F = on_stack(batch, tree->up_slot[f], front.m), L[2];
+        panels(tree, sweep, sides, f, L);
+        assemble(tree, sweep, batch, sides, f, z, F);
+        const Rotation *rotations = rotations_in(tree, front);
+        if (rotations) {
+            if (sides == 1) mirror(F, front.m, front.m);
+            rotate(front.m, front.p, F, rotations, 1);
+        }
+        eliminate(batch, sides, front.m, front.p, F, L, &growth);
+        for (idx k = 0; k < front.p; k++) {
+            negative += is_negative(AT(L[0], k, k).re);
+            poison += 0 * AT(L[0], k, k).re; /* A maximum would overlook a NaN. */
+        }
+        if (batch->logarithms) add_logarithms(batch, sweep->lane, front.p, L[0]);
+        if (tree->block[f] >= 0) {
+            Complex *next = handed(tree, sweep, batch, sides, f, &stride);
+            EACH_STORED(i, j, front.q) to_lanes(next++, stride, AT(F, front.p + i, front.p + j));
+        }
+        count_work(batch, WIDTH * front.m * front.m);
+    }
+    for (int l = 0; l < WIDTH; l++) {
+        double *largest = batch->growth + sweep->lane + l;
+        batch->negative[sweep->lane + l] += LANE(negative, l);
+        *largest = isnan(LANE(poison, l)) ? INFINITY : fmax(*largest, LANE(growth, l));
+    }
+    return batch->stopped ? STOPPED : DONE;
+}
+
+/* Eliminate the fronts from the leaves upward. */
+VECTORISED int NAME(up)(const Fronts *tree, const Sweep *sweep, Batch *batch) {
+    unsigned mode = flush_to_zero();
+    int status = batch->sides == 1 ? up(tree, sweep, batch, 1) : up(tree, sweep, batch, 2);
+    restore_mode(mode);
+    return status;
+}
+
+INLINE void add_to_diagonal(Batch *batch, idx row, idx lane, Number term) {
+    Real *re = (Real *)(batch->diagonal + 2 * LANES * row + lane), *im = re + LANES / WIDTH;
+    *re += term.re, *im += term.im;
+}
+
+/* Add G at the front's entries to the weighted sums, to the diagonal of A G, and to Tr(G S). */
+INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx f, Number z,
+                      const Number *weights, View G) {
+    const int32_t *rows = tree->rows + tree->row_start[f];
+    Number trace = ZERO;
+    for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++) {
+        idx i = tree->entry_row[e], j = tree->entry_column[e];
+        Number lower = AT(G, i, j), upper = sides == 1 ? lower : AT(G, j, i);
+        Number s = spread(batch->S[sides * e], sides == 1 ? 0 : batch->S[2 * e + 1]);
+        for (idx n = 0; n < batch->functions; n++) {
+            double *sum = batch->sums + sides * (n * batch->entries + e);
+            Number a = times(weights[n], lower), b = times(weights[n], upper);
+            sum[0] += sides == 1 ? lane_sum(a.re) : lane_sum(a.re + b.re) / 2;
+            if (sides == 2) sum[1] += lane_sum(a.im - b.im) / 2;
+        }
+        add_to_diagonal(batch, rows[i], lane, times(pencil(batch, sides, e, z, 0), upper));
+        if (i != j) add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
+        if (sides == 1) {
+            Real both = s.re * (i == j ? 1.0 : 2.0);
+            trace = plus(trace, (Number){both * lower.re, both * lower.im});
+        } else {
+            trace = plus(trace, times(s, upper));
+            if (i != j) trace = plus(trace, times((Number){s.re, -s.im}, lower));
+        }
+    }
+    return trace;
+}
+
+#define MOST_FUNCTIONS 4
+
+INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
+    Number z = from_lanes(batch->z + sweep->lane, 1), weights[MOST_FUNCTIONS];
+    Number trace = ZERO, lost = ZERO;
+    for (idx n = 0; n < batch->functions; n++)
+        weights[n] = from_lanes(batch->weights + n * LANES + sweep->lane, 1);
+    for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
+        idx f = sweep->fronts[t], stride;
+        Shape front = shape_of(tree, f);
+        View G = on_stack(batch, tree->down_slot[f], front.m), L[2];
+        View boundary = from(G, front.p, front.p);
+        panels(tree, sweep, sides, f, L);
+        if (tree->block[f] >= 0) {
+            const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
+            EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
+            if (sides == 1) mirror(boundary, front.q, front.q);
+        } else if (front.q) {
+            idx parent = tree->parent[f];
+            View above = on_stack(batch, tree->down_slot[parent], tree->size[parent]);
+            for (idx j = 0; j < front.q; j++)
+                for (idx i = 0; i < front.q; i++)
+                    AT(boundary, i, j) = AT(above, front.place[i], front.place[j]);
+        }
+        invert(batch, sides, front.m, front.p, G, L);
+        const Rotation *rotations = rotations_in(tree, front);
+        if (rotations) rotate(front.m, front.p, G, rotations, -1);
+
+        /* Kahan's sum: the electron count needs the last digits of a million terms. */
+        Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, G), lost);
+        Number total = plus(trace, term);
+        lost = (Number){term.re - (total.re - trace.re), term.im - (total.im - trace.im)};
+        trace = total;
+
+        for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
+            if (tree->block[c] < 0) continue;
+            Shape child = shape_of(tree, c);
+            Complex *next = handed(tree, sweep, batch, sides, c, &stride);
+            EACH_STORED(i, j, child.q) to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
+        }
+        count_work(batch, WIDTH * front.m * front.m);
+    }
+    to_lanes(batch->trace + sweep->lane, 1, plus(from_lanes(batch->trace + sweep->lane, 1), trace));
+    return batch->stopped ? STOPPED : DONE;
+}
+
+/* Find G on every front from the roots downward, and collect it at the entries of A. */
+VECTORISED int NAME(down)(const Fronts *tree, const Sweep *sweep, Batch *batch) {
+    unsigned mode = flush_to_zero();
+    int status = batch->sides == 1 ? down(tree, sweep, batch, 1) : down(tree, sweep, batch, 2);
+    restore_mode(mode);
+    return status;
+}

@@ -1,0 +1,186 @@
+/* The structure of the factor, from the pattern and an order of elimination alone.
+ * J. W. H. Liu, SIAM Review 34, 82 (1992) describes the elimination tree and its fronts. */
+#include "selinv.h"
+
+/* A symmetric pattern with sorted columns and a full diagonal. Row `order[k]` is eliminated k-th,
+ * and `position` is the inverse of `order`. All else here is numbered by position. */
+typedef struct {
+    idx n;
+    idx *indptr;
+    int32_t *indices, *order, *position;
+} Graph;
+
+#define EACH_NEIGHBOUR(e, k) for (idx e = g->indptr[g->order[k]]; e < g->indptr[g->order[k] + 1]; e++)
+
+/* The first row below the diagonal in each column of L, or -1. */
+static void elimination_tree(const Graph *g, int32_t *parent, int32_t *ancestor) {
+    for (idx k = 0; k < g->n; k++) g->position[g->order[k]] = k;
+    for (idx k = 0; k < g->n; k++) {
+        parent[k] = ancestor[k] = -1;
+        EACH_NEIGHBOUR(e, k)
+            for (int32_t j = g->position[g->indices[e]], next; j >= 0 && j < k; j = next) {
+                next = ancestor[j];
+                ancestor[j] = k;
+                if (next < 0) parent[j] = k;
+            }
+    }
+}
+
+/* Renumber so that every subtree is consecutive, which changes no arithmetic. Children keep their
+ * order, so the two rows of a 2 x 2 pivot stay together. Gives the tree, and the entries in each
+ * column of L. `work` has room for 3 n. */
+void selinv_columns(const Graph *g, int32_t *parent, int32_t *counts, int32_t *work) {
+    idx n = g->n;
+    int32_t *old_parent = counts, *room = work, *renumbered = work + n, *old_order = work + 2 * n;
+    elimination_tree(g, old_parent, work);
+    for (idx k = 0; k < n; k++) room[k] = 1;
+    for (idx k = 0; k < n; k++)
+        if (old_parent[k] >= 0) room[old_parent[k]] += room[k];
+    /* Each subtree takes the last free numbers of its parent's; `room` becomes their end. */
+    for (int32_t k = n - 1, end = n; k >= 0; k--) {
+        int32_t *free_end = old_parent[k] < 0 ? &end : room + old_parent[k];
+        renumbered[k] = *free_end - 1;
+        *free_end -= room[k];
+        room[k] = renumbered[k];
+    }
+    memcpy(old_order, g->order, n * sizeof *old_order);
+    for (idx k = 0; k < n; k++) {
+        g->order[renumbered[k]] = old_order[k];
+        g->position[old_order[k]] = renumbered[k];
+        parent[renumbered[k]] = old_parent[k] < 0 ? -1 : renumbered[old_parent[k]];
+    }
+    int32_t *mark = work;
+    for (idx k = 0; k < n; k++) {
+        mark[k] = k, counts[k] = 1;
+        EACH_NEIGHBOUR(e, k)
+            for (int32_t j = g->position[g->indices[e]]; j < k && mark[j] != k; j = parent[j])
+                mark[j] = k, counts[j]++;
+    }
+}
+
+/* The time of a front in multiplications: its algebra, the moving of its entries, and a start.
+ * Beside the BLAS, which multiplies faster, moving weighs more. The figures are fitted. */
+static double effort(double p, double q, double small) {
+    double m = p + q;
+    return (m * m * m - q * q * q) / 2 + (m > small ? 10 : 2.5) * m * m + 40;
+}
+
+/* Join consecutive columns into fronts wherever that saves time, at the price of stored zeros.
+ * A column that is `paired` joins the next. Gives the number of fronts, and their first columns. */
+idx selinv_join(idx n, const int32_t *parent, const int32_t *counts, const uint8_t *paired,
+                idx small, int32_t *first) {
+    idx fronts = 0;
+    for (idx k = 0, end; k < n; k = end) {
+        for (end = k + 1; end < n && parent[end - 1] == end; end++)
+            if (counts[end - 1] != counts[end] + 1 && !paired[end - 1]) break;
+        idx start = k, q = counts[end - 1] - 1;
+        while (fronts && parent[start - 1] >= start && parent[start - 1] < end) {
+            idx before = first[fronts - 1];
+            double apart = effort(start - before, counts[start - 1] - 1, small) +
+                           effort(end - start, q, small);
+            if (effort(end - before, q, small) > apart) break;
+            start = before, fronts--;
+        }
+        first[fronts++] = start;
+    }
+    first[fronts] = n;
+    return fronts;
+}
+
+/* Count the entries of the lower triangle in each front, of which `front` names each column's. */
+void selinv_count_entries(const Graph *g, const int32_t *front, idx *counts) {
+    for (idx k = 0; k < g->n; k++)
+        EACH_NEIGHBOUR(e, k) counts[front[k]] += g->position[g->indices[e]] >= k;
+}
+
+/* Fill the rows, places and entries of all fronts, and note where the pattern stores each entry
+ * and its mirror image. Row k of L reaches from its entries in A up the tree to k's own front. */
+int selinv_structure(const Graph *g, const int32_t *front, const int32_t *first, idx count,
+                     const Fronts *tree, idx *source, idx *image) {
+    idx *next_entry = malloc((2 * count + g->n + g->indptr[g->n]) * sizeof(idx));
+    if (!next_entry) return OUT_OF_MEMORY;
+    idx *last_row = next_entry + count, *cursor = last_row + count, *mirrored = cursor + g->n;
+    memcpy(cursor, g->indptr, g->n * sizeof(idx));
+    for (idx e = 0; e < g->indptr[g->n]; e++) mirrored[e] = cursor[g->indices[e]]++;
+    for (idx f = 0; f < count; f++) next_entry[f] = tree->entry_start[f], last_row[f] = -1;
+
+    for (idx k = 0; k < g->n; k++) {
+        idx own = front[k];
+        last_row[own] = tree->row_start[own] + k - first[own];
+        tree->rows[last_row[own]] = k, tree->place[last_row[own]] = -1;
+        EACH_NEIGHBOUR(e, k) {
+            idx j = g->position[g->indices[e]];
+            if (j > k) continue;
+            for (idx f = front[j]; tree->rows[last_row[f]] != k; f = tree->parent[f]) {
+                idx above = tree->parent[f], is_new = tree->rows[last_row[above]] != k;
+                /* Ancestors that row k has not reached yet will list it after all their pivots. */
+                tree->rows[++last_row[f]] = k;
+                tree->place[last_row[f]] = last_row[above] + is_new - tree->row_start[above];
+            }
+            idx f = front[j], at = next_entry[f]++;
+            tree->entry_row[at] = last_row[f] - tree->row_start[f];
+            tree->entry_column[at] = j - first[f];
+            source[at] = e, image[at] = mirrored[e];
+        }
+    }
+    free(next_entry);
+    return DONE;
+}
+
+/* For each front, the first front of its subtree and the largest size there. */
+void selinv_subtrees(const Fronts *tree, idx count, int32_t *first, int32_t *largest) {
+    for (idx f = 0; f < count; f++) first[f] = f, largest[f] = tree->size[f];
+    for (idx f = 0; f < count; f++) {
+        idx above = tree->parent[f];
+        if (above < 0) continue;
+        if (first[f] < first[above]) first[above] = first[f];
+        if (largest[f] > largest[above]) largest[above] = largest[f];
+    }
+}
+
+/* List each front's children, last first. */
+void selinv_link(const Fronts *tree, idx count) {
+    for (idx f = 0; f < count; f++) tree->child[f] = tree->sibling[f] = -1;
+    for (idx f = 0; f < count; f++)
+        if (tree->parent[f] >= 0) {
+            tree->sibling[f] = tree->child[tree->parent[f]];
+            tree->child[tree->parent[f]] = f;
+        }
+}
+
+/* Place the fronts of a sweep on the stack, and give the room that it needs.
+ *
+ * On the way up a front lives until its parent is assembled, and on the way down until its last
+ * child has begun. Fronts of even and odd depth pile up from opposite ends, so none is ever moved.
+ * `odd` has room for a flag for each front of the tree. */
+idx selinv_slots(const Fronts *tree, const Sweep *sweep, uint8_t *odd) {
+    idx used[2] = {0, 0}, peak = 0;
+#define AREA(f) ((idx)tree->size[f] * tree->size[f])
+#define INSIDE(f) (tree->parent[f] >= 0 && tree->block[f] < 0)
+#define PUSH(slots, f) \
+    slots[f] = used[odd[f]], used[odd[f]] += AREA(f); \
+    if (used[0] + used[1] > peak) peak = used[0] + used[1];
+    for (idx t = sweep->count - 1; t >= 0; t--) {
+        idx f = sweep->fronts[t], c = tree->child[f], later = tree->sibling[f];
+        odd[f] = INSIDE(f) && !odd[tree->parent[f]];
+        PUSH(tree->down_slot, f)
+        while (later >= 0 && !INSIDE(later)) later = tree->sibling[later];
+        if (INSIDE(f) && later < 0) used[!odd[f]] -= AREA(tree->parent[f]);
+        while (c >= 0 && !INSIDE(c)) c = tree->sibling[c];
+        if (c < 0) used[odd[f]] -= AREA(f);
+    }
+    for (idx t = 0; t < sweep->count; t++) {
+        idx f = sweep->fronts[t];
+        PUSH(tree->up_slot, f)
+        for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c])
+            if (INSIDE(c)) used[odd[c]] -= AREA(c);
+        if (!INSIDE(f)) used[odd[f]] -= AREA(f);
+    }
+    for (idx t = 0; t < sweep->count; t++) {
+        idx f = sweep->fronts[t];
+        if (!odd[f]) continue;
+        tree->up_slot[f] = peak - tree->up_slot[f] - AREA(f);
+        tree->down_slot[f] = peak - tree->down_slot[f] - AREA(f);
+    }
+    return peak;
+}

@@ -1,0 +1,61 @@
+"""Lets all ranks report progress together while each is deep in its own kernel."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from parerg.linalg.selinv import native
+from parerg.parallel.comm import summed
+from parerg.parallel.runtime import MPI
+
+PERIOD = 1.0  # seconds between two ticks
+
+
+class Pulse:
+    """Calls the collective `tick` about once a second, from inside the kernels too.
+
+    The ranks meet in a sum. One that is at work comes when its clock is due, and one that has
+    finished waits there. An exception from `tick` ends the kernel, and is then raised.
+    """
+
+    def __init__(self, comm: MPI.Comm, tick: Callable[[], None] = lambda: None) -> None:
+        self.comm, self.tick = comm, tick
+        self._last = time.monotonic()
+        self._error: BaseException | None = None
+
+    def callback(self) -> object:
+        """The function for a kernel to call now and then."""
+        return native.Progress(self._from_kernel)
+
+    @contextmanager
+    def work(self) -> Iterator[None]:
+        """Rank-local kernel calls, after which all ranks meet."""
+        yield
+        error, self._error = self._error, None
+        if error is not None:
+            raise error
+        while self._meet(busy=False):
+            pass
+
+    def _is_due(self) -> bool:
+        return time.monotonic() - self._last >= PERIOD
+
+    def _meet(self, busy: bool) -> bool:
+        """Whether any rank is still at work."""
+        any_busy, any_due = summed(self.comm, np.array([busy, self._is_due()], np.int64))
+        if any_due:
+            self.tick()
+            self._last = time.monotonic()
+        return bool(any_busy)
+
+    def _from_kernel(self, _work: float) -> int:
+        try:
+            if self._is_due():
+                self._meet(busy=True)
+        except BaseException as error:  # It cannot pass through C.
+            self._error = error
+        return self._error is not None

@@ -1,0 +1,219 @@
+"""G(z) = (H - z S)^-1 for a batch of energies: counts of levels, selected entries, and solves."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.linalg.selinv import native
+from parerg.linalg.selinv.analysis import Analysis
+from parerg.linalg.selinv.native import LANES
+from parerg.linalg.selinv.pulse import Pulse
+from parerg.linalg.selinv.share import Stage
+from parerg.parallel.allocation import room
+from parerg.parallel.comm import exchange_in_place, summed
+from parerg.parallel.runtime import MPI, PETSc
+
+FLOPS = 8  # in one complex multiplication and addition
+CACHE_LINE = 64
+
+
+@dataclass(frozen=True)
+class Inertia:
+    """For each energy: the pivots with a negative real part, and ln det(H - z S).
+
+    On the real axis `negative` counts the levels below z (Sylvester's law). It is exact for a
+    matrix that differs from H by about the rounding of `growth`, the largest term subtracted.
+    """
+
+    negative: np.ndarray
+    growth: np.ndarray
+    log_det: np.ndarray
+
+
+@dataclass(frozen=True)
+class Selected:
+    """The weighted `sums` of G on the pattern, and for each energy Tr(G S) and ln det(H - z S).
+
+    The diagonal of (H - z S) G should be 1, and needs G on the pattern only. Its residuals r_i
+    show the digits that were lost: `residual_sum` is |sum r_i|, `residual_norm` is
+    sqrt(sum |r_i|^2), and `residual_max` the largest |r_i|.
+    """
+
+    sums: list[np.ndarray]
+    trace: np.ndarray
+    log_det: np.ndarray
+    residual_sum: np.ndarray
+    residual_norm: np.ndarray
+    residual_max: np.ndarray
+
+
+class Workspace:
+    """Memory that one elimination after another uses, so that its pages are touched only once."""
+
+    def __init__(self) -> None:
+        self._arrays: dict[object, np.ndarray] = {}
+
+    def take(self, name: object, size: int) -> np.ndarray:
+        """At least `size` bytes that start on a cache line, as complex numbers."""
+        if name not in self._arrays or self._arrays[name].nbytes < size:
+            self._arrays.pop(name, None)
+            memory = room(size + CACHE_LINE, np.uint8)
+            self._arrays[name] = memory[-memory.ctypes.data % CACHE_LINE :][:size].view(complex)
+        return self._arrays[name][: size // 16]
+
+    def clear(self) -> None:
+        """Give all memory back."""
+        self._arrays.clear()
+
+
+class Resolvent:
+    """The resolvent of H and S, given as their values on the analysis' pattern. All is collective.
+
+    A batch holds up to `LANES` energies, on or above the real axis.
+    """
+
+    def __init__(
+        self, analysis: Analysis, H: np.ndarray, S: np.ndarray, workspace: Workspace, pulse: Pulse
+    ) -> None:
+        self.analysis, self.workspace, self.pulse = analysis, workspace, pulse
+        self.share, self.layout, self.comm = analysis.share, analysis.layout, analysis.comm
+        self.dtype = np.dtype(float if analysis.sides == 1 else complex)
+        self._H, self._S = (analysis.sources(A).astype(self.dtype, copy=False) for A in (H, S))
+
+    def inertia(self, z: np.ndarray, logarithms: bool = False, keep: bool = False) -> Inertia:
+        """Eliminate only. With `keep`, the factor of a single energy stays for a `Solver`."""
+        batch = self.batch(z, logarithms)
+        self._sweep(batch, "lanes_up", "small", self.share.small, 0, keep)
+        for lanes in self._waves(len(z)):
+            self._up(batch, lanes, keep)
+        PETSc.Log.logFlops(FLOPS * batch.work)
+        negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
+        growth = batch.view("growth").copy()
+        self.comm.Allreduce(MPI.IN_PLACE, growth, op=MPI.MAX)
+        used = slice(len(z))
+        return Inertia(negative[used], np.sqrt(growth[used]), log_det.view(complex)[used])
+
+    def select(self, z: np.ndarray, weights: np.ndarray, logarithms: bool = False) -> Selected:
+        """For each row of `weights`, the Hermitian part of sum_j weights[j] G(z_j)."""
+        if len(weights) > native.MOST_FUNCTIONS:
+            raise ValueError(f"a sweep forms at most {native.MOST_FUNCTIONS} sums")
+        batch = self.batch(z, logarithms)
+        sums = np.zeros((len(weights), len(self._H)), self.dtype)
+        diagonal = self.memory("diagonal")
+        diagonal.fill(0)
+        batch.functions, batch.entries = sums.shape
+        batch.weights = np.pad(weights.astype(complex), ((0, 0), (0, LANES - len(z))))
+        batch.sums, batch.diagonal = sums, diagonal
+
+        self._sweep(batch, "lanes_up", "small", self.share.small, 0)
+        for lanes in self._waves(len(z)):
+            self._up(batch, lanes, keep=True)
+            self._down(batch, lanes)
+        self._sweep(batch, "lanes_down", "small", self.share.small, 0)
+        PETSc.Log.logFlops(FLOPS * batch.work)
+
+        trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
+        found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)
+        return Selected(list(map(self.analysis.hermitian, sums)), *(x[: len(z)] for x in found))
+
+    def batch(self, z: np.ndarray, logarithms: bool = False) -> native.Batch:
+        """The kernels' structure. Spare lanes repeat the last energy."""
+        if not 0 < len(z) <= LANES:
+            raise ValueError(f"a batch has 1 to {LANES} energies")
+        batch = native.Batch(
+            sides=self.analysis.sides,
+            H=self._H,
+            S=self._S,
+            logarithms=logarithms,
+            stack=self.memory("stack"),
+            blocks=self.memory("blocks"),
+            gemm=native.GEMM,
+            trsm=native.TRSM,
+            progress=self.pulse.callback(),
+        )
+        energies = batch.view("z").view(complex)
+        energies[: len(z)], energies[len(z) :] = z, z[-1]
+        return batch
+
+    def memory(self, name: object) -> np.ndarray:
+        """One of the layout's arrays."""
+        return self.workspace.take(name, self.layout.needs[name])
+
+    def forest(
+        self, name: object, fronts: np.ndarray, lane: int, keep: bool = True
+    ) -> native.Sweep:
+        """The kernels' structure for the `fronts` whose factor is the array `name`."""
+        return native.Sweep(len(fronts), fronts, lane, keep, self.memory(name if keep else "panel"))
+
+    def _waves(self, count: int) -> Iterator[range]:
+        wave = self.share.wave
+        return (range(first, min(first + wave, count)) for first in range(0, count, wave))
+
+    def _sweep(
+        self,
+        batch: native.Batch,
+        kernel: str,
+        name: object,
+        fronts: np.ndarray,
+        lane: int,
+        keep: bool = True,
+    ) -> None:
+        with self.pulse.work():
+            native.call(kernel, self.layout.fronts, self.forest(name, fronts, lane, keep), batch)
+
+    def _large(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
+        with self.pulse.work():
+            for w, lane in enumerate(lanes):
+                forest = self.forest(("large", w), self.share.large, lane, keep)
+                native.call(kernel, self.layout.fronts, forest, batch)
+
+    def _top(
+        self, batch: native.Batch, kernel: str, stage: Stage, lanes: range, keep: bool
+    ) -> None:
+        with self.pulse.work():
+            for front, w in stage.tasks:
+                if w < len(lanes):
+                    fronts = np.array([front], np.int32)
+                    forest = self.forest(("top", front, w), fronts, lanes[w], keep)
+                    native.call(kernel, self.layout.fronts, forest, batch)
+
+    def _up(self, batch: native.Batch, lanes: range, keep: bool) -> None:
+        self._large(batch, "scalar_up", lanes, keep)
+        for stage in self.share.stages:
+            blocks = (self._blocks(moves, lanes) for moves in (stage.sends, stage.receives))
+            exchange_in_place(self.comm, *blocks)
+            self._top(batch, "scalar_up", stage, lanes, keep)
+
+    def _down(self, batch: native.Batch, lanes: range) -> None:
+        for stage in reversed(self.share.stages):
+            self._top(batch, "scalar_down", stage, lanes, keep=True)
+            blocks = (self._blocks(moves, lanes) for moves in (stage.receives, stage.sends))
+            exchange_in_place(self.comm, *blocks)
+        self._large(batch, "scalar_down", lanes, keep=True)
+
+    def _blocks(
+        self, moves: list[tuple[int, int, int]], lanes: range
+    ) -> list[tuple[int, np.ndarray]]:
+        """The other rank and the memory of each boundary block that travels in this wave."""
+        found = []
+        for rank, front, w in moves:
+            if w < len(lanes):
+                size = self.layout.block_size[front]
+                start = self.layout.block[front] + lanes[w] % self.share.copies[front] * size
+                found.append((rank, self.memory("blocks")[start : start + size]))
+        return found
+
+    def _residuals(self, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row of the top has terms on many ranks, and counts on rank 0."""
+        rows, top = self.share.own_rows, diagonal[LANES * self.share.own_rows :]
+        if self.share.stages:
+            top[:] = summed(self.comm, top)
+            rows += len(top) // LANES * (self.comm.rank == 0)
+        own = np.empty((4, LANES))
+        native.call("residuals", diagonal, rows, own)
+        found = np.array(self.comm.allgather(own))
+        real, imaginary, squares = found[:, :3].sum(axis=0)
+        return np.hypot(real, imaginary), np.sqrt(squares), np.sqrt(found[:, 3].max(axis=0))

@@ -1,0 +1,81 @@
+"""Applies G(z) = (H - z S)^-1 to vectors, with the factor of one energy."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parerg.linalg.selinv import native
+from parerg.linalg.selinv.native import LANES
+from parerg.linalg.selinv.resolvent import Resolvent
+from parerg.linalg.selinv.share import Stage
+from parerg.parallel.comm import Lookup, ranges, summed
+
+
+class Solver:
+    """The factor L D U of H - z S. It is valid until the workspace's next elimination.
+
+    Vectors are columns, whose rows are divided among the ranks as the pattern's are. All is
+    collective. Every rank keeps the rows of the top, and they are summed after each stage.
+    """
+
+    def __init__(self, resolvent: Resolvent, z: complex) -> None:
+        self._resolvent, self._share, self._comm = resolvent, resolvent.share, resolvent.comm
+        self.inertia = resolvent.inertia(np.array([z]), logarithms=True, keep=True)
+        self._batch = resolvent.batch(np.array([z]))
+        labels = self._share.tree.labels
+        self._held = len(labels) if self._comm.rank == 0 else self._share.own_rows
+        self._rows = Lookup(self._comm, resolvent.analysis.pattern.cuts, labels[: self._held])
+
+    def solve(self, B: np.ndarray) -> np.ndarray:
+        """G(z) B."""
+        return self._run(B)
+
+    def solve_adjoint(self, B: np.ndarray) -> np.ndarray:
+        """G(z)* B."""
+        return self._run(B.conj(), transposed=True).conj()
+
+    def whiten(self, B: np.ndarray) -> np.ndarray:
+        """U^-1 |D|^(-1/2) B. For a definite matrix A, it makes white noise of covariance A^-1."""
+        return self._run(B, whiten=True)
+
+    def _run(self, B: np.ndarray, transposed: bool = False, whiten: bool = False) -> np.ndarray:
+        share, columns = self._share, B.shape[1]
+        X = np.zeros((len(share.tree.labels), columns), complex)
+        X[: self._held] = self._rows(B)
+        scratch = np.empty((share.tree.size.max(initial=0), columns), complex)
+        vectors = native.Vectors(columns, X, scratch, 1, transposed, whiten)
+        subtrees = [("small", share.small, LANES), (("large", 0), share.large, 1)]
+
+        def sweep(kernel: str, name: object, fronts: np.ndarray, width: int) -> None:
+            vectors.width = width
+            forest = self._resolvent.forest(name, fronts, 0)
+            native.call(kernel, self._resolvent.layout.fronts, forest, self._batch, vectors)
+
+        def top(kernel: str, stage: Stage) -> None:
+            for front in self._fronts(stage):
+                sweep(kernel, ("top", front, 0), np.array([front], np.int32), 1)
+
+        with self._resolvent.pulse.work():
+            for forest in subtrees * (not whiten):
+                sweep("forward", *forest)
+        for stage in share.stages:
+            X[stage.rows] = summed(self._comm, X[stage.rows]) * self._mine(stage)
+            if not whiten:
+                top("forward", stage)
+        for stage in reversed(share.stages):
+            top("backward", stage)
+            X[stage.rows] = summed(self._comm, X[stage.rows])
+        for forest in reversed(subtrees):
+            sweep("backward", *forest)
+        result = np.empty(B.shape, complex)
+        self._rows.put(X[: self._held], result)
+        return result
+
+    @staticmethod
+    def _fronts(stage: Stage) -> list[int]:
+        return [front for front, w in stage.tasks if w == 0]
+
+    def _mine(self, stage: Stage) -> np.ndarray:
+        """A column that marks those of the stage's rows which this rank has eliminated."""
+        own = ranges(*self._share.tree.pivot_rows(np.array(self._fronts(stage), int)))
+        return np.isin(stage.rows, own)[:, None]

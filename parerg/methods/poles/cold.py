@@ -1,0 +1,229 @@
+"""Plans the pass at zero temperature: a step across a gap, across a window, or over a crowd."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.methods.contract import Eigenpairs
+from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
+from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, probes_per_round
+from parerg.methods.poles.ripple import allowed_ripple
+from parerg.methods.poles.run import Run
+from parerg.methods.poles.state import Expansion, Window
+from parerg.methods.poles.window import in_window
+from parerg.numerics.occupations import crossing, fill_warm
+from parerg.numerics.rational import PoleSum, graded
+from parerg.numerics.rational_step import step
+from parerg.parallel.events import phase
+
+# With more of the window known to be empty, its levels lie at its edges and converge slowly.
+MOSTLY_GAP = 0.7
+WINDOW_TRIALS = 2
+# A bracket that has shrunk so often around the same levels holds a degenerate or partly filled one.
+STALLED = 2
+
+
+@dataclass(frozen=True)
+class Located:
+    """The Fermi level of zero temperature, and perhaps each channel's eigenpairs in a `window`."""
+
+    search: Search
+    window: Interval | None = None
+    pairs: list[Eigenpairs] | None = None
+
+    @property
+    def edges(self) -> tuple[float | None, float | None]:
+        """homo and lumo, as the counts have them."""
+        bracket = self.search.bracket
+        return (bracket.homo and sum(bracket.homo) / 2), (bracket.lumo and sum(bracket.lumo) / 2)
+
+
+def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> Located:
+    """Count until homo and lumo are known, to kT too, or until a window can be diagonalised.
+
+    A window must reach `tails` beyond the two.
+    """
+    known, analysis = run.known, run.pencils[0].plain.analysis
+    probes = probes_per_round(analysis.work.lane_share, analysis.share.wave)
+    search = Search(known.stairs, run.count, known.budget, electrons, probes)
+    finest, trials = kT or np.inf, 0 if known.careful else WINDOW_TRIALS
+    affordable = window_levels(analysis.work, run.pencils[0].n, run.comm.size)
+    while True:
+        bracket, budget = search.bracket, search.budget
+        (low, high), most = bracket.whole, affordable
+        if search.stalled >= STALLED and bracket.gap < 0:
+            most = max(most, MOST_IN_WINDOW if affordable else CHEAP_WINDOW)
+        window = _widest(run, bracket.whole, most) if trials and np.isfinite(bracket.gap) else None
+        if window and bracket.gap < MOSTLY_GAP * (high - low) and np.ptp(window) > 4 * tails:
+            pairs = _diagonalise(run, window, budget)
+            found = np.concatenate([own.energies for own in pairs]) if pairs else np.zeros(0)
+            if pairs and _has_room(found[(low < found) & (found < high)], window, tails):
+                return Located(search, window, pairs)
+            trials, affordable = trials - 1, _levels(run, window).max() // 4
+        if kT and high - low <= min(budget.near, kT) / 2:
+            return Located(search)
+        if search.is_crowded(min(budget.near / NEAR_OVER_STEP, finest)):
+            return Located(search)
+        if search.has_gap(finest):
+            return Located(search)
+        search.narrow(finest, affordable * known.stairs.weights.sum() / 2)
+
+
+def _levels(run: Run, window: Interval) -> np.ndarray:
+    """Each channel's levels between two counted energies."""
+    stairs = run.known.stairs
+    return np.diff(stairs.levels[np.searchsorted(stairs.energies, window)], axis=0)[0]
+
+
+def _widest(run: Run, bracket: Interval, most: int) -> Interval | None:
+    """The widest counted interval around the bracket with at most `most` levels in each channel.
+
+    Its nearer end moves outward first, and none so far that the levels crowd its middle.
+    """
+    stairs = run.known.stairs
+    ends, middle = np.searchsorted(stairs.energies, bracket), sum(bracket) / 2
+
+    def fits(ends: np.ndarray) -> bool:
+        inside = ends[0] >= 0 and ends[1] < len(stairs.energies)
+        return inside and np.diff(stairs.levels[ends], axis=0).max() <= most
+
+    if not fits(ends):
+        return None
+    while True:
+        nearer = int(abs(stairs.energies[ends] - middle).argmin())
+        wider = ends + np.array([[-1, 0], [0, 1]])[nearer]
+        if not fits(wider):
+            return float(stairs.energies[ends[0]]), float(stairs.energies[ends[1]])
+        ends = wider
+
+
+def _diagonalise(run: Run, window: Interval, budget: Budget) -> list[Eigenpairs] | None:
+    centre, half_width, found = sum(window) / 2, (window[1] - window[0]) / 2, []
+    with phase("Window"):
+        for pencil, count in zip(run.pencils, _levels(run, window), strict=True):
+            pairs = in_window(pencil, centre, half_width, int(count), budget.occupation / 10)
+            if pairs is None:
+                return None
+            found.append(pairs)
+    return found
+
+
+def _has_room(energies: np.ndarray, window: Interval, tails: float) -> bool:
+    return (
+        bool(len(energies))
+        and window[0] < energies.min() - tails < window[1] - np.ptp(energies) - 2 * tails
+    )
+
+
+def expansion(run: Run, located: Located, kT: float = 0.0, mu: float | None = None) -> Expansion:
+    """The step for a located Fermi level. A window's levels are filled at kT, up to a given mu."""
+    search = located.search
+    if located.window and located.pairs:
+        return _across_window(run, search, located.window, located.pairs, kT, mu)
+    if search.bracket.gap <= 0 or (
+        not kT and search.is_crowded(search.budget.near / NEAR_OVER_STEP)
+    ):
+        return _over_crowd(run, search)
+    return _across_gap(run, located)
+
+
+def _step(run: Run, centre: float, reach: float, budget: Budget) -> PoleSum:
+    depth = centre - run.known.stairs.energies[0]
+    return run.comm.bcast(step(reach, depth, *allowed_ripple(run.known, budget, centre)))
+
+
+def _across_gap(run: Run, located: Located) -> Expansion:
+    """Below an empty band no pole is needed. Above a full one, the gap is as wide as the band."""
+    search, (homo, lumo) = located.search, located.edges
+    bracket, budget, stairs = search.bracket, search.budget, run.known.stairs
+    if bracket.homo is None:
+        centre, reach, poles = float(stairs.energies[0]), 0.0, PoleSum(*np.zeros((2, 0), complex))
+    else:
+        low = bracket.homo[1]
+        high = bracket.lumo[0] if bracket.lumo else low + 2 * (low - stairs.energies[0])
+        centre, reach = (low + high) / 2, (high - low) / 2
+        poles = _step(run, centre, reach, budget)
+    mu = centre if homo is not None and lumo is not None else homo if lumo is None else lumo
+    assert mu is not None
+    return Expansion(centre, poles, reach, mu, homo, lumo, budget.half_width, search.electrons)
+
+
+def _across_window(
+    run: Run, search: Search, window: Interval, pairs: list[Eigenpairs], kT: float, mu: float | None
+) -> Expansion:
+    stairs, budget = run.known.stairs, search.budget
+    centre, reach = sum(window) / 2, (window[1] - window[0]) / 2
+    counts = [len(own.energies) for own in pairs]
+    energies, weights = (
+        np.concatenate([own.energies for own in pairs]),
+        np.repeat(stairs.weights, counts),
+    )
+    below = float(stairs.electrons[np.searchsorted(stairs.energies, window[0])])
+    # Levels this close are one level: the Ritz values are no sharper, and it costs little energy.
+    shell = budget.tol / 100 * (budget.half_width + reach) + budget.blur
+    left = _rounded_to_levels(search.electrons - below, energies, weights, budget.slack)
+    filling = fill_warm(energies, weights, left if mu is None else None, mu, shell, kT)
+    occupations = np.split(filling.occupation, np.cumsum(counts)[:-1])
+    return Expansion(
+        centre,
+        _step(run, centre, reach, budget),
+        reach,
+        filling.mu,
+        filling.homo,
+        filling.lumo,
+        budget.half_width,
+        below + float(weights @ filling.occupation),
+        windows=list(map(Window, pairs, occupations)),
+        misplaced=2 * shell * float(weights[abs(energies - filling.mu) <= 2 * shell].sum()),
+    )
+
+
+def _rounded_to_levels(
+    electrons: float, energies: np.ndarray, weights: np.ndarray, slack: float
+) -> float:
+    """The count, or that of whole levels if it differs by the rounding of all electrons only."""
+    whole = np.cumsum(weights[np.argsort(energies)])
+    nearest = float(whole[abs(whole - electrons).argmin()])
+    return nearest if abs(nearest - electrons) <= slack else electrons
+
+
+def _over_crowd(run: Run, search: Search) -> Expansion:
+    """A smooth step, as wide as the levels beside the bracket allow, and placed to give the count.
+
+    A wide step takes few poles, and fills a degenerate level evenly in spite of rounding.
+    """
+    stairs, reach = run.known.stairs, search.budget.near / NEAR_OVER_STEP
+    while True:
+        while not search.is_crowded(reach):
+            if search.has_gap():
+                return _across_gap(run, Located(search))
+            search.narrow()
+        budget, crowd = search.budget, search.bracket.whole
+        mu = sum(crowd) / 2
+        # A count may have split a degenerate level, at its rounding.
+        inner = min(crowd[0], mu - 4 * budget.blur), max(crowd[1], mu + 4 * budget.blur)
+        run.count(np.array(inner), max(np.ptp(inner) / 100, budget.resolution))
+        run.count(mu + np.array([-2, 2]) * reach, reach / 100)
+        beside = stairs.most_between(mu - 2 * reach, mu + 2 * reach)
+        beside -= stairs.most_between(*inner)
+        if (
+            beside * reach <= (budget.energy + budget.rounding(0)) / 4
+            or reach < 256 * budget.resolution
+        ):
+            break
+        reach /= 4
+    poles = _step(run, mu, reach, budget)
+    energies, electrons = stairs.estimate()
+    x = np.union1d(graded(-2 * reach, 2 * reach, reach / 8, 8), np.array(inner) - mu)
+    filled = np.interp(mu + x, energies, electrons)
+
+    def count(shift: float) -> float:
+        return float(filled[0] + np.diff(filled) @ poles((x[1:] + x[:-1]) / 2 - shift))
+
+    centre = mu + run.comm.bcast(crossing(count, search.electrons, -reach, reach, bits=30))
+    return Expansion(
+        centre, poles, reach, mu, mu, mu, budget.half_width, search.electrons, crowded=crowd
+    )

@@ -1,0 +1,66 @@
+"""Predicts the time and memory of a run, from the symbolic analysis."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from parerg.linalg.selinv.analysis import Work
+from parerg.linalg.selinv.native import LANES
+from parerg.methods.contract import Estimate, Problem
+from parerg.methods.poles.pencil import analyses
+from parerg.methods.poles.window import block_size
+from parerg.numerics.rational_step import pole_count
+
+# Seconds, on the core of tree.py's figures: for one vector through each entry of the factor and
+# each row, for each entry of the pattern outside the kernels, and for a run of any size.
+SOLVE_PER_ENTRY, SOLVE_PER_ROW, PER_ENTRY, START = 1.5e-9, 6e-8, 6e-7, 0.03
+# Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
+# pays up to this many levels for each solve that fits in the time of a batch.
+LEVELS_PER_SOLVE = 0.03
+MOST_IN_WINDOW = 48
+# Where a batch takes less than this, a window of this many levels is diagonalised in any case,
+# since it gives homo and lumo to all digits.
+CHEAP_BATCH, CHEAP_WINDOW = 2e-3, 8
+SEARCH_BATCHES = (1.0, 2.0)  # the counts for mu, in batches: with large fronts, and in lanes
+BYTES_PER_ENTRY = 90  # of the pattern: the tree's lists, H and S in both orders, and the sums
+BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
+
+
+def window_levels(work: Work, n: int, ranks: int) -> int:
+    """The most levels that a window should hold. For none, counting alone is faster."""
+    solve = (SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * n) / ranks
+    levels = min(int(LEVELS_PER_SOLVE * work.seconds / solve), MOST_IN_WINDOW)
+    if work.seconds < CHEAP_BATCH:
+        return max(levels, CHEAP_WINDOW)
+    return levels if levels >= 3 else 0
+
+
+def least_seconds(problem: Problem) -> float:
+    """A lower bound that needs no analysis."""
+    entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
+    return START + PER_ENTRY * entries / problem.comm.size
+
+
+def estimate(problem: Problem) -> Estimate:
+    """The factor's work and memory are exact. The number of poles is that of a metal whose levels
+    are evenly spaced, and pivoting is not foreseen. Collective."""
+    plans, comm, n = analyses(problem), problem.comm, problem.channels[0].H.n
+    work, tol = plans[0].work, problem.tol
+    levels = window_levels(work, n, comm.size)
+    gap = max(max(levels, 0.5) / (n * len(plans)), math.sqrt(tol) / 10)
+    poles = pole_count(gap, 1.0, 0.04 * math.sqrt(tol), 0.2 * tol)
+    batches = poles / LANES + float(np.interp(work.lane_share, [0, 1], SEARCH_BATCHES))
+    seconds = batches * sum(plan.work.seconds for plan in plans) + least_seconds(problem)
+
+    needs: dict[object, int] = {}
+    for plan in dict.fromkeys(plans):
+        needs |= {name: max(size, needs.get(name, 0)) for name, size in plan.layout.needs.items()}
+    rows, sides = problem.channels[0].H.local.shape[0], plans[0].sides
+    entries = sum(channel.pattern.local.nnz for channel in problem.channels)
+    vectors = block_size(max(levels, 2 * problem.states)) if levels or problem.states else 0
+    own = sum(needs.values()) + sides * (BYTES_PER_ENTRY * entries + 80 * rows * vectors)
+    whole = comm.allreduce(problem.channels[0].pattern.local.nnz)
+    peaks = comm.allgather(max(own, BYTES_TO_ORDER * whole * (comm.rank == 0)))
+    return Estimate(seconds, float(sum(peaks)), float(max(peaks)))

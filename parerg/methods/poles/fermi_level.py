@@ -1,0 +1,183 @@
+"""Finds the Fermi level of zero temperature by counting levels, which takes no inversion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from parerg.errors import AccuracyError
+from parerg.linalg.selinv.native import LANES
+from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.staircase import Staircase
+
+# count(energies, resolution) adds exact counts to the staircase.
+Counter = Callable[[np.ndarray, float], None]
+Interval = tuple[float, float]
+
+# A step over crowded levels is this many times wider than the interval that holds mu, so that
+# mending its count moves no occupation by more than about a tenth.
+STEP_OVER_BRACKET = 16
+# It is this many times narrower than `Budget.near`, beyond which that mending must have died out.
+NEAR_OVER_STEP = 6
+# A gap need only be known to this factor, since the poles grow with its logarithm.
+GAP_FACTOR = 2
+
+
+@dataclass(frozen=True)
+class Bracket:
+    """The intervals that hold the highest filled and the lowest open level, if there is one."""
+
+    homo: Interval | None
+    lumo: Interval | None
+
+    @classmethod
+    def of(cls, stairs: Staircase, electrons: float, slack: float) -> Bracket:
+        """As the staircase's counts have it."""
+        below = int(np.searchsorted(stairs.electrons, electrons - slack))
+        above = int(np.searchsorted(stairs.electrons, electrons + slack, "right"))
+
+        def before(at: int) -> Interval | None:
+            inside = 0 < at < len(stairs.energies)
+            return (float(stairs.energies[at - 1]), float(stairs.energies[at])) if inside else None
+
+        return cls(before(below), before(above))
+
+    @property
+    def edges(self) -> list[Interval]:
+        """The distinct intervals."""
+        return list(dict.fromkeys(edge for edge in (self.homo, self.lumo) if edge))
+
+    @property
+    def whole(self) -> Interval:
+        """The interval that holds both."""
+        return self.edges[0][0], self.edges[-1][1]
+
+    @property
+    def gap(self) -> float:
+        """The width that is known to be empty between them. It is negative if none is."""
+        return self.lumo[0] - self.homo[1] if self.homo and self.lumo else np.inf
+
+    @property
+    def nearest(self) -> float:
+        """The least distance from the origin that a level of the intervals may have."""
+        return min(max(low, -high, 0.0) for low, high in self.edges)
+
+
+class Search:
+    """Narrows the bracket of `electrons`, with `probes` energies at a time. Collective."""
+
+    def __init__(
+        self, stairs: Staircase, count: Counter, budget: Budget, electrons: float, probes: int
+    ) -> None:
+        self.stairs, self.count, self.electrons, self.probes = stairs, count, electrons, probes
+        self._budget = budget
+        self._distance = np.inf  # in electrons, of the bracket's ends before the last round
+        self.stalled = 0  # the rounds in a row in which the bracket lost no level
+
+    @property
+    def bracket(self) -> Bracket:
+        """The narrowest that is known."""
+        return Bracket.of(self.stairs, self.electrons, self._budget.slack)
+
+    @property
+    def budget(self) -> Budget:
+        """The budget at the Fermi level."""
+        return self._budget.around(self.bracket.nearest)
+
+    @property
+    def held(self) -> float:
+        """The electrons that fit in the bracket."""
+        return self.stairs.most_between(*self.bracket.whole)
+
+    def open_edges(self, finest: float) -> list[Interval]:
+        """The intervals that are too wide yet for homo, lumo and the gap between them."""
+        bracket, found = self.bracket, []
+        for low, high in bracket.edges:
+            budget = self._budget.around(max(low, -high, 0.0))
+            allowed = min(budget.near, finest, GAP_FACTOR * max(bracket.gap, 0))
+            if high - low > max(allowed, 4 * budget.resolution):
+                found.append((low, high))
+        return found
+
+    def has_gap(self, finest: float = np.inf) -> bool:
+        """Whether the count falls in a gap whose edges are known well enough."""
+        return self.bracket.gap > 0 and not self.open_edges(finest)
+
+    def is_crowded(self, step: float) -> bool:
+        """Whether the bracket's levels may be filled evenly, by a step of that half width."""
+        (low, high), budget = self.bracket.whole, self.budget
+        allowed = min(
+            step / STEP_OVER_BRACKET, (budget.energy + budget.rounding(0)) / 8 / self.held
+        )
+        return np.isfinite(self.bracket.gap) and high - low <= max(allowed, 8 * budget.resolution)
+
+    def narrow(self, finest: float = np.inf, margin: float = 0.0) -> None:
+        """One round. `margin` is the electrons that the bracket may keep on each side."""
+        bracket, held = self.bracket, self.held
+        edges = self.open_edges(finest) or bracket.edges
+        energies = self._aimed(margin) if bracket.gap < 0 else np.zeros(0)
+        if not (aimed := len(energies)):
+            share = max(self.probes // len(edges), 1)
+            energies = np.concatenate([divided(edge, share, self._budget) for edge in edges])
+        narrowest = min(high - low for low, high in edges)
+        self.count(energies, max(min(self.budget.near, narrowest) / 100, self.budget.resolution))
+        if self.bracket == bracket and not aimed:
+            raise AccuracyError("the Fermi level cannot be resolved within the rounding of H")
+        self.stalled = self.stalled + 1 if self.held == held else 0
+
+    def _aimed(self, margin: float) -> np.ndarray:
+        """Energies just beside where the estimated staircase reaches the count, if that has paid.
+
+        Interpolation over d levels misses by a few percent of d for the curvature, and by up to
+        sqrt(d) for the irregular spacing.
+        """
+        low, high = self.bracket.whole
+        ends = np.interp([low, high], self.stairs.energies, self.stairs.electrons)
+        distances, weight = abs(ends - self.electrons), self.stairs.weights.max()
+        previous, self._distance = self._distance, float(np.sqrt(distances.prod()))
+        if self._distance > 0.7 * previous:
+            return np.zeros(0)
+        miss = 0.03 * distances.min() + 0.5 * np.sqrt(weight * distances.min())
+        spread = max(miss, 0.7 * margin, 0.4 * weight)
+        further = 1 if distances[1] > distances[0] else -1
+        offsets = further * spread * np.array([1, -1, 0.25, -0.25])[: self.probes]
+        energies, electrons = self.stairs.estimate()
+        inside = (low <= energies) & (energies <= high)
+        aimed = np.interp(self.electrons + offsets, electrons[inside], energies[inside])
+        return aimed[(low < aimed) & (aimed < high)]
+
+
+def divided(interval: Interval, points: int, budget: Budget) -> np.ndarray:
+    """Evenly spaced energies inside an interval; far from the bulk, evenly in their logarithm.
+
+    They are a little off centre, where a symmetric spectrum would have a level.
+    """
+    low, high = interval
+    fractions = (np.arange(points) + 1 + np.sqrt(2) / 40) / (points + 1)
+    scale = 4 * budget.half_width
+    if high - low <= scale + min(abs(low), abs(high)):
+        return low + (high - low) * fractions
+    low, high = np.arcsinh(np.array(interval) / scale)
+    return scale * np.sinh(low + (high - low) * fractions)
+
+
+def electrons_below(
+    mu: float, stairs: Staircase, count: Counter, budget: Budget
+) -> tuple[float, float]:
+    """The electrons up to a given mu, with half of those at it, and the energy at stake."""
+    budget = budget.around(float(np.clip(mu, *stairs.guide[0, [0, -1]])))
+    if not stairs.energies[0] < mu < stairs.energies[-1]:
+        return (0.0 if mu <= stairs.energies[0] else float(stairs.electrons[-1])), 0.0
+    for reach in (budget.near / 100, max(budget.tol * budget.half_width / 16, budget.resolution)):
+        count(mu + np.array([-reach, reach]), max(reach / 4, budget.resolution))
+        if not (between := stairs.most_between(mu - reach, mu + reach)):
+            break
+    below = float(np.interp(mu - reach, stairs.energies, stairs.electrons))
+    return below + between / 2, between * reach
+
+
+def probes_per_round(lane_share: float, wave: int) -> int:
+    """Small fronts count in all lanes for the price of one, and a wave keeps the ranks busy."""
+    return LANES if lane_share > 0.5 else max(wave, 2 if lane_share > 0.25 else 1)

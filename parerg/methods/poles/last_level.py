@@ -1,0 +1,150 @@
+"""After the poles: the window's exact occupations, the mending of the count, and the error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import expit
+
+from parerg.linalg.patterns import halo, on_diagonal
+from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.pencil import Pencil
+from parerg.methods.poles.run import Run
+from parerg.methods.poles.state import Expansion, Sums, Window
+from parerg.numerics.rational import PoleSum, graded
+
+BULK = 4  # half widths from the origin: the orbitals that take up the last noise of the count
+POINTS_PER_E_FOLD = 48  # a ripple takes a seventh of one, or more
+BETWEEN_POINTS = 1.1  # so a crest is higher than the nearest point by less than this
+# A peak that mends more of a crowd's filling than this could leave occupations far outside [0, 1].
+MOST_MENDED = 0.5
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The bounds on the errors of the band energy and of an entry of rho.
+
+    The step gave `missing` electrons too few, and the mending has moved mu by `shift`. The count
+    rises with mu at this `slope`, and the ripples leave mu uncertain by `mu_error`.
+    """
+
+    energy_error: float
+    density_error: float
+    missing: float
+    shift: float
+    slope: float
+    mu_error: float
+
+
+def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
+    """Complete the `sums` in place."""
+    channels = list(zip(run.pencils, sums.matrices, strict=True))
+    for (pencil, matrices), window in zip(channels, plan.windows or (), strict=False):
+        _add_window(pencil, matrices, window, plan)
+
+    def traces(name: str) -> np.ndarray:
+        return np.sum([pencil.traces(matrices[name]) for pencil, matrices in channels], axis=0)
+
+    missing = left = 0.0 if plan.electrons is None else plan.electrons - traces("density")[0]
+    amount, peak, mean = 0.0, 0.0, plan.centre
+    # A count that is off by its ripples is best mended on all levels alike. More than that comes
+    # from the levels beside mu: from a miss of mu, from a crowd's filling, or from rounding.
+    noise = budget.energy / 4 / (budget.half_width + abs(plan.centre))
+    if "peak" in sums.matrices[0] and (
+        plan.crowded or not plan.mu_is_final or abs(missing) > noise
+    ):
+        peak, energy = traces("peak")
+        amount, mean = (missing / peak, energy / peak) if peak > 0 else (0.0, mean)
+        for _, matrices in channels:
+            for name in {"density", "density moment"} & set(matrices):
+                matrices[name] += amount * matrices[name.replace("density", "peak")]
+        left -= amount * peak
+    spread, spread_energy = _spread(run, sums, left, plan.centre, budget)
+
+    energy, density, count = _ripple_errors(run, plan, amount, mean, budget)
+    vectors = budget.occupation / 10 * bool(plan.windows)
+    held = sum(
+        p.weight * len(w.occupations) for p, w in zip(run.pencils, plan.windows or (), strict=False)
+    )
+    energy += held * vectors**2 * (budget.half_width + plan.reach)
+    if plan.crowded and abs(amount) > MOST_MENDED:
+        density = np.inf
+    return Verdict(
+        energy + spread_energy + sums.energy_error + plan.misplaced,
+        density + vectors + spread + sums.density_error,
+        float(missing),
+        float(amount * plan.kT),
+        float(peak / plan.kT) if plan.kT else 0.0,
+        0.0 if plan.mu_is_final else plan.kT * count / peak if peak > 0 else np.inf,
+    )
+
+
+def _add_window(
+    pencil: Pencil, matrices: dict[str, np.ndarray], window: Window, plan: Expansion
+) -> None:
+    """rho += sum_k (f_k - step(x_k)) v_k v_k*, and the same with x_k for the first moment."""
+    x = window.pairs.energies - plan.centre
+    change = window.occupations - plan.step(x)
+    columns, extended = halo(pencil.pattern)
+    lengths = np.diff(pencil.pattern.local.indptr)
+    for k, v in enumerate(window.pairs.vectors.T):
+        term = np.repeat(change[k] * v, lengths) * extended(np.ascontiguousarray(v)).conj()[columns]
+        matrices["density"] += term
+        if "density moment" in matrices:
+            matrices["density moment"] += x[k] * term
+
+
+def _spread(
+    run: Run, sums: Sums, electrons: float, centre: float, budget: Budget
+) -> tuple[float, float]:
+    """Add the electrons to the diagonal of rho, since they would enter the band energy times the
+    zero of energy. Gives the change of an entry, and the energy from the centre that it costs."""
+    places, totals = [], np.zeros(2)
+    for pencil in run.pencils:
+        at = np.flatnonzero(on_diagonal(pencil.pattern))
+        energies = pencil.H[at].real / pencil.S[at].real
+        bulk = abs(energies) <= BULK * budget.half_width
+        places.append(at[bulk])
+        totals += pencil.weight * np.array([bulk.sum(), (energies[bulk] - centre).sum()])
+    room, energy = run.comm.allreduce(totals)
+    for pencil, matrices, at in zip(run.pencils, sums.matrices, places, strict=True):
+        matrices["density"][at] += electrons / room / pencil.S[at].real
+    return abs(electrons / room), abs(electrons / room * energy)
+
+
+def _ripple_errors(
+    run: Run, plan: Expansion, amount: float, mean: float, budget: Budget
+) -> tuple[float, float, float]:
+    """What the function that was applied misses of the true occupations: bounds for the band
+    energy, for the occupation of a level that may not share its electrons, and for the count.
+
+    At a fixed count, a level's error is weighted with its distance from the carriers that make up
+    for it. Those lie around their `mean` energy, as the peak has it, and at the band edges.
+    """
+    stairs = run.known.stairs
+    if not len(plan.step.poles):
+        return 0.0, 0.0, 0.0
+    ends, finest = stairs.energies[[0, -1]] - plan.centre, abs(plan.step.poles[-1])
+    energies = plan.centre + graded(ends[0], ends[1], finest, POINTS_PER_E_FOLD)[1:-1]
+    energies = np.union1d(np.clip(energies, *stairs.energies[[0, -1]]), stairs.energies)
+    weights = plan.step.weights + amount * plan.peak
+    applied = PoleSum((plan.centre + plan.step.poles) - plan.centre, weights)(
+        energies - plan.centre
+    )
+    x, shared = energies - plan.centre, np.zeros(len(energies), bool)
+    if plan.kT:
+        error, distance = abs(applied - expit(amount - x / plan.kT)), abs(x)
+        if plan.electrons is not None:
+            carriers = [e for e in (mean, plan.homo, plan.lumo) if e is not None]
+            distance += abs(np.array(carriers) - plan.centre).max() + plan.kT
+            distance = np.minimum(distance, ends[1] - ends[0])
+    elif plan.crowded:
+        (low, high), shared = plan.crowded, abs(energies - plan.mu) < budget.near
+        error = np.maximum(abs(applied) * (energies >= low), abs(1 - applied) * (energies <= high))
+        distance = np.maximum(abs(energies - low), abs(energies - high))
+    else:
+        error, distance = abs(applied - (x < 0)) * (abs(x) >= plan.reach * (1 - 1e-9)), abs(x)
+    error *= BETWEEN_POINTS
+    count, largest = stairs.bound(energies, error * ~shared)
+    return stairs.bound(energies, error * distance)[0], largest, count

@@ -1,0 +1,42 @@
+"""How closely a sum of poles has to follow the occupations."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.state import Knowledge
+
+ENERGY_SHARE = 0.3  # of the promised errors. The rest is for the lost digits and the mending.
+OCCUPATION_SHARE = 0.2
+FINEST = 4e-15  # a sum of poles cannot be evaluated more closely
+CAREFUL = 0.1  # the factor on both after a pass has failed
+
+
+class Ripple(NamedTuple):
+    """A level at the distance x from the step may be off by 1 / (1 / near + |x| / far)."""
+
+    near: float
+    far: float
+
+
+def allowed_ripple(known: Knowledge, budget: Budget, centre: float, width: float = 0.0) -> Ripple:
+    """`far` keeps the band energy, and `near` the entries of rho and the count of electrons.
+
+    The count may be off by the tolerance too. That holds by itself where the levels within x of
+    the step grow as x. Any excess, such as a flat band or the thermal `width`, tightens `near`.
+    """
+    share = ENERGY_SHARE * budget.tol * (CAREFUL if known.careful else 1)
+    energies, electrons = known.stairs.estimate()
+    x = abs(energies - centre)
+    within = np.interp(centre + x, energies, electrons) - np.interp(centre - x, energies, electrons)
+    excess = max(
+        (within / budget.capacity - 2 * x / budget.half_width).max(), width / budget.half_width
+    )
+    near = min(
+        OCCUPATION_SHARE * budget.occupation, share / (1 if known.careful else max(excess, 1e-9))
+    )
+    depth = centre - known.stairs.energies[0]
+    return Ripple(max(near, FINEST), max(share * budget.half_width, FINEST * depth))

@@ -1,0 +1,250 @@
+"""Finds mu, sums the poles, checks the result, and tries again if that misses the tolerance."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from parerg.errors import AccuracyError
+from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
+from parerg.methods.poles import cold, thermal
+from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.fermi_level import electrons_below
+from parerg.methods.poles.last_level import Verdict, finish
+from parerg.methods.poles.levels import descend
+from parerg.methods.poles.measure import spectral_weights
+from parerg.methods.poles.run import Run
+from parerg.methods.poles.spectrum import overlap_ends
+from parerg.methods.poles.staircase import Staircase
+from parerg.methods.poles.state import Expansion, Sums
+from parerg.methods.poles.states import nearest_states
+from parerg.numerics.bounds import gershgorin
+from parerg.numerics.occupations import entropy, fermi
+from parerg.numerics.overlap import refusal
+from parerg.parallel.allocation import small_pages
+from parerg.parallel.events import phase
+
+MOST_PASSES = 10  # each of which, at a temperature, is a step of Newton's method for mu
+NEWTON = 0.05  # in kT: from this near, a pass gives a better mu than the samples of ln det do
+# A lower kT than this many times the resolution is no different from 0.
+COLDEST = 1e3
+# An overlap of a higher condition number is named as the cause when the tolerance is missed.
+ILL_CONDITIONED = 1e4
+FERMI_LEVEL = "poles/fermi level"  # in `Problem.reuse`
+
+
+@small_pages()
+def run(problem: Problem, monitor: Monitor) -> Solution:
+    """Solve by sums over poles."""
+    work = Run(problem, monitor)
+    try:
+        while True:
+            plan = (
+                Expansion.from_stored(work.saved[0][1], work.pencils) if work.saved else _plan(work)
+            )
+            budget = replace(work.known.budget, half_width=plan.half_width)
+            sums, levels = descend(work, plan, budget)
+            verdict = finish(work, plan, sums, budget)
+            converged = _meets(work, plan, verdict, budget)
+            reason = (
+                None
+                if converged and verdict.mu_error <= budget.near
+                else _learn(work, plan, verdict, budget)
+            )
+            if reason is None:
+                break
+            del sums
+            work.saved = []
+            monitor.restart(reason)
+        if not converged:
+            _blame_overlap(work)
+        return _solution(work, plan, sums, levels, verdict, converged)
+    finally:
+        work.workspace.clear()
+
+
+def _plan(work: Run) -> Expansion:
+    problem, known = work.problem, work.known
+    budget, stairs = known.budget, known.stairs
+    work.announce("finding the Fermi level", searching=True)
+    mu = None if problem.mu is None else budget.reduced(problem.mu)
+    kT = problem.kT / budget.unit
+    kT *= kT > COLDEST * budget.resolution
+    if mu is None:
+        assert problem.electrons is not None
+        electrons, misplaced = problem.electrons, 0.0
+        _recall(work)
+    else:
+        electrons, misplaced = electrons_below(mu, stairs, work.count, budget)
+    located = cold.locate(work, electrons, kT, thermal.tails(budget, kT))
+    if kT:
+        return thermal.expansion(work, located, kT, mu)
+    plan = cold.expansion(work, located)
+    return replace(plan, misplaced=plan.misplaced + misplaced)
+
+
+def _recall(work: Run) -> None:
+    """In a loop, count first on both sides of the last step's Fermi level."""
+    known, last = work.known, (work.problem.reuse or {}).get(FERMI_LEVEL)
+    if last is not None:
+        energies = np.array([known.budget.reduced(energy) for energy in last])
+        inside = (known.stairs.energies[0] < energies) & (energies < known.stairs.energies[-1])
+        work.count(energies[inside], known.budget.near / 100)
+
+
+def _rounding(work: Run, plan: Expansion, budget: Budget) -> float:
+    return budget.rounding(abs(plan.centre - work.known.stairs.energies[0]) + abs(plan.centre))
+
+
+def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> bool:
+    """Whether the band energy and rho keep the promise."""
+    allowed = budget.energy + _rounding(work, plan, budget)
+    return bool(verdict.energy_error <= allowed and verdict.density_error <= budget.occupation)
+
+
+def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str | None:
+    """Prepare a better pass, and give the reason for it. None if there is no better one."""
+    known = work.known
+    known.passes += 1
+    if known.passes == MOST_PASSES:
+        return None
+    # A smaller shift of mu than this cannot be what has missed the tolerance.
+    if plan.kT and abs(verdict.shift) > max(budget.tol * plan.kT, budget.resolution):
+        reach = 20 * thermal.TAIL * plan.kT
+        low, high = known.mu_range or known.stairs.energies[[0, -1]] + [-reach, reach]
+        known.mu_range = (
+            (plan.centre, float(high)) if verdict.missing > 0 else (float(low), plan.centre)
+        )
+        close = abs(verdict.shift) <= NEWTON * plan.kT
+        known.next_mu = (plan.centre + verdict.shift, verdict.slope) if close else None
+        return f"mu was off by {abs(verdict.shift) / plan.kT:.1e} kT"
+    if known.careful:
+        return None
+    known.careful, known.samples, known.mu_range, known.next_mu = True, [], None, None
+    old = known.stairs  # Its counts may be the fault, but they still show where to look.
+    known.stairs = Staircase(
+        old.energies[[0, -1]], old.levels[[0, -1]], old.weights, np.array(old.estimate())
+    )
+    return f"the error estimate was {budget.unit * verdict.energy_error:.1e}"
+
+
+def _blame_overlap(work: Run) -> None:
+    for pencil in work.pencils:
+        if pencil.has_overlap:
+            lowest, highest = overlap_ends(pencil)
+            if ILL_CONDITIONED * lowest < highest:
+                raise refusal(lowest, highest, work.problem.tol)
+
+
+def _solution(
+    work: Run, plan: Expansion, sums: Sums, levels: list[Level], verdict: Verdict, converged: bool
+) -> Solution:
+    """The answer in the caller's units."""
+    problem, known, pencils = work.problem, work.known, work.pencils
+    budget = replace(known.budget, half_width=plan.half_width)
+    if not np.isfinite(verdict.energy_error):
+        raise AccuracyError("method poles broke down: the elimination overflowed")
+    mu, warnings = plan.mu + verdict.shift, list(plan.warnings)
+    if verdict.mu_error > budget.near:
+        warnings.append(
+            f"so few carriers fix mu that it may be off by {budget.unit * verdict.mu_error:.1e}"
+        )
+    rho = [matrices["density"] for matrices in sums.matrices]
+    levels = _closed(work, plan, levels, rho)
+
+    energy_density = None
+    if problem.energy_density:
+        energy_density = [
+            pencil.pattern.with_values(
+                budget.unit * own["density moment"] + budget.absolute(plan.centre) * own["density"]
+            )
+            for pencil, own in zip(pencils, sums.matrices, strict=True)
+        ]
+    eigenpairs = None
+    if problem.states:
+        eigenpairs, resolved = _states(
+            work, mu if problem.mu is None else budget.reduced(problem.mu)
+        )
+        if not resolved:
+            warnings.append("the eigenpairs nearest mu have not all converged: see their residuals")
+    if problem.reuse is not None and plan.homo is not None and plan.lumo is not None:
+        # The next step's Fermi level may well have moved by a few levels.
+        reach = np.array([-1, 1]) * max(plan.reach, budget.near)
+        problem.reuse[FERMI_LEVEL] = [
+            budget.absolute(e) for e in [plan.homo, plan.lumo] + 2 * reach
+        ]
+
+    low, high = _hull(work)
+    homo, lumo = (
+        e if e is None else budget.absolute(min(max(e, low), high)) for e in (plan.homo, plan.lumo)
+    )
+    energies, electrons = known.stairs.estimate()
+    first = np.searchsorted(electrons, 1e-4 * known.stairs.weights.min()) - 1
+    last = np.searchsorted(electrons, electrons[-1] - 1e-4 * known.stairs.weights.min()) + 1
+    return Solution(
+        [pencil.pattern.with_values(values) for pencil, values in zip(pencils, rho, strict=True)],
+        budget.absolute(mu if problem.kT else min(max(mu, low), high)),
+        levels,
+        budget.unit * (verdict.energy_error + _rounding(work, plan, budget) / 4),
+        converged,
+        homo,
+        lumo,
+        _entropy(work, plan, mu),
+        energy_density,
+        eigenpairs,
+        (budget.origin + budget.unit * energies[first:last], electrons[first:last]),
+        warnings,
+    )
+
+
+def _hull(work: Run) -> tuple[float, float]:
+    """An interval that certainly holds all levels. It is a point if they are all one."""
+    if any(pencil.has_overlap for pencil in work.pencils):
+        return -np.inf, np.inf
+    discs = np.array([gershgorin(pencil.pattern.with_values(pencil.H)) for pencil in work.pencils])
+    return float(discs.min()), float(discs.max())
+
+
+def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarray]) -> list[Level]:
+    """The levels with the last, which holds all that was added after the poles."""
+    budget = work.known.budget
+    electrons, energy = np.sum(
+        [p.traces(own) for p, own in zip(work.pencils, rho, strict=True)], axis=0
+    )
+    rest = float(budget.origin * electrons + budget.unit * energy) - sum(
+        level.contribution for level in levels
+    )
+    if levels and not plan.windows:
+        return [*levels[:-1], replace(levels[-1], contribution=levels[-1].contribution + rest)]
+    dim = (
+        max(len(window.occupations) for window in plan.windows)
+        if plan.windows
+        else work.pencils[0].n
+    )
+    last = Level(len(levels), dim, 0, 1.0 * bool(plan.windows), rest, work.lap())
+    work.monitor.level(last, lambda: State({}, {}))
+    return [*levels, last]
+
+
+def _entropy(work: Run, plan: Expansion, mu: float) -> float:
+    """From the window's occupations, or from the samples that the poles have left."""
+    if plan.windows:
+        weights = work.known.stairs.weights
+        return float(weights @ [entropy(window.occupations).sum() for window in plan.windows])
+    if not plan.kT:
+        return 0.0
+    x, weights = spectral_weights(work.known, mu, plan.kT, evenly=True)
+    return work.comm.bcast(max(float(weights @ entropy(fermi(abs(x), 0.0, plan.kT))), 0.0))
+
+
+def _states(work: Run, mu: float) -> tuple[list[Eigenpairs], bool]:
+    work.announce("finding eigenpairs")
+    budget, found, resolved = work.known.budget, [], True
+    with phase("Window"):
+        for k, pencil in enumerate(work.pencils):
+            stairs = work.known.stairs.of_channel(k)
+            pairs, sharp = nearest_states(pencil, stairs, mu, work.problem.states, budget)
+            found.append(Eigenpairs(budget.origin + budget.unit * pairs.energies, pairs.vectors))
+            resolved &= sharp
+    return found, resolved

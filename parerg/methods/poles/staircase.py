@@ -1,0 +1,69 @@
+"""N(E), the electrons that fit below E: exact at some energies, and estimated between them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Staircase:
+    """`levels[i, k]` levels of channel k lie below `energies[i]`, and each holds `weights[k]`.
+
+    The first energy lies below the spectrum and the last above it. `guide` is a smooth estimate of
+    the whole staircase, as a row of energies and a row of electrons.
+    """
+
+    energies: np.ndarray
+    levels: np.ndarray
+    weights: np.ndarray
+    guide: np.ndarray
+
+    @property
+    def electrons(self) -> np.ndarray:
+        """N at the `energies`."""
+        return self.levels @ self.weights
+
+    def add(self, energies: np.ndarray, levels: np.ndarray) -> None:
+        """Take in more counts. Where rounding has one contradict another, the staircase holds."""
+        for energy, counts in zip(energies, levels, strict=True):
+            at = int(np.searchsorted(self.energies, energy))
+            if at < len(self.energies) and self.energies[at] == energy:
+                continue
+            counts = np.clip(
+                counts, self.levels[max(at - 1, 0)], self.levels[min(at, len(self.levels) - 1)]
+            )
+            self.energies = np.insert(self.energies, at, energy)
+            self.levels = np.insert(self.levels, at, counts, axis=0)
+
+    def estimate(self) -> tuple[np.ndarray, np.ndarray]:
+        """Energies and N: the guide, stretched between each two exact counts to meet them."""
+        ends = self.energies[[0, -1]]
+        inside = self.guide[0][(ends[0] < self.guide[0]) & (self.guide[0] < ends[1])]
+        energies = np.union1d(self.energies, inside)
+        # A slight slope keeps the guide rising where it has missed some levels.
+        rise = np.diff(np.interp(energies, *self.guide))
+        rise += 1e-6 * self.guide[1, -1] * np.diff(energies) / (ends[1] - ends[0])
+        interval = np.searchsorted(self.energies, energies[:-1], "right") - 1
+        stretch = np.diff(self.electrons) / np.bincount(interval, rise)
+        electrons = np.concatenate([[0], np.cumsum(rise * stretch[interval])])
+        return energies, electrons
+
+    def most_between(self, low: float, high: float) -> float:
+        """The most electrons that the counts allow between two energies."""
+        first = max(int(np.searchsorted(self.energies, low, "right")) - 1, 0)
+        last = min(int(np.searchsorted(self.energies, high)), len(self.energies) - 1)
+        return float(self.electrons[last] - self.electrons[first])
+
+    def bound(self, energies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
+        """Bounds on the weighted sum of a positive function over all levels, and on its largest
+        value at any level. The function is given at ascending energies that include the counts'."""
+        starts = np.searchsorted(energies, self.energies)
+        highest = np.maximum(np.maximum.reduceat(values, starts)[:-1], values[starts[1:]])
+        held = np.diff(self.electrons)
+        return float(highest @ held), float(highest[held > 0].max(initial=0))
+
+    def of_channel(self, k: int) -> Staircase:
+        """One channel's staircase, in which a level counts as 1."""
+        return Staircase(self.energies, self.levels[:, k : k + 1], np.ones(1), self.guide)

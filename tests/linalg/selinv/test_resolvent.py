@@ -1,0 +1,143 @@
+"""Elimination, selected inversion and solves, against dense inverses."""
+
+import numpy as np
+import pytest
+from scipy import linalg, sparse
+
+from parerg.errors import Stopped
+from parerg.linalg.patterns import identity, stored_on, union
+from parerg.linalg.selinv import mapping, native, pulse
+from parerg.linalg.selinv.analysis import Analysis
+from parerg.linalg.selinv.pivoting import pivoted
+from parerg.linalg.selinv.resolvent import Resolvent, Workspace
+from parerg.linalg.selinv.solver import Solver
+from parerg.parallel.comm import joined
+from tests.methods.folded import matrices as m
+from tests.reference import chain, dense, distribute, random_hermitian, random_overlap
+
+pytestmark = pytest.mark.collective
+
+Z = np.array([0.3 + 0.05j, -1 + 0.4j, 2.1 + 0.01j, 0.7 + 3j])
+MATRICES = {
+    "one site": lambda: chain(1),
+    "chain": lambda: chain(90, 1.0),
+    "band": lambda: random_hermitian(150, reach=12),
+    "sheet": lambda: m.shuffled(m.lattice(19, 18, periodic=True, disorder=1.0)),
+    "cube": lambda: m.lattice(7, 7, 7, periodic=True, disorder=1.0),
+    "pieces": lambda: m.pieces(400),
+    "full": lambda: random_hermitian(130, reach=130) / 10,
+}
+
+
+def resolvent_of(H, S, comm, tick=lambda: None):
+    H = distribute(H, comm)
+    S = identity(H) if S is None else distribute(S, comm)
+    pattern, sides = union([H, S]), 1 + np.iscomplexobj(H.local.data)
+    values = [stored_on(A, pattern).local.data for A in (H, S)]
+    parts = Workspace(), pulse.Pulse(comm, tick)
+    return lambda analysis=None: Resolvent(analysis or Analysis(pattern, sides), *values, *parts)
+
+
+def check(resolvent, H, S, z, accuracy):
+    n, rng, pattern = H.shape[0], np.random.default_rng(0), resolvent.analysis.pattern
+    H, S = dense(H), np.eye(n) if S is None else dense(S)
+    energies = linalg.eigvalsh(H, S)
+    G = np.array([np.linalg.inv(H - point * S) for point in z])
+    allowed = accuracy * abs(G).max()
+    weights = rng.normal(size=(2, len(z))) + 1j * rng.normal(size=(2, len(z)))
+    found = resolvent.select(z, weights, logarithms=True)
+    row, column, _ = pattern.entries()
+    for values, factors in zip(found.sums, weights, strict=True):
+        total = np.tensordot(factors, G, 1)
+        assert abs(values - (total + total.conj().T)[row, column] / 2).max(initial=0) < allowed
+    assert abs(found.trace - (1 / (energies - z[:, None])).sum(1)).max() < n * allowed
+    log_det = np.log(energies - z[:, None]).sum(1) + np.linalg.slogdet(S)[1]
+    assert abs(found.log_det - log_det).max() < n * allowed
+    assert (found.residual_max <= found.residual_norm).all()
+    assert found.residual_norm.max() < n * allowed
+
+    B, mine = rng.normal(size=(n, 9)), slice(*pattern.cuts[pattern.comm.rank :][:2])
+    solver = Solver(resolvent, z[0])
+    for solve, A in ((solver.solve, G[0]), (solver.solve_adjoint, G[0].conj().T)):
+        for columns in (1, 9):
+            X = joined(pattern.comm, solve(B[mine, :columns]))
+            assert abs(X - A @ B[:, :columns]).max() < n * allowed
+    return energies
+
+
+@pytest.mark.parametrize("name", MATRICES)
+@pytest.mark.parametrize("kind", ["real", "complex with overlap"])
+@pytest.mark.parametrize("small", [0, 20, 1000])
+def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
+    """`small` sends all fronts to the BLAS, or the larger ones, or none."""
+    monkeypatch.setattr(mapping, "SMALL_FRONT", small)
+    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)  # or so small a tree would not be split
+    H, S = MATRICES[name](), None
+    if kind != "real":
+        H, S = m.with_flux(H), random_overlap(H.shape[0], dtype=complex)
+    resolvent = resolvent_of(H, S, comm)()
+    check(resolvent, H, S, Z[:3], 1e-11)
+    energies = check(resolvent, H, S, Z, 1e-11)
+    counted = resolvent.inertia(Z.real + 1e-4 + 1e-20j)
+    assert counted.negative.tolist() == np.searchsorted(energies, Z.real + 1e-4).tolist()
+
+
+@pytest.mark.parametrize("gauge", [False, True])
+@pytest.mark.parametrize("small", [0, 96])
+def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm, monkeypatch):
+    """At the centre of a square lattice's band, every region has a level."""
+    monkeypatch.setattr(mapping, "SMALL_FRONT", small)
+    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
+    H, z = m.lattice(20, 20), np.array([1e-6j, 1e-4j, 1e-2j, 1j])
+    if gauge:
+        U = sparse.diags(np.exp(1j * np.arange(400.0) ** 2))
+        H = sparse.csr_matrix(U @ H @ U.conj())
+    make = resolvent_of(H, None, comm)
+    plain = make()
+    assert plain.select(z, np.zeros((0, 4))).residual_max[0] > 1e-6
+    assert plain.inertia(np.array([1e-9 + 0j])).growth[0] > 1e8
+    stable = make(pivoted(plain, z[0], 100))
+    check(stable, H, None, z, 1e-8)
+    counted = stable.inertia(np.array([-1e-9, 1e-9]) + 0j)
+    assert counted.negative.tolist() == [190, 210]
+    assert counted.growth.max() < 1e5
+
+
+def test_whitened_noise_has_the_inverse_as_its_covariance(comm):
+    S = m.overlap_of(m.lattice(9, 8))
+    resolvent = resolvent_of(S, None, comm)()
+    mine = slice(*resolvent.analysis.pattern.cuts[comm.rank :][:2])
+    V = joined(comm, Solver(resolvent, 0j).whiten(np.eye(72)[mine]))
+    assert abs(V @ V.conj().T - np.linalg.inv(dense(S))).max() < 1e-12
+
+
+def test_the_ranks_share_the_factor(comm):
+    share = resolvent_of(m.lattice(80, 80), None, comm)().share
+    tasks = [front for stage in share.stages for front, w in stage.tasks if w == 0]
+    fronts = np.concatenate([share.small, share.large, tasks]).astype(int)
+    held = comm.allgather(int(share.tree.size[fronts] @ share.tree.pivots[fronts]))
+    assert comm.allreduce(int(share.tree.pivots[fronts].sum())) == 80 * 80
+    assert max(held) <= 1.5 * sum(held) / comm.size  # The work is evened out, not the entries.
+
+
+def test_a_stop_ends_the_kernel_on_all_ranks(comm, monkeypatch):
+    monkeypatch.setattr(pulse, "PERIOD", 0)
+    inside = []
+
+    def tick():
+        if comm.allreduce(bool(inside)):
+            raise Stopped("now")
+
+    original = pulse.Pulse._from_kernel
+    monkeypatch.setattr(pulse.Pulse, "_from_kernel", lambda *a: inside.append(1) or original(*a))
+    resolvent = resolvent_of(sparse.csr_matrix(np.ones((900, 900))), None, comm, tick)()
+    with pytest.raises(Stopped):
+        resolvent.select(Z, np.ones((1, 4)))
+    assert comm.allreduce(len(inside)) <= comm.size
+
+
+def test_an_array_of_the_wrong_type_does_not_reach_a_kernel():
+    with pytest.raises(TypeError, match="int64"):
+        native.Sweep(3, np.arange(3, dtype=np.int64))
+    with pytest.raises(TypeError, match="float64"):
+        native.call("residuals", np.zeros(16)[::2], 0, np.zeros(16))

@@ -1,0 +1,25 @@
+"""Seeded random problems against LAPACK."""
+
+import numpy as np
+import pytest
+
+from tests.methods.folded.test_properties import random_problem
+from tests.reference import Exact, assert_band_edges, check_promise
+
+pytestmark = pytest.mark.collective
+
+ALL = 1000
+QUICK = {*range(20)}
+
+
+@pytest.mark.parametrize(
+    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in range(ALL)]
+)
+def test_random_problem(seed, route, comm):
+    """Each is solved at its own tolerance, and at the loosest, the default and the tightest."""
+    H, options = comm.bcast(random_problem(seed))[:2]
+    exact = Exact(H, **options)
+    route(np.random.default_rng(seed).choice(["window", "counts", "fronts"]))
+    for tol in sorted({options.pop("tol"), 1e-4, 1e-8, 1e-12}):
+        result = check_promise(H, exact=exact, method="poles", tol=tol, comm=comm, **options)
+        assert_band_edges(result, exact)
