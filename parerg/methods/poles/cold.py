@@ -8,7 +8,7 @@ import numpy as np
 
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
+from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, levels_for_bits, window_levels
 from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, probes_per_round
 from parerg.methods.poles.ripple import allowed_ripple
 from parerg.methods.poles.run import Run
@@ -54,6 +54,11 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
     while True:
         bracket, budget = search.bracket, search.budget
         (low, high), most = bracket.whole, affordable
+        if trials == WINDOW_TRIALS:
+            # Each edge starts from about one level's share of the bracket.
+            share = (high - low) * known.stairs.weights.max() / search.held
+            bits = 2 * np.log2(share / budget.near) + 3 * np.log2((high - low) / share)
+            most = max(most, levels_for_bits(analysis.work, run.pencils[0].n, run.comm.size, bits))
         if search.stalled >= STALLED and bracket.gap < 0:
             most = max(most, MOST_IN_WINDOW if affordable else CHEAP_WINDOW)
         window = _widest(run, bracket.whole, most) if trials and np.isfinite(bracket.gap) else None

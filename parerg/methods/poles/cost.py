@@ -19,6 +19,7 @@ SOLVE_PER_ENTRY, SOLVE_PER_ROW, PER_ENTRY, START = 1.5e-9, 6e-8, 6e-7, 0.03
 # Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
 # pays up to this many levels for each solve that fits in the time of a batch.
 LEVELS_PER_SOLVE = 0.03
+SOLVES_PER_VECTOR = 8
 MOST_IN_WINDOW = 48
 # Where a batch takes less than this, a window of this many levels is diagonalised in any case,
 # since it gives homo and lumo to all digits.
@@ -30,11 +31,23 @@ BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
 
 def window_levels(work: Work, n: int, ranks: int) -> int:
     """The most levels that a window should hold. For none, counting alone is faster."""
-    solve = (SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * n) / ranks
-    levels = min(int(LEVELS_PER_SOLVE * work.seconds / solve), MOST_IN_WINDOW)
+    levels = min(
+        int(LEVELS_PER_SOLVE * work.seconds / _solve_seconds(work, n, ranks)), MOST_IN_WINDOW
+    )
     if work.seconds < CHEAP_BATCH:
         return max(levels, CHEAP_WINDOW)
     return levels if levels >= 3 else 0
+
+
+def levels_for_bits(work: Work, n: int, ranks: int, bits: float) -> int:
+    """The most levels whose window is faster than so many halvings of their intervals by counts."""
+    count = work.seconds / 3 * (work.lane_share / 2 + (1 - work.lane_share) / LANES)
+    vectors = (bits - 1) * count / (SOLVES_PER_VECTOR * _solve_seconds(work, n, ranks))
+    return int(min((vectors - block_size(0)) / 2, MOST_IN_WINDOW))
+
+
+def _solve_seconds(work: Work, n: int, ranks: int) -> float:
+    return (SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * n) / ranks
 
 
 def least_seconds(problem: Problem) -> float:

@@ -20,9 +20,10 @@ from parerg.numerics.occupations import TAIL, crossing
 from parerg.numerics.rational import PoleSum, fit, graded
 from parerg.numerics.rational_fermi import fermi_poles
 
-# Samples of ln det at mu + i kT y fix the count near mu. The first Matsubara energy is at y = pi,
-# and the y spread out beyond it, where the Fermi function varies less.
-LADDER = np.array([1.3, 2.1, 3.1, 4.5, 6.6, 10, 16, 28, 55, 130, 400, 2000])
+# Samples of ln det at mu + i y, from y = 2 kT to the width of the spectrum, fix the count near mu.
+# With m of them over L e-folds, mu came out right to exp(-4 m / L) kT on lattices, if they stood a
+# little closer at the bottom, where the Fermi function has its first poles.
+LOWEST_RUNG, CROWDING, DIGITS_PER_RUNG, RUNGS = 2.0, 1.3, 4.0, (8, 32)
 TRUSTED = 4.0  # in kT: how far from their centre those samples still point the way
 SETTLED = 0.3  # in kT: within this they give mu as closely as they can
 MOST_LADDERS = 12
@@ -164,9 +165,11 @@ def _sample(run: Run, mu: float, kT: float, budget: Budget) -> None:
     ladders = [sample.centre for sample in known.samples if sample.trace is None]
     if any(abs(centre - mu) <= SETTLED * kT / 2 for centre in ladders):
         return
-    span = 4 * max(abs(known.stairs.energies[[0, -1]] - mu).max(), kT)
-    rungs = LANES * int(np.ceil(np.sum(kT * LADDER < 4 * span) / LANES))
-    z = mu + 1j * kT * LADDER[:rungs]
+    e_folds = np.log(max(abs(known.stairs.energies[[0, -1]] - mu).max() / kT, 20) / LOWEST_RUNG)
+    # A miss is mended with a slope that is off by a twentieth of kT for each level.
+    miss = min(10 * budget.tol * budget.half_width / kT, budget.occupation)
+    rungs = LANES * np.ceil(np.clip(-np.log(miss) * e_folds / DIGITS_PER_RUNG, *RUNGS) / LANES)
+    z = mu + 1j * kT * LOWEST_RUNG * np.exp(e_folds * np.linspace(0, 1, int(rungs)) ** CROWDING)
     resolution = max(budget.tol * kT, budget.resolution, 1e-10 * kT)
     log_det = sum(pencil.weight * pencil.log_det(z, resolution) for pencil in run.pencils)
     known.samples += [

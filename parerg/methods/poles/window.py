@@ -69,7 +69,8 @@ def iterate(
     """Ever better approximations of the `count` eigenpairs nearest `centre`."""
     z = complex(centre, eta)
     solver = Solver(pencil.plain, z)
-    if not 16 * EPSILON * solver.inertia.growth[0] <= 1e-2 * accuracy * eta:
+    # A perturbation of H turns a vector by its size over the distance to the next level.
+    if not 20 * EPSILON * solver.inertia.growth[0] <= accuracy * eta:
         solver = Solver(pencil.pivoted_at(z), z)
 
     def T(V: np.ndarray) -> np.ndarray:
