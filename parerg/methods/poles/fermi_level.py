@@ -18,7 +18,7 @@ Interval = tuple[float, float]
 
 # A step over crowded levels is this many times wider than the interval that holds mu, so that
 # mending its count moves no occupation by more than about a tenth.
-STEP_OVER_BRACKET = 16
+STEP_OVER_BRACKET = 8
 # It is this many times narrower than `Budget.near`, beyond which that mending must have died out.
 NEAR_OVER_STEP = 6
 # A gap need only be known to this factor, since the poles grow with its logarithm.

@@ -21,6 +21,13 @@ INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, idx f, Vie
     L[1].at += (sides - 1) * m * tree->pivots[f];
 }
 
+/* Small fronts do too little work to hide the latency of their panels, which lie side by side. So
+ * ask for as much as one front uses, some fronts ahead. A prefetch may point anywhere. */
+INLINE void prefetch(const void *at, idx numbers, idx ahead) {
+    for (idx k = 0; WIDTH > 1 && k < least(numbers, 64); k++)
+        __builtin_prefetch((const void *)((uintptr_t)at + (k + ahead) * sizeof(Number)));
+}
+
 /* A boundary block that passes between sweeps. For each energy it is packed by columns, which in
  * a symmetric one start at the diagonal. `stride` leads from one energy to the next. */
 INLINE Complex *handed(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
@@ -103,6 +110,7 @@ INLINE int up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
         Shape front = shape_of(tree, f);
         View F = on_stack(batch, tree->up_slot[f], front.m), L[2];
         panels(tree, sweep, sides, f, L);
+        if (sweep->keep) prefetch(L[0].at, sides * front.m * front.p, 96);
         assemble(tree, sweep, batch, sides, f, z, F);
         const Rotation *rotations = rotations_in(tree, front);
         if (rotations) {
@@ -183,6 +191,8 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
         View G = on_stack(batch, tree->down_slot[f], front.m), L[2];
         View boundary = from(G, front.p, front.p);
         panels(tree, sweep, sides, f, L);
+        prefetch(L[0].at, sides * front.m * front.p, -128);
+        prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
         if (tree->block[f] >= 0) {
             const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
             EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
