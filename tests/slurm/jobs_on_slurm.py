@@ -169,17 +169,20 @@ def test_bad_input_is_not_requeued(submit):
     assert job.log().count("absent.mtx") == 1
 
 
-def test_copies_are_noticed_under_an_srun_in_an_interactive_shell():
+def test_copies_are_noticed_under_an_srun_in_an_interactive_shell(tmp_path):
     """A command that is typed there runs alone, though the shell's step has two tasks."""
     solve = "parerg solve --model chain:8 --quiet"
-    typed = f"{solve}; echo alone $?; srun --overlap --mpi=none -n 2 {solve}; echo nested $?"
-    ours, theirs = os.openpty()
-    shell = ["srun", "--pty", "--mpi=none", "-n", "2", "bash", "-c", f"[ -t 0 ] && {{ {typed}; }}"]
-    done = subprocess.run(shell, stdin=theirs, stdout=subprocess.PIPE, text=True, timeout=300)
+    copies = "OMPI_MCA_schizo=^slurm srun --overlap --mpi=none -n 2"  # Each starts MPI alone.
+    typed = f"{solve}; echo alone $?; {copies} {solve}; echo nested $?"
+    shell = ["bash", "-c", f"if [ -t 0 ]; then {{ {typed}; }} &>log; fi"]
+    ours, terminal = os.openpty()
+    command = ["srun", "--pty", "--mpi=none", "-n", "2", *shell]
+    subprocess.run(command, stdin=terminal, stdout=terminal, cwd=tmp_path, timeout=300)
     os.close(ours)
-    os.close(theirs)
-    assert "alone 0" in done.stdout and "nested 2" in done.stdout
-    assert done.stdout.count("MPI sees each one alone") == 1
+    os.close(terminal)
+    log = (tmp_path / "log").read_text()
+    assert "alone 0" in log and "nested 2" in log
+    assert log.count("MPI sees each one alone") == 1
 
 
 def test_a_call_that_hears_no_signal_is_given_up(early):
