@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from parerg.io.arrays import pack_rows, read_share, unpack_rows
+from parerg.io.sisl_objects import density_matrix
 from parerg.linalg.rows import Rows
 from parerg.linalg.whole import whole
 from parerg.methods.contract import Level, State, Stored, once
@@ -125,6 +126,10 @@ class Result:
     def gather(self, part: Rows | np.ndarray) -> Any:
         """The whole of a matrix, as SciPy's CSR, or of an array, on every rank. Collective."""
         return whole(part) if isinstance(part, Rows) else joined(self.comm, np.asarray(part))
+
+    def to_sisl(self, H: Any) -> Any:
+        """rho as a sisl DensityMatrix, for the sisl Hamiltonian H that was solved. Collective."""
+        return density_matrix(H, [self.gather(channel.density) for channel in self.channels])
 
     def summary(self) -> dict[str, Any]:
         """The object that `parerg solve --json` prints."""

@@ -26,7 +26,7 @@ def solve(
     electrons: float | None = None,
     filling: float | None = None,
     mu: float | None = None,
-    spin_degeneracy: float = 2,
+    spin_degeneracy: float | None = None,
     weights: Sequence[float] | None = None,
     kT: float = 0.0,
     tol: float = 1e-8,
@@ -59,20 +59,22 @@ def solve(
     -2.0
 
     Args:
-        H: a Hermitian PETSc Mat, SciPy sparse matrix or NumPy array, or a list of them (spin
-            channels or k-points) that share a Fermi level. Each rank passes the whole matrix, or
-            each its own rows, or one rank all and the others None.
+        H: a Hermitian PETSc Mat, SciPy sparse matrix, NumPy array or periodic `Cell`; a list or a
+            stack of them (spin channels or k-points) that share a Fermi level; or a sisl
+            Hamiltonian. Each rank passes the whole matrix, or each its own rows, or one rank all
+            and the others None.
         S: the overlap: one for all channels, or one for each.
         electrons, filling, mu: exactly one of the electron count, the count as a fraction of a
             full band, and the chemical potential.
-        spin_degeneracy: g, the electrons in a full state.
+        spin_degeneracy: g, the electrons in a full state. The default is 2, or 1 for a sisl
+            Hamiltonian with spin.
         weights: a factor on g for each channel. The default is 1 for each.
         kT: the Fermi-Dirac temperature, in H's units.
         tol: the band energy is right within tol g n dE, where dE is half the spectrum's width.
         method: "auto", "poles", "folded", "dense", or the paper's "feshbach", "mean-field",
             "erg", "foe".
         engine: for "folded": "auto", the tuned kernels, or "petsc", PETSc's own products.
-        observables: named Hermitian matrices A, for Tr(rho A).
+        observables: named Hermitian matrices A, for Tr(rho A). A vector stands for a diagonal A.
         pattern: a matrix at whose stored entries rho is wanted, instead of those of H, S and the
             diagonal.
         energy_density: also give g sum_k f(e_k) e_k v_k v_k*, for forces.

@@ -30,6 +30,19 @@ LARGE = [
     ("w90_srvo3", "svo_hr.dat", None),
 ]
 
+# Here the overlap, the spin and the units come from what lies beside H.
+NATIVE = [
+    ("abacus_hchain_spin", ".", None),
+    ("abacus_mos2", "data-HR-sparse_SPIN0.csr.gz", None),
+    ("abacus_nao_gamma", ".", None),
+    ("cp2k_water", "full-KS_SPIN_1-1_0.csr", None),
+    ("cp2k_water", "upper-KS_SPIN_1-1_0.csr", None),
+    ("cp2k_water", "binary-KS_SPIN_1-1_0.csr", None),
+    ("deeph_blocks_mote2", ".", None),
+    ("deeph_packed_si", ".", None),
+    ("w90_tb_silicon", "silicon_tb.dat", None),
+]
+
 
 def cases(files, method, marks=()):
     return [pytest.param(*f, method, marks=marks, id=f"{f[0]}-{f[1]}-{method}") for f in files]
@@ -38,7 +51,7 @@ def cases(files, method, marks=()):
 @pytest.mark.parametrize(
     ("name", "H", "S", "method"),
     [
-        *cases(SMALL + MEDIUM, "auto"),
+        *cases(SMALL + MEDIUM + NATIVE, "auto"),
         *cases(LARGE, "auto", pytest.mark.slow),
         *cases(MEDIUM + LARGE, "folded", pytest.mark.slow),
     ],
@@ -56,6 +69,7 @@ def test_reference_energy(name, H, S, method, systems, command):
     found, half_width = json.loads(done.stdout), (known["eig_max"] - known["eig_min"]) / 2
     error = abs(found["band_energy"] - known["band_energy"])
     assert found["n"] == known["n"]
+    assert found["warnings"] == [] or method != "auto"
     assert error <= 1e-8 * 2 * known["n"] * half_width
     # The reference has LAPACK's rounding, and that of another program's reading and units.
     assert error <= found["error_estimate"] + 1e-13 * abs(known["band_energy"])

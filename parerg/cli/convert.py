@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FORMAT",
         help="h5, mtx, npz, petsc, elsi, pexsi-text or pexsi-binary (default: by OUT's suffix)",
     )
-    add("--overlap-output", metavar="FILE", help="where to write the S of a SIESTA file")
+    add("--overlap-output", metavar="FILE", help="where to write the S that comes with IN")
     add("--electrons", type=float, metavar="N", help="the count to record (h5, mtx, elsi)")
     add("--quiet", action="store_true", help="print nothing")
     source.add_building_arguments(parser)
@@ -39,9 +39,9 @@ def run(args: argparse.Namespace) -> int:
         output_format(path, args.to)
         check_writable(path, [*args.files, *outputs[:k]], comm)
 
-    found = source.load(args, comm)
+    found = source.load(args, comm, beside=args.overlap_output is not None)
     for path in outputs:
-        check_writable(path, found.files, comm)
+        check_writable(path, [*found.files, *found.overlap_files], comm)
     if len(found.H) > 1:
         raise InputError(f"{args.input} holds {len(found.H)} matrices; pick one with --block")
     if found.S and args.overlap_output is None:

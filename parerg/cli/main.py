@@ -99,9 +99,9 @@ def _prepare_process(args: argparse.Namespace, petsc: list[str]) -> None:
         os.environ.update(dict.fromkeys(launch.THREAD_VARIABLES, "1"))
     # A lone process of Open MPI would otherwise start a daemon that it never uses.
     os.environ.setdefault("OMPI_MCA_ess_singleton_isolated", "1")
-    if not launch.launcher().name and "SLURM_STEP_ID" in os.environ:
+    if not (launch.launcher().name or {"PMIX_RANK", "PMI_RANK"} & set(os.environ)):
         # In the shell of `srun --pty`, it would look for the step's other tasks, and abort.
-        os.environ.setdefault("OMPI_MCA_schizo", "^slurm")
+        os.environ.pop("SLURM_STEP_ID", None)
     if getattr(args, "json", False):
         # Keep standard output for Python. What C libraries print there, such as -log_view's
         # table, goes to standard error.

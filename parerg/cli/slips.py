@@ -5,18 +5,12 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
-import numpy as np
-
-from parerg.parallel.comm import summed
+from parerg.models.bloch import crossing_shares, is_small
 
 if TYPE_CHECKING:
     from parerg.io.matrices import Matrix
     from parerg.models import Tiling
 
-# The share of the squared hoppings that crosses a cell's faces is about one over its length in
-# hops. From the first share on, a cell of few orbitals is too small for Gamma alone; from the
-# second, any cell is too thin.
-SMALL_CELL, FEW_ORBITALS, THIN_CELL = 0.01, 1000, 0.2
 # Even a large basis has more electrons than this share of its room.
 NEARLY_EMPTY = 1 / 16
 
@@ -61,19 +55,9 @@ def _spins(args: argparse.Namespace, matrices: list[Matrix]) -> list[str]:
     return found
 
 
-def _crossing_shares(matrix: Matrix) -> np.ndarray:
-    """For each lattice vector, the share of sum |H_ij|^2, i != j, that leaves the cell along it."""
-    cell = matrix.cell
-    assert cell is not None
-    squares, crossing = abs(cell.value) ** 2, [shift != 0 for shift in cell.shift.T]
-    hopping = np.logical_or.reduce([cell.row != cell.column, *crossing])
-    own = [squares.sum(where=which) for which in (hopping, *crossing)]
-    total, *across = summed(matrix.rows.comm, np.array(own))
-    return np.array(across) / (total or 1.0)
-
-
 def _sampling(args: argparse.Namespace, matrix: Matrix, tiling: Tiling) -> list[str]:
-    shares, name = _crossing_shares(matrix), matrix.files[0]
+    assert matrix.cell is not None
+    shares, name = crossing_shares(matrix.cell, matrix.rows.comm), matrix.files[0]
     uncoupled = ["abc"[axis] for axis in range(3) if tiling.shape[axis] > 1 and not shares[axis]]
     if uncoupled:
         return [
@@ -81,9 +65,7 @@ def _sampling(args: argparse.Namespace, matrix: Matrix, tiling: Tiling) -> list[
             "separate copies: leave that length at 1, or, if the file is from a run at Gamma "
             "alone, write it again with k-points"
         ]
-    largest = (shares * tiling.periodic).max()
-    small = largest > (SMALL_CELL if matrix.rows.n < FEW_ORBITALS else THIN_CELL)
-    if small and args.supercell is None:
+    if args.supercell is None and is_small(matrix.rows.n, shares * tiling.periodic):
         return [
             f"{name} holds a small periodic cell, which is solved at Gamma alone: give a "
             "--supercell, or --supercell 1 if Gamma is what you want"

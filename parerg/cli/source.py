@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +14,7 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from parerg.io.matrices import Matrix
+    from parerg.io.paths import PathLike
     from parerg.linalg.rows import Rows
     from parerg.models import Tiling
 
@@ -24,7 +26,8 @@ class Source:
     """One H for each channel, as many S or none, and what the input says about them.
 
     `electrons` is the file's count and `filling` a model's default. `k_points` says that the
-    channels are the k-points of one file, which does not hold their weights.
+    channels are the k-points of one file, which does not hold their weights. `overlap_files` lie
+    beside those of H.
     """
 
     H: list[Rows]
@@ -37,6 +40,7 @@ class Source:
     files: tuple[Path, ...] = ()
     k_points: bool = False
     warnings: tuple[str, ...] = ()
+    overlap_files: tuple[Path, ...] = ()
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -46,7 +50,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="H, in a format recognised from its content; several share one Fermi level",
+        help="H, in a format recognised from its content, or a folder of DeepH or ABACUS; "
+        "several share one Fermi level",
     )
     add("--overlap", action="append", metavar="FILE", help="S: once for all H, or once for each")
     add_building_arguments(parser)
@@ -57,7 +62,7 @@ def add_building_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("models and supercells").add_argument
     add("--model", metavar="SPEC", help="chain:N, square:LxW, cubic:LxWxH or graphene:LxW")
     add("--periodic", action="store_true", help="close the model's ends")
-    add("--supercell", metavar="AxBxC", help="repeat a Wannier90, SIESTA or DFTB+ sparse cell")
+    add("--supercell", metavar="AxBxC", help="repeat the cell of a periodic file")
     add(
         "--open",
         type=_axes,
@@ -76,15 +81,15 @@ def input_paths(args: argparse.Namespace) -> list[str]:
     return [*args.files, *(args.overlap or ())]
 
 
-def load(args: argparse.Namespace, comm: MPI.Comm) -> Source:
-    """Read or build this rank's rows. Collective."""
+def load(args: argparse.Namespace, comm: MPI.Comm, beside: bool = True) -> Source:
+    """Read or build this rank's rows. Without --overlap, S may lie `beside` H. Collective."""
     from parerg.models import with_disorder
 
     if bool(args.files) == (args.model is not None):
         raise InputError("give either a matrix file or --model")
     source = _files(args, comm) if args.files else _model(args, comm)
-    if args.overlap:
-        source = _with_overlap(source, args, comm)
+    if paths := args.overlap or (source.overlap_files if beside else ()):
+        source = _with_overlap(source, paths, args, comm)
     if args.disorder is None:
         return source
     H = [with_disorder(rows, args.disorder, args.seed) for rows in source.H]
@@ -138,17 +143,22 @@ def _picked(found: list[Matrix], block: int | None) -> list[Matrix]:
 
 def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
     from parerg.cli.slips import slips
-    from parerg.io.matrices import read_matrices
+    from parerg.io.matrices import dftb_square, read_matrices
     from parerg.models import Tiling
 
     if args.periodic:
         raise InputError("--periodic is for --model; a file's supercell is periodic unless --open")
     tiling = _tiling(args)
-    by_file = [_picked(read_matrices(path, comm, tiling), args.block) for path in args.files]
+    by_file = [
+        _picked(read_matrices(path, comm, tiling, overlap=False), args.block) for path in args.files
+    ]
     matrices = [matrix for blocks in by_file for matrix in blocks]
     overlaps = [matrix.overlap for matrix in matrices if matrix.overlap is not None]
     if 0 < len(overlaps) < len(matrices):
         raise InputError("some of the files hold an overlap and others do not")
+    beside = tuple(matrix.overlap_file for matrix in matrices if matrix.overlap_file)
+    beside = beside[: 1 if len(set(beside)) == 1 else None] if len(beside) == len(matrices) else ()
+    has_overlap = bool(overlaps or args.overlap or beside)
     units = {matrix.units for matrix in matrices} - {None}
     if len(units) > 1:
         raise InputError(f"the files differ in their units: {', '.join(sorted(map(str, units)))}")
@@ -170,12 +180,17 @@ def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
         spin_degeneracy=agreed("spin_degeneracy"),
         units=units.pop() if units else None,
         files=tuple(dict.fromkeys(path for matrix in matrices for path in matrix.files)),
-        k_points=any(len(blocks) > len({block.spin for block in blocks}) for blocks in by_file),
-        warnings=tuple(slips(args, matrices, bool(overlaps or args.overlap), tiling or Tiling())),
+        k_points=any(
+            len(blocks) > 1 and blocks[0].format == dftb_square.NAME for blocks in by_file
+        ),
+        warnings=tuple(slips(args, matrices, has_overlap, tiling or Tiling())),
+        overlap_files=beside,
     )
 
 
-def _with_overlap(source: Source, args: argparse.Namespace, comm: MPI.Comm) -> Source:
+def _with_overlap(
+    source: Source, paths: Sequence[PathLike], args: argparse.Namespace, comm: MPI.Comm
+) -> Source:
     from parerg.io.matrices import read_matrices
 
     if source.S is not None:
@@ -183,15 +198,16 @@ def _with_overlap(source: Source, args: argparse.Namespace, comm: MPI.Comm) -> S
     tiling = _tiling(args) if args.files else None
     tiling = tiling and replace(tiling, cutoff=0.0)
     found = []
-    for path in args.overlap:
-        blocks = read_matrices(path, comm, tiling)
+    for path in paths:
+        blocks = read_matrices(path, comm, tiling, overlap=False)
         found += _picked(blocks, args.block if len(blocks) > 1 else None)
     if len(found) not in (1, len(source.H)):
         raise InputError(
             f"there are {len(found)} overlaps for {len(source.H)} H: give one, or one for each"
         )
-    if any(matrix.overlap is not None for matrix in found):
+    if any(matrix.overlap or matrix.overlap_file for matrix in found):
         raise InputError("the file given to --overlap holds a Hamiltonian")
     S = [matrix.rows for matrix in found] * (len(source.H) // len(found))
     files = (*source.files, *(path for matrix in found for path in matrix.files))
-    return replace(source, S=S, files=tuple(dict.fromkeys(files)))
+    warnings = (*source.warnings, *(line for matrix in found for line in matrix.warnings))
+    return replace(source, S=S, files=tuple(dict.fromkeys(files)), warnings=warnings)

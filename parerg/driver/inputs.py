@@ -11,11 +11,12 @@ from scipy import sparse
 from parerg.errors import InputError
 from parerg.linalg.patterns import diagonal
 from parerg.linalg.rows import Rows
+from parerg.models.cell import Cell
 from parerg.models.limits import allowed_asymmetry
 from parerg.parallel.comm import collective_errors, even_cuts
 from parerg.parallel.runtime import MPI, PETSc
 
-MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | None"
+MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | Cell | None"
 
 # Asymmetry, relative to the largest entry off the diagonal, from which the result warns of it.
 # The files of SIESTA, OpenMX and ABACUS have up to 1e-8 as they come.
@@ -90,6 +91,21 @@ def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None
     if (like is not None or None in widths) and not np.array_equal(rows.cuts, cuts):
         rows = Rows.from_entries(n, *rows.entries(), comm, cuts)
     return rows
+
+
+def diagonal_matrix(vector: np.ndarray | None, name: str, like: Rows) -> Rows:
+    """The matrix with this diagonal, of which each rank gives all or its own part. Collective."""
+    comm, vector = like.comm, np.zeros(0) if vector is None else vector
+    lengths, kinds = zip(*comm.allgather((len(vector), vector.dtype.kind)), strict=True)
+    if not set(kinds) <= set("biufc"):
+        raise InputError(f"{name} must hold numbers")
+    copies = set(lengths) == {like.n}
+    if not copies and sum(lengths) != like.n:
+        length = lengths[0] if len(set(lengths)) == 1 else sum(lengths)
+        raise InputError(f"{name} has {length} values, but H has {like.n} rows")
+    start = 0 if copies else sum(lengths[: comm.rank])
+    parts = 1.0 * vector, start + np.arange(len(vector)), np.arange(len(vector) + 1)
+    return distributed(sparse.csr_matrix(parts, (len(vector), like.n)), name, comm, like)
 
 
 def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:

@@ -5,23 +5,30 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from numbers import Number
+from typing import Any, cast
+
+import numpy as np
 
 from parerg.driver.inputs import (
     MatrixLike,
     check_overlap_diagonal,
     communicator,
+    diagonal_matrix,
     distributed,
     hermitian,
 )
 from parerg.driver.options import Options
-from parerg.driver.slips import slips
+from parerg.driver.slips import GAMMA_ALONE, slips
 from parerg.errors import InputError
 from parerg.io.arrays import pack_rows, unpack_rows
+from parerg.io.sisl_objects import cells_of, is_hamiltonian
 from parerg.linalg.patterns import union
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import State, Stored
-from parerg.parallel.comm import collective_errors
+from parerg.models.bloch import crossing_shares, is_small, own_share
+from parerg.models.cell import Cell, Tiling, tiled
+from parerg.parallel.comm import collective_errors, summed
 from parerg.parallel.runtime import MPI
 
 
@@ -136,6 +143,10 @@ def prepare(
     """
     began = time.perf_counter()
     comm = communicator(next(iter(_listed(H)), None), comm)
+    H, S, told = _from_sisl(H, S, comm)
+    units = told.get("units") if units is None else units
+    if options.get("spin_degeneracy") is None:
+        options["spin_degeneracy"] = told.get("spin_degeneracy", 2)
     with collective_errors(comm):
         checked = Options(**options)
         observables = {} if observables is None else observables
@@ -151,8 +162,27 @@ def prepare(
 
     warnings = list(cautions)
     Hs: list[Rows] = []
+
+    def taken(matrix: MatrixLike, name: str) -> Rows:
+        """Whatever its form. A cell is taken at Gamma."""
+        is_vector = isinstance(matrix, np.ndarray) and matrix.ndim == 1 and "observable" in name
+        forms = summed(
+            comm, np.array([isinstance(matrix, Cell), is_vector, matrix is not None], int)
+        )
+        cells, vectors, given = forms.tolist()
+        if {cells, vectors} - {0, given}:
+            raise InputError(f"the ranks pass {name} in forms that cannot be joined")
+        if cells:
+            share = own_share(cast("Cell | None", matrix), comm)
+            if not Hs and is_small(share.orbitals, crossing_shares(share, comm)):
+                warnings.append(GAMMA_ALONE)
+            matrix = tiled(share, Tiling(), comm)
+        elif vectors:
+            matrix = diagonal_matrix(cast("np.ndarray | None", matrix), name, Hs[0])
+        return hermitian(distributed(matrix, name, comm, *Hs[:1]), name, warnings)
+
     for matrix, name in _named(H, "H", comm) or [(None, "H")]:
-        Hs.append(hermitian(distributed(matrix, name, comm, *Hs[:1]), name, warnings))
+        Hs.append(taken(matrix, name))
 
     def for_channels(
         given: MatrixLike | Sequence[MatrixLike], label: str
@@ -160,13 +190,15 @@ def prepare(
         named = _named(given, label, comm)
         if len(named) not in (0, 1, len(Hs)):
             raise InputError(f"{label} has {len(named)} matrices, but H has {len(Hs)}")
-        return [(hermitian(distributed(A, x, comm, Hs[0]), x, warnings), x) for A, x in named]
+        return [(taken(matrix, name), name) for matrix, name in named]
 
     overlaps = for_channels(S, "the overlap")
     for overlap, name in overlaps:
         check_overlap_diagonal(overlap, name)
     operators = {}
     for name, given in observables.items():
+        if isinstance(given, list | tuple) and given and all(isinstance(x, Number) for x in given):
+            given = np.array(given)
         operators[name] = [A for A, _ in for_channels(given, f"the observable {name!r}")]
         if not operators[name]:
             raise InputError(f"the observable {name!r} is missing")
@@ -180,10 +212,24 @@ def prepare(
     return replace(job, warnings=warnings + slips(job), seconds=time.perf_counter() - began)
 
 
+def _from_sisl(H: Any, S: Any, comm: MPI.Comm) -> tuple[Any, Any, dict[str, Any]]:
+    """H and S as cells if H is sisl's, and then what it tells of its spin and units."""
+    told = {}
+    with collective_errors(comm):
+        if is_hamiltonian(H):
+            if S is not None:
+                raise InputError("a sisl Hamiltonian holds its own overlap: leave out S")
+            told = {"units": "eV", "spin_degeneracy": 2 if H.spin.is_unpolarized else 1}
+            H, S = cells_of(H)
+    return H, S, max(comm.allgather(told), key=len)
+
+
 def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:
     if given is None:
         return []
-    return list(given) if isinstance(given, list | tuple) else [given]
+    if isinstance(given, list | tuple) or (isinstance(given, np.ndarray) and given.ndim == 3):
+        return list(given)
+    return [given]
 
 
 def _named(

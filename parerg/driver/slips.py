@@ -16,6 +16,11 @@ from parerg.parallel.runtime import MPI
 if TYPE_CHECKING:
     from parerg.driver.job import Job
 
+GAMMA_ALONE = (
+    "H is a small periodic cell, which is solved at Gamma alone: tile it with "
+    "parerg.models.supercell"
+)
+
 
 def slips(job: Job) -> list[str]:
     """One sentence for each, which says what to do. Collective."""

@@ -135,7 +135,14 @@ def supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
     Orbital m of cell (a, b, c) in an A x B x C supercell has the index ((a B + b) C + c) W + m,
     where W is the number of orbitals in a cell. Images that wrap onto one element add up.
     """
+    return tiled(checked(cell).select(slice(comm.rank, None, comm.size)), tiling, comm)
+
+
+def checked(cell: Cell) -> Cell:
+    """A caller's cell, with 32-bit indices and values in double precision."""
     shift, row, column, value = map(np.asarray, cell.parts)
+    if value.ndim != 1 or value.dtype.kind not in "biufc":
+        raise InputError("a cell's values are a list of numbers")
     if shift.shape != (len(value), 3) or not row.shape == column.shape == value.shape:
         raise InputError("a cell has a shift of three numbers, a row and a column for each value")
     if any(part.dtype.kind not in "iu" for part in (shift, row, column)):
@@ -144,8 +151,8 @@ def supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
         raise InputError(f"a cell's rows and columns go from 0 to {cell.orbitals - 1}")
     if ((shift < -MAX_SHIFT) | (shift > MAX_SHIFT)).any():
         raise InputError(f"a cell's shifts are limited to {MAX_SHIFT:,} cells")
-    cell = Cell.joined(cell.orbitals, [Cell(cell.orbitals, shift, row, column, value)])
-    return tiled(cell.select(slice(comm.rank, None, comm.size)), tiling, comm)
+    value = value.astype(complex if value.dtype.kind == "c" else float, copy=False)
+    return Cell.joined(cell.orbitals, [Cell(cell.orbitals, shift, row, column, value)])
 
 
 def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:

@@ -55,3 +55,25 @@ def test_siesta(name, energy, fermi, solve):
     pytest.importorskip("sisl")
     found = solve(f"siesta/{name}.gz --supercell 5 --kT 0.1")
     assert (found["band_energy"] / 5, found["mu"]) == pytest.approx((energy, fermi), abs=1e-6)
+
+
+def test_abacus_with_four_spin_components(solve):
+    found = solve("abacus --supercell 8 --electrons 24 --kT 0.01")
+    printed = -1.3412870598, -0.2776947425
+    assert (found["band_energy"] / 8, found["mu"]) == pytest.approx(printed, abs=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("files", "options", "edges"),
+    [
+        (
+            "k-KS_SPIN_1_K_1 k-KS_SPIN_1_K_2",
+            "--electrons 8 --weights 0.66667,0.33333",
+            (-0.1811394154, 0.1610533532),
+        ),
+        ("uks-KS_SPIN_1 uks-KS_SPIN_2", "--electrons 7", (-0.4856513589, -0.4279439466)),
+    ],
+)
+def test_cp2k_with_k_points_or_spin(files, options, edges, solve):
+    found = solve(" ".join(f"cp2k/{name}-1_0.csr" for name in files.split()) + f" {options}")
+    assert (found["homo"], found["lumo"]) == pytest.approx(edges, abs=2e-8)

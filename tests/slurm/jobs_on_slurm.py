@@ -172,7 +172,7 @@ def test_bad_input_is_not_requeued(submit):
 def test_copies_are_noticed_under_an_srun_in_an_interactive_shell(tmp_path):
     """A command that is typed there runs alone, though the shell's step has two tasks."""
     solve = "parerg solve --model chain:8 --quiet"
-    copies = "OMPI_MCA_schizo=^slurm srun --overlap --mpi=none -n 2"  # Each starts MPI alone.
+    copies = "srun --overlap --mpi=none -n 2 env -u SLURM_STEP_ID"  # Each starts MPI alone.
     typed = f"{solve}; echo alone $?; {copies} {solve}; echo nested $?"
     shell = ["bash", "-c", f"if [ -t 0 ]; then {{ {typed}; }} &>log; fi"]
     ours, terminal = os.openpty()

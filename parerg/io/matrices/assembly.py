@@ -9,6 +9,7 @@ from scipy import sparse
 
 from parerg.errors import InputError
 from parerg.linalg.rows import Rows
+from parerg.models.cell import Cell, Tiling, tiled
 from parerg.models.limits import allowed_asymmetry, check_size
 from parerg.parallel.comm import collective_errors, even_cuts, offsets, own_range, owners, route
 from parerg.parallel.runtime import MPI
@@ -52,6 +53,16 @@ class Entries:
         row -= start
         local = sparse.csr_matrix((value, (row, column)), shape=(stop - start, self.n))
         return Rows(local, cuts, comm)
+
+
+def periodic_rows(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
+    """As `tiled`. One whole cell, as a very large one comes, needs no sorting and less memory."""
+    if tiling != Tiling():
+        return tiled(share, tiling, comm)
+    check_size(share.orbitals, comm.allreduce(len(share.value)), comm)
+    entries = Entries(share.orbitals, share.value.dtype)
+    entries.add(share.row, share.column, share.value)
+    return entries.assemble(comm)
 
 
 def compressed_rows(

@@ -7,7 +7,7 @@ import numpy as np
 from parerg.io.matrices.assembly import Entries, check_square
 from parerg.io.matrices.dftb_spin import spin_of
 from parerg.io.matrices.files import File
-from parerg.io.matrices.matrix import Matrix
+from parerg.io.matrices.matrix import MAX_MATRICES, Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, parse
 from parerg.io.matrices.text import Text, cut_off, head_contents
 from parerg.models.limits import MAX_DIMENSION
@@ -15,7 +15,6 @@ from parerg.parallel.comm import on_root
 
 NAME = "DFTB+ square"
 _SIZES = re.compile(r"([TF])\s+([+0-9].*)", re.IGNORECASE)
-MAX_K_POINTS = 10**5
 
 
 def recognises(head: bytes) -> bool:
@@ -67,6 +66,6 @@ def _header(text: Text) -> tuple[int, int, int]:
     sizes.expect(2, "the dimension and the number of k-points")
     parts = 1 if found[1].upper() == "T" else 2
     n = sizes.integer(0, 1, MAX_DIMENSION, "dimension")
-    k_points = sizes.integer(1, 1, MAX_K_POINTS, "number of k-points")
+    k_points = sizes.integer(1, 1, MAX_MATRICES, "number of k-points")
     text.require(k_points * parts * n * n, f"{k_points * n * n:,} entries")
     return parts, n, k_points

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from parerg.errors import InputError
-from parerg.parallel.comm import on_root
+from parerg.parallel.comm import collective_errors, on_root
 from parerg.parallel.runtime import MPI
 
 # Each library has `open` and `compress`, and reads streams that are joined end to end.
@@ -143,6 +143,16 @@ class File:
 
         with ExitStack() as stack:
             yield on_root(comm, copy) if self.compression else self.path
+
+    @contextmanager
+    def on_each_node(self) -> Iterator[Path]:
+        """As `unpacked`, once for each node. HDF5 needs that, since it reads at random."""
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        with ExitStack() as stack:
+            stack.callback(node.Free)
+            with collective_errors(self.comm):  # The call inside is collective over the node alone.
+                path = stack.enter_context(self.unpacked(node))
+            yield path
 
     def sibling(self, ours: str, theirs: str) -> Path | None:
         """The file, compressed or not, whose name has `theirs` for the last `ours` in this one."""

@@ -1,6 +1,7 @@
 """The formats: which one a file has, and which one a name asks for."""
 
 import os
+import re
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
@@ -10,34 +11,42 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices import (
+    abacus,
+    cp2k,
+    deeph,
     dftb_sparse,
     dftb_square,
     elsi,
     market,
+    matlab,
     native,
+    npy,
     npz,
     petsc,
     pexsi_binary,
     pexsi_text,
     siesta,
+    tables,
     wannier,
+    wannier_tb,
 )
 from parerg.io.matrices.assembly import finished
-from parerg.io.matrices.files import COMPRESSORS, File, naming
+from parerg.io.matrices.files import COMPRESSORS, File, naming, reading_errors
 from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.text import content, head_lines
 from parerg.io.paths import PathLike
 from parerg.linalg.rows import Rows
 from parerg.models import Tiling
+from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
 
 # Each has NAME, `recognises(head)` and `read(file)`. The surest signs come first.
 _READERS: tuple[ModuleType, ...] = (
-    *(native, npz, petsc, elsi, siesta, pexsi_binary),
-    *(market, dftb_square, pexsi_text, dftb_sparse, wannier),
+    *(native, npz, npy, matlab, petsc, elsi, cp2k, siesta, pexsi_binary),
+    *(market, abacus, dftb_square, wannier_tb, pexsi_text, dftb_sparse, wannier, tables),
 )
 # These hold a periodic cell, and have `read(file, tiling)`.
-_CELL_READERS = (siesta, dftb_sparse, wannier)
+_CELL_READERS = (siesta, dftb_sparse, wannier, wannier_tb, abacus, deeph)
 
 WRITERS: dict[str, Callable[[Path, Matrix], None]] = {
     "mtx": market.write,
@@ -59,23 +68,54 @@ _SUFFIXES = {
 }
 
 
-def read_matrices(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> list[Matrix]:
-    """The matrices in a file: one, or one for each spin or k-point. Collective.
+def read_matrices(
+    path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None, *, overlap: bool = True
+) -> list[Matrix]:
+    """The matrices in a file, or in a folder of DeepH or ABACUS: one, or one a channel. Collective.
 
     The format is recognised from the content. A file that holds a periodic cell gives the
     supercell of `tiling`, by default one periodic cell. Each matrix is square and finite, and is
-    complex only if it must be. Whether it is Hermitian is left to the solver.
+    complex only if it must be. Whether it is Hermitian is left to the solver. With `overlap`, the
+    S that a program has put beside its H is read too.
     """
     if not os.fspath(path):
         raise InputError("the name of a matrix file is empty")
+    with naming(path):
+        paths = on_root(comm, lambda: _files_of(path))
+    found = [matrix for one in paths for matrix in _read(one, comm, tiling)]
+    if not (overlap and (beside := found[0].overlap_file)):
+        return found
+    S = _read(beside, comm, tiling and replace(tiling, cutoff=0.0))[0]
+    return [
+        replace(H, overlap=S.rows, overlap_cell=S.cell, files=(*H.files, *S.files)) for H in found
+    ]
+
+
+def _files_of(path: PathLike) -> list[PathLike]:
+    """The file itself, or the Hamiltonians in a folder."""
+    if not os.path.isdir(path):
+        return [path]
+    with reading_errors():
+        files = sorted(Path(path).iterdir())
+    for reader in (deeph, abacus):
+        names = {f: f.stem if f.suffix in COMPRESSORS else f.name for f in files}
+        found = [file for file, name in names.items() if reader.IN_FOLDER.fullmatch(name)]
+        # Two files of ABACUS that differ in one digit are its spins.
+        kinds = {re.sub(r"[0-9]", "", names[file]) for file in found}
+        if len(kinds) > 1 or len({names[file] for file in found}) < len(found):
+            raise InputError(f"it holds {' and '.join(file.name for file in found)}: name one")
+        if found:
+            return list(found)
+    raise InputError("it is a folder, with no Hamiltonian of DeepH or ABACUS: name a matrix file")
+
+
+def _read(path: PathLike, comm: MPI.Comm, tiling: Tiling | None) -> list[Matrix]:
     with naming(path), np.errstate(all="ignore"):  # What overflows is refused at the end.
         file = File.at(path, comm)
-        reader = next((r for r in _READERS if r.recognises(file.head)), None)
-        if reader is None:
-            raise InputError(_unknown(file.head))
+        reader = _reader(file)
         if reader in _CELL_READERS:
             found = reader.read(file, tiling or Tiling())
-        elif tiling is None:
+        elif tiling in (None, Tiling()):
             found = reader.read(file)
         else:
             raise InputError(f"a {reader.NAME} file has no lattice to build a supercell from")
@@ -88,6 +128,15 @@ def read_matrices(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) 
             )
             for matrix in found
         ]
+
+
+def _reader(file: File) -> ModuleType:
+    reader = next((reader for reader in _READERS if reader.recognises(file.head)), None)
+    if reader is None:
+        raise InputError(_unknown(file.head))
+    if reader is tables and cp2k.is_named(file):
+        return cp2k
+    return deeph if deeph.holds(file) else reader
 
 
 def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> Matrix:
@@ -142,15 +191,13 @@ def _unknown(head: bytes) -> str:
         return "it is a Git LFS pointer; fetch the file with git lfs pull"
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         return "it is compressed with zstd; decompress it, or use gzip, bzip2 or xz"
-    if head.startswith(b"\x93NUMPY"):
-        return "it is a dense NumPy array; save it with scipy.sparse.save_npz"
     if head[257:262] == b"ustar":
         return "it is a tar archive; extract the matrix first"
     lines = head_lines(head)
     first = next(((k, line) for k, line in enumerate(map(content, lines), 1) if line), None)
     if first is None:
         return "it is empty, or begins with nothing but blanks and comments"
-    known = ", ".join(reader.NAME for reader in _READERS)
+    known = ", ".join(reader.NAME for reader in (deeph, *_READERS))
     clue = (
         f" (line {first[0]} is {first[1][:40]!r})"
         if first[1][:40].replace("\t", " ").isprintable()

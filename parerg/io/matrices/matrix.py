@@ -9,6 +9,8 @@ from parerg.linalg.rows import Rows
 from parerg.models.cell import Cell
 from parerg.models.geometry import Geometry
 
+MAX_MATRICES = 10**5  # in one file
+
 
 @dataclass(frozen=True)
 class Matrix:
@@ -17,8 +19,8 @@ class Matrix:
     `electrons` counts both spins and, in a supercell, all cells. `spin_degeneracy` is 1 where the
     file resolves spin, and `spin` is 1 or 2 for one of two collinear spins. `files` are all that
     were read. A periodic file also gives this rank's share of the couplings in `cell` and
-    `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, and `warnings` what
-    looks wrong.
+    `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, `overlap_file` where
+    the program has put S, and `warnings` what looks wrong.
     """
 
     rows: Rows
@@ -33,6 +35,7 @@ class Matrix:
     overlap_cell: Cell | None = None
     spin: int | None = None
     needs_overlap: bool = False
+    overlap_file: Path | None = None
     warnings: tuple[str, ...] = ()
 
     def notes(self) -> dict[str, Any]:

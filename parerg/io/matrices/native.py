@@ -1,7 +1,5 @@
 """parerg's own matrix file: CSR arrays with checksums, in HDF5."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -15,7 +13,6 @@ from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.stored import VERSIONS, StoredFile
 from parerg.methods.contract import State
 from parerg.parallel.comm import collective_errors, on_root
-from parerg.parallel.runtime import MPI
 
 NAME = "parerg HDF5"
 KIND = "matrix"
@@ -35,7 +32,7 @@ def read(file: File) -> list[Matrix]:
         with collective_errors(comm):
             return stored.read(name, start, stop)
 
-    with _on_each_node(file) as path:
+    with file.on_each_node() as path:
         n, entries = on_root(comm, lambda: _size(path))
         check_square(n, n, entries, comm)
         with open_state(path, comm, KIND) as stored:
@@ -71,14 +68,3 @@ def _size(path: Path) -> tuple[int, int]:
         if stored.length("columns") != stored.length("values"):
             raise InputError("the arrays columns and values differ in length")
         return stored.length("counts"), stored.length("values")
-
-
-@contextmanager
-def _on_each_node(file: File) -> Iterator[Path]:
-    """HDF5 reads at random, so a compressed file is unpacked once for each node."""
-    node = file.comm.Split_type(MPI.COMM_TYPE_SHARED)
-    with ExitStack() as stack:
-        stack.callback(node.Free)
-        with collective_errors(file.comm):  # The call inside is collective over the node alone.
-            path = stack.enter_context(file.unpacked(node))
-        yield path

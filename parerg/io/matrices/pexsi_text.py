@@ -7,13 +7,12 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices.assembly import (
-    Ranges,
     check_square,
     compressed_rows,
     from_columns,
     transposed,
 )
-from parerg.io.matrices.files import File
+from parerg.io.matrices.files import HEAD_BYTES, File
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, numbers_in
 from parerg.io.matrices.output import (
@@ -23,17 +22,27 @@ from parerg.io.matrices.output import (
     row_starts,
     write_sections,
 )
-from parerg.io.matrices.text import Text, cut_off, head_contents
+from parerg.io.matrices.tables import is_table
+from parerg.io.matrices.text import Text, array_among, cut_off, head_contents
 from parerg.models.limits import check_limits
-from parerg.parallel.comm import alltoall, collective_errors
-from parerg.parallel.runtime import MPI
+from parerg.parallel.comm import collective_errors
 
 NAME = "PEXSI CSC text"
 
 
 def recognises(head: bytes) -> bool:
     """Whether the file begins with one of the two headers and a first pointer."""
-    return _header(head) is not None
+    header = _header(head)
+    if header is None or not is_table(head):
+        return header is not None
+    # Triplets and small matrices of integers can begin so too, but do not go on with pointers.
+    pointers_at, n, entries = header
+    words = " ".join(head_contents(head)).split()[:-1]
+    pointers = numbers_in(" ".join(words[pointers_at : pointers_at + max(n, 0) + 1]))
+    if pointers is None or min(n, entries) < 1 or len(pointers) < 2:
+        return False
+    ends_well = pointers[-1] == entries + 1 or (len(pointers) <= n and len(head) == HEAD_BYTES)
+    return bool(ends_well and pointers[0] == 1 and (np.diff(pointers) >= 0).all())
 
 
 def read(file: File) -> list[Matrix]:
@@ -62,9 +71,9 @@ def read(file: File) -> list[Matrix]:
             f"{2 * entries:,} real and imaginary parts are expected"
         )
     arrays = (
-        _array(pieces, pointers_at, float, comm),
-        _array(pieces, indices_at, float, comm),
-        _array(pieces, values_at, float if found == entries else complex, comm),
+        array_among(pieces, pointers_at, float, comm),
+        array_among(pieces, indices_at, float, comm),
+        array_among(pieces, values_at, float if found == entries else complex, comm),
     )
     return [Matrix(from_columns(compressed_rows(n, entries, arrays, comm, base=1)), NAME)]
 
@@ -103,30 +112,3 @@ def _header(head: bytes) -> tuple[int, int, int] | None:
 def _part(numbers: Numbers, start: int, stop: int) -> slice:
     """Where a range of the file's numbers lies in this piece."""
     return slice(max(start - numbers.start, 0), max(stop - numbers.start, 0))
-
-
-def _array(
-    pieces: list[tuple[int, np.ndarray]], offset: int, dtype: type, comm: MPI.Comm
-) -> Ranges:
-    """Fetches ranges of the array at `offset` from the ranks that hold its `pieces`."""
-    width = 2 if dtype is complex else 1
-
-    def ranges(start: int, stop: int) -> np.ndarray:
-        wanted = comm.allgather((offset + width * start, offset + width * stop))
-        shares = [
-            [
-                (max(low, at) - low, values[max(low - at, 0) : high - at])
-                for at, values in pieces
-                if max(low, at) < min(high, at + len(values))
-            ]
-            for low, high in wanted
-        ]
-        places = comm.alltoall([[(at, len(values)) for at, values in share] for share in shares])
-        sent = np.concatenate([np.empty(0), *(values for share in shares for _, values in share)])
-        counts = np.array([sum(len(values) for _, values in share) for share in shares])
-        received, result = alltoall(comm, sent, counts), np.empty(width * (stop - start))
-        for at, length in (place for share in places for place in share):
-            result[at : at + length], received = received[:length], received[length:]
-        return result.view(dtype)
-
-    return ranges

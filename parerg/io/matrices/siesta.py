@@ -7,8 +7,6 @@ import io
 import math
 import os
 import shutil
-import subprocess
-import sys
 import tempfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,6 +17,7 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices.binary import words
+from parerg.io.matrices.child import arrays_from
 from parerg.io.matrices.files import File, reading_errors
 from parerg.io.matrices.matrix import Matrix
 from parerg.models.cell import Cell, Tiling, tiled
@@ -158,12 +157,4 @@ def _record_ends(stream: io.BufferedReader) -> Iterator[int]:
 def _through_sisl(path: Path, kind: str) -> dict[str, np.ndarray]:
     if find_spec("sisl") is None:
         raise InputError(f"reading SIESTA's {kind} files needs sisl: pip install 'sisl>=0.16'")
-    script = Path(__file__).with_name("sisl_export.py")
-    command = [sys.executable, "-P", str(script), kind, os.path.abspath(path)]
-    child = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL)
-    if child.returncode or not child.stdout:
-        said = child.stderr.decode(errors="replace").strip().rpartition("\n")[2][:200]
-        cause = said if child.returncode >= 0 and said else "a crash"
-        raise InputError(f"sisl cannot read it; is it damaged? ({cause})")
-    with np.load(io.BytesIO(child.stdout)) as arrays:
-        return dict(arrays)
+    return arrays_from("sisl_export.py", "sisl", path, kind)

@@ -13,9 +13,10 @@ from typing import IO, TypeVar
 import numpy as np
 
 from parerg.errors import InputError
+from parerg.io.matrices.assembly import Ranges
 from parerg.io.matrices.files import File, reading_errors
 from parerg.io.matrices.numbers import BLANKS, COMMENT, Numbers, at_line, parse
-from parerg.parallel.comm import collective_errors
+from parerg.parallel.comm import alltoall, collective_errors
 from parerg.parallel.runtime import MPI
 
 T = TypeVar("T")
@@ -77,10 +78,11 @@ class Text:
     """An open text file. `body` is collective; the other methods are for rank 0 alone.
 
     `line` is the number of the last line that was read, and `count` that of the body's numbers.
+    `respell` turns a piece of the body into numbers between blanks, and keeps its lines.
     """
 
-    def __init__(self, file: File) -> None:
-        self.file, self.comm = file, file.comm
+    def __init__(self, file: File, respell: Callable[[str], str] = str) -> None:
+        self.file, self.comm, self._respell = file, file.comm, respell
         self.line = self.count = self._length = 0
         self._returned = ""
         self._stack = ExitStack()
@@ -136,7 +138,7 @@ class Text:
         """
         for piece in deal(self.comm, self._pieces(whole_lines=check is not None)):
             with collective_errors(self.comm):
-                numbers = parse(*piece or ("",))
+                numbers = parse(self._respell(piece[0]), piece[1]) if piece else parse("")
             counts = self.comm.allgather(len(numbers.values))
             numbers = replace(numbers, start=self.count + sum(counts[: self.comm.rank]))
             self.count += sum(counts)
@@ -201,3 +203,30 @@ def cut_off(found: int, announced: int, things: str) -> InputError:
 def as_values(columns: np.ndarray) -> np.ndarray:
     """The values in one column, or in a real and an imaginary column."""
     return np.array(columns, order="C").view(complex if columns.shape[1] == 2 else float)[:, 0]
+
+
+def array_among(
+    pieces: list[tuple[int, np.ndarray]], offset: int, dtype: type, comm: MPI.Comm
+) -> Ranges:
+    """Fetches ranges of the array at `offset` from the ranks that hold its `pieces`."""
+    width = 2 if dtype is complex else 1
+
+    def ranges(start: int, stop: int) -> np.ndarray:
+        wanted = comm.allgather((offset + width * start, offset + width * stop))
+        shares = [
+            [
+                (max(low, at) - low, values[max(low - at, 0) : high - at])
+                for at, values in pieces
+                if max(low, at) < min(high, at + len(values))
+            ]
+            for low, high in wanted
+        ]
+        places = comm.alltoall([[(at, len(values)) for at, values in share] for share in shares])
+        sent = np.concatenate([np.empty(0), *(values for share in shares for _, values in share)])
+        counts = np.array([sum(len(values) for _, values in share) for share in shares])
+        received, result = alltoall(comm, sent, counts), np.empty(width * (stop - start))
+        for at, length in (place for share in places for place in share):
+            result[at : at + length], received = received[:length], received[length:]
+        return result.view(dtype)
+
+    return ranges

@@ -17,7 +17,7 @@ from parerg.parallel.comm import collective_errors, on_root
 
 NAME = "Wannier90 hr.dat"
 _MAX_IMAGES = 1000
-_MAX_VECTORS = 10**7
+MAX_VECTORS = 10**7
 
 
 @dataclass(frozen=True)
@@ -43,24 +43,19 @@ def recognises(head: bytes) -> bool:
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
     """The supercell, in eV. `NAME_wsvec.dat` is applied if it lies beside `NAME_hr.dat`."""
-    cell = _cell(file)
-    wsvec = file.sibling("hr.", "wsvec.")
-    if wsvec is None:
-        return [Matrix(tiled(cell, tiling, file.comm), NAME, units="eV", cell=cell)]
-    with naming(wsvec):
-        cell = _spread(cell, File.at(wsvec, file.comm))
-    return [
-        Matrix(
-            tiled(cell, tiling, file.comm),
-            f"{NAME} with wsvec",
-            units="eV",
-            files=(wsvec,),
-            cell=cell,
-        )
-    ]
+    return [supercell_of(_cell(file), file, "hr.", NAME, tiling)]
 
 
-def _skip_title(text: Text, following: str) -> None:
+def supercell_of(cell: Cell, file: File, ending: str, name: str, tiling: Tiling) -> Matrix:
+    """The tiled cell, after the wsvec file whose name has `wsvec.` in place of `ending`."""
+    if wsvec := file.sibling(ending, "wsvec."):
+        with naming(wsvec):
+            cell, name = _spread(cell, File.at(wsvec, file.comm)), f"{name} with wsvec"
+    rows = tiled(cell, tiling, file.comm)
+    return Matrix(rows, name, units="eV", files=(wsvec,) if wsvec else (), cell=cell)
+
+
+def skip_title(text: Text, following: str) -> None:
     """The title is the first line, whatever it holds, and further lines that are not numbers."""
     text.next_line("the title")
     while numbers_in(line := text.next_content(following)) is None:
@@ -69,13 +64,13 @@ def _skip_title(text: Text, following: str) -> None:
 
 
 def _header(text: Text) -> _Header:
-    _skip_title(text, "the number of orbitals")
+    skip_title(text, "the number of orbitals")
     first, second = (text.next_numbers(1, "a count") for _ in range(2))
     second.integer(0, 1, MAX_DIMENSION, "count")
     counts, found = [], 0
     while True:
         numbers = parse(line := text.next_content("the first hopping"), text.line)
-        missing = min(int(second.values[0]), _MAX_VECTORS) - found
+        missing = min(int(second.values[0]), MAX_VECTORS) - found
         # A hopping has a real number, or a lattice vector that could not be a degeneracy.
         may_be_hopping = len(numbers.values) in (6, 7) or (len(numbers.values) > 4 and not missing)
         if (len(numbers.values) > 4 and "." in line) or (
@@ -173,7 +168,7 @@ def _spread(cell: Cell, file: File) -> Cell:
 
 def _images(text: Text, orbitals: int) -> Iterator[tuple[Cell, Cell]]:
     """For each T in wsvec, its element at R, and the same at R + T with its share as value."""
-    _skip_title(text, "the first element")
+    skip_title(text, "the first element")
     rest = parse("")
     for piece in text.parsed():
         numbers = rest.joined(piece)

@@ -19,7 +19,9 @@ import zipfile
 from pathlib import Path
 from unittest import mock
 
+import h5py
 import numpy as np
+from scipy import sparse
 
 from parerg.errors import InputError
 from parerg.io.matrices import read_matrices, siesta, text
@@ -62,7 +64,17 @@ SEEDS = {
     "dftb-square": [*_all("dftb square"), samples.dftb_square(G, more=[G])],
     "dftb-sparse": [samples.dftb_sparse(H, sizes=(2, 1, 1), images=[(1, 1, (1, 0, 0), [[1.0]])])],
     "hr": [samples.hr(BLOCKS, degeneracies=[2, 1, 2]), samples.hr_sparse(BLOCKS)],
+    "matlab": [samples.mat(H=sparse.csc_matrix(G), S=np.eye(3)), samples.mat(A=H)],
     "wsvec": [samples.wsvec(BLOCKS, lambda R, m, n: [(0, 0, 0), (2, 0, 0)][: 1 + m])],
+    "tb": [samples.tb(BLOCKS, degeneracies=[2, 1, 2])],
+    "abacus": _all("abacus"),
+    "npy": [*_all("npy"), samples.npy(np.array([H, H], "f4"))],
+    "tables": [
+        *(samples.dense_text(A, separator=mark) for A in (G, H) for mark in " ,"),
+        *(samples.triplets(A, base=base) for A in (G, H) for base in (0, 1)),
+    ],
+    "cp2k": [write(A) for write in (samples.cp2k_text, samples.cp2k_binary) for A in (G, H)],
+    "deeph": [samples.deeph(samples.in_three_cells(H), (1, 1, 1, 1), packed) for packed in (0, 1)],
     "siesta": [
         samples.records([1], [1] * 5, *[[1] * 6] * 6),
         samples.records([2], [1], [1] * 7, [1] * 8),
@@ -112,8 +124,29 @@ def mutated_member(content, rng):
     return result.getvalue()
 
 
+def mutated_dataset(content, rng):
+    """Change an array of an HDF5 file. Damage to the file's structure can crash that library."""
+    stream = io.BytesIO(content)
+    with h5py.File(stream, "r+") as file:
+        name = rng.choice(sorted(file) or ["entries"])
+        array = np.array(file.pop(name, np.ones(1)))
+        if (choice := rng.random()) < 0.6 and array.size:
+            array.flat[rng.randrange(array.size)] = rng.choice(INTEGERS)
+        elif choice < 0.8:
+            array = rng.choice([array.ravel(), array.T, array[:-1], array > 0, array[None]])
+        else:
+            name = mutated_words(name, rng).replace("\0", "").strip("./") or "x"
+        if name not in file:
+            file[name] = array
+    return stream.getvalue()
+
+
 def mutant(parser, rng):
     content = rng.choice(SEEDS[parser])
+    if parser == "deeph":
+        for _ in range(rng.choice([1, 1, 2, 3])):
+            content = mutated_dataset(content, rng)
+        return content[: rng.randrange(len(content))] if rng.random() < 0.1 else content
     inside = parser == "npz" and rng.random() < 0.7
     for _ in range(rng.choice([1, 1, 2, 3, 6])):
         if isinstance(content, str) and rng.random() < 0.9:
@@ -161,7 +194,7 @@ def check(parser, seed, folder, comm):
         if parser == "wsvec":
             (folder / "a_wsvec.dat").write_bytes(content)
     comm.barrier()
-    is_cell = parser in ("hr", "wsvec", "dftb-sparse")
+    is_cell = parser in ("hr", "wsvec", "dftb-sparse", "tb", "abacus", "deeph")
     tiling = Tiling((3, 1, 2), (True, True, False), 0.5) if is_cell else None
     divided = outcome(path, comm, rng.randrange(20, 200), tiling)
     if comm.size > 1 or isinstance(SEEDS[parser][0], str):

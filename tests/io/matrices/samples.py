@@ -3,8 +3,10 @@
 import io
 import itertools
 
+import h5py
 import numpy as np
 from scipy import sparse
+from scipy.io import savemat
 
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import even_cuts
@@ -129,6 +131,112 @@ def wsvec(blocks, images=lambda R, m, n: [(0, 0, 0)]):
     return "\n".join(lines) + "\n"
 
 
+def tb(blocks, number=fixed, degeneracies=None, centres=None):
+    W, degeneracies = len(next(iter(blocks.values()))), degeneracies or [1] * len(blocks)
+    lines = [" written on  1Jan2020", "2.0 0.0 0.0", "1.0 3.0 0.0", "0.0 0.0 9.0"]
+    lines += [f"{W:12}", f"{len(blocks):12}", "".join(f"{d:5}" for d in degeneracies)]
+    places = [(m, n) for n in range(W) for m in range(W)]
+    for (R, block), d in zip(blocks.items(), degeneracies, strict=True):
+        lines += ["", "".join(f"{x:5}" for x in R)]
+        lines += [_hopping((), m, n, d * block[m][n], number) for m, n in places]
+    for R in blocks:
+        lines += ["", "".join(f"{x:5}" for x in R)]
+        for m, n in places:
+            r = centres[m] if centres and m == n and not any(R) else [0.5] * 3
+            lines.append(f"{m + 1:5}{n + 1:5}" + _values(np.array(r, complex), fixed))
+    return "\n".join(lines) + "\n"
+
+
+def abacus(blocks, number=fixed, new=False, matrix="H", spin=(1, 1), note=""):
+    n = len(next(iter(blocks.values())))
+    lines = ["STEP: 0", f"Matrix Dimension of {matrix}(R): {n}"]
+    lines.append(f"Matrix number of {matrix}(R): {len(blocks)}")
+    if new:
+        lines = [" --- Ionic Step 1 ---", f" # print {matrix} matrix in real space {matrix}(R)"]
+        lines += [f" {spin[1]} # number of spin directions", f" {spin[0]} # spin index"]
+        lines += [f" {n} # number of localized basis", f" {len(blocks)} # number of R", ""]
+        lines += [" lattice", " 2", " 1 0 0", " 0.5 1 0", " 0 0 4", " H He", " 1 1", " Direct"]
+        lines += [" 0 0 0", " 0 0.5 0.25", note, " # the lattice vector (Rx, Ry, Rz)", ""]
+
+    def value(x):
+        parts = [number(part).strip() for part in (x.real, x.imag)]
+        return " ({},{})".format(*parts) if np.iscomplexobj(x) else f" {parts[0]}"
+
+    for R, block in blocks.items():
+        C = sparse.csr_matrix(block)
+        lines.append(" ".join(map(str, [*R, C.nnz])))
+        for words in [map(value, C.data), *(map(" {}".format, x) for x in (C.indices, C.indptr))]:
+            words = list(words) if C.nnz or new else []
+            step = 6 if new else max(len(words), 1)
+            lines += [" # CSR"] * new + [
+                "".join(words[k : k + step]) for k in range(0, len(words), step)
+            ]
+    return "\n".join(lines) + "\n"
+
+
+def dense_text(A, number=fixed, separator=" "):
+    def value(x):
+        if not np.iscomplexobj(x):
+            return number(x).strip()
+        imaginary = number(x.imag).strip()
+        return f"({number(x.real).strip()}{'+' * (imaginary[0] not in '+-')}{imaginary}j)"
+
+    return "".join(separator.join(map(value, row)) + "\n" for row in A)
+
+
+def triplets(A, number=fixed, base=1):
+    entries = zip(*np.nonzero(A), strict=True)
+    return "".join(f"{i + base} {j + base} {_values([A[i, j]], number)}\n" for i, j in entries)
+
+
+def cp2k_text(A):
+    def number(x):
+        digits, exponent = f"{abs(x):.13E}".replace(".", "").split("E")
+        return f"{'-' if x < 0 else ''}0.{digits}E{int(exponent) + 1:+04}".rjust(23)
+
+    entries = zip(*np.nonzero(A), strict=True)
+    return "".join(f"{i + 1:8}{j + 1:8}{_values([A[i, j]], number)}\n" for i, j in entries)
+
+
+def cp2k_binary(A):
+    entries = zip(*np.nonzero(A), strict=True)
+    return records(*([i + 1, j + 1, *A[i, j : j + 1].view("<i4")] for i, j in entries))
+
+
+def npy(A):
+    stream = io.BytesIO()
+    np.save(stream, A)
+    return stream.getvalue()
+
+
+def mat(**variables):
+    stream = io.BytesIO()
+    savemat(stream, variables)
+    return stream.getvalue()
+
+
+def deeph(blocks, sizes, packed, dtype=None):
+    """`blocks` maps a lattice vector to its matrix, and `sizes` are the atoms' orbitals."""
+    spans = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]))]
+    parts = {
+        (*R, i, j): np.asarray(block[spans[i], spans[j]], dtype)
+        for R, block in blocks.items()
+        for i, j in np.ndindex(len(sizes), len(sizes))
+        if block[spans[i], spans[j]].any()
+    }
+    stream = io.BytesIO()
+    with h5py.File(stream, "w") as file:
+        if packed:
+            file["atom_pairs"] = list(parts)
+            file["chunk_shapes"] = [part.shape for part in parts.values()]
+            file["chunk_boundaries"] = np.cumsum([0, *(part.size for part in parts.values())])
+            file["entries"] = np.concatenate([part.ravel() for part in parts.values()])
+        else:
+            for (*R, i, j), part in parts.items():
+                file[str([*R, i + 1, j + 1])] = part
+    return stream.getvalue()
+
+
 def in_three_cells(A):
     """Blocks whose sum is A."""
     return {(-1, 0, 0): np.tril(A, -1), (0, 0, 0): np.diag(np.diag(A)), (1, 0, 0): np.triu(A, 1)}
@@ -185,8 +293,16 @@ TEXT = {
     "dftb sparse": dftb_sparse,
     "hr": lambda A, number=fixed: hr(in_three_cells(A), number, [2, 1, 2]),
     "hr sparse": lambda A, number=fixed: hr_sparse(in_three_cells(A), number),
+    "tb": lambda A, number=fixed: tb(in_three_cells(A), number, [2, 1, 2]),
+    "abacus": lambda A, number=fixed: abacus(in_three_cells(A), number),
+    "abacus, new": lambda A, number=fixed: abacus(in_three_cells(A), number, new=True),
+    "dense text": dense_text,
 }
+# These have no header, so they cannot tell a matrix of zeros, or that they were cut off.
+HEADERLESS = {"triplets": triplets, "cp2k text": cp2k_text, "cp2k binary": cp2k_binary}
 BINARY = {
+    "npy": npy,
+    "npy, Fortran's order": lambda A: npy(np.asfortranarray(A)),
     "elsi": elsi,
     "elsi, 4 bytes": lambda A: elsi(A, "<i4"),
     "elsi, big-endian": lambda A: elsi(A, ">i8"),

@@ -1,3 +1,5 @@
+import warnings
+
 import pytest
 
 from tests.conftest import ROOT
@@ -14,7 +16,9 @@ def test_the_examples_of_the_page_on_formats_run(cli, tmp_path, monkeypatch):
         done = cli(*words[words.index("parerg") + 1 :], ranks=ranks)
         assert done.returncode == 0, done.stderr
     plain, ours = {}, {}
-    for code, names in zip(blocks(page, "python"), (plain, ours), strict=True):
-        exec(code, names)
+    for code, names in zip(blocks(page, "python"), (plain, ours, ours), strict=True):
+        with warnings.catch_warnings(action="ignore" if "sisl" in code else "error"):
+            exec(code, names)
+    assert ours["DM"].tocsr().diagonal() == pytest.approx(1)
     assert (plain["H"] != ours["H"].rows.local).nnz == 0
     assert ours["result"].electrons == pytest.approx(860)

@@ -88,7 +88,7 @@ def test_a_matrix_must_be_square(name, refusal):
         ("2 2 2\n1 1 1.0\n2 2 1.0\n", "no %%MatrixMarket banner"),
         ("version https://git-lfs.github.com/spec/v1\n", "Git LFS"),
         (b"\x28\xb5\x2f\xfd....", "zstd"),
-        (b"\x93NUMPY\x01\x00", "save_npz"),
+        (b"\x93NUMPY\x01\x00", "cut off"),
         (bytes(257) + b"ustar", "tar archive"),
         (bytes(range(256)), "known are"),
     ],

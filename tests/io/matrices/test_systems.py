@@ -11,6 +11,7 @@ from parerg.io.matrices import read_matrix
 from parerg.models import Tiling
 from parerg.parallel.comm import on_root
 from tests.io.matrices.samples import whole
+from tests.test_systems import NATIVE
 
 pytestmark = pytest.mark.collective
 
@@ -37,7 +38,7 @@ SLOW_CASES = [pytest.param("siesta_graphene", "electrode.TSHS", None, None, mark
 
 def test_no_system_is_left_out(systems):
     folders = {path.parent.name for path in systems.glob("*/reference.json")}
-    assert folders == {case[0] for case in CASES} | {"mm_forms"}
+    assert folders == {case[0] for case in CASES + NATIVE} | {"mm_forms"}
 
 
 @pytest.mark.parametrize(("name", "H", "S", "part"), CASES + SLOW_CASES)

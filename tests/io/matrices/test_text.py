@@ -93,7 +93,7 @@ def test_a_bad_word_is_named_with_its_line(name, word, cause, refusal):
     assert cause in message
 
 
-@pytest.mark.parametrize("name", [name for name in TEXT if name != "pexsi text"])
+@pytest.mark.parametrize("name", [name for name in TEXT if not name.startswith(("pexsi", "aba"))])
 def test_an_extra_or_missing_column_is_named_with_its_line(name, refusal):
     lines = TEXT[name](example(name)).splitlines()
     for last, cause in ((lines[-1] + " 0.5", "an extra"), (lines[-1][:-12], "a missing")):
@@ -101,7 +101,7 @@ def test_an_extra_or_missing_column_is_named_with_its_line(name, refusal):
         assert message.startswith(f"line {len(lines)}: {cause} column")
 
 
-@every_format
+@pytest.mark.parametrize("name", [name for name in TEXT if not name.startswith("abacus")])
 def test_lines_beyond_the_announced_ones_are_refused(name, refusal):
     lines = TEXT[name](example(name)).splitlines()
     assert refusal("\n".join([*lines, lines[-1]])).startswith(f"line {len(lines) + 1}: ")
