@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -148,7 +148,7 @@ class Result:
                 {"energies": states.energies.tolist(), "residuals": states.residuals.tolist()}
                 for states in found
             ]
-        return summary | {"levels": [asdict(level) for level in self.levels]}
+        return summary | {"levels": [level.to_json() for level in self.levels]}
 
     def to_state(self) -> State:
         """The whole result, in the layout of docs/results.md."""
@@ -185,7 +185,7 @@ class Result:
             free_energy=summary.get("free_energy", summary["band_energy"]),
             entropy=summary.get("entropy", 0.0),
             observables=summary.get("observables", {}),
-            levels=[Level(**level) for level in summary["levels"]],
+            levels=[Level.from_json(level) for level in summary["levels"]],
             channels=[_read_channel(k, part, stored, comm) for k, part in enumerate(parts)],
             dos=DensityOfStates(*dos) if meta["dos"] else None,
             options=meta["options"],

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import parerg
 from parerg.methods import dense
 from parerg.methods.folded.setup import hamiltonian
+from parerg.methods.registry import METHODS
 from parerg.parallel.launch import THREAD_VARIABLES
 from parerg.parallel.runtime import MPI, PETSc
 from tests.conftest import LAUNCH_ENV
@@ -139,18 +140,21 @@ def test_a_loop_repeats_only_the_work_whose_input_has_changed(monkeypatch):
             assert sorted(set(done)) == expected
 
 
+def spoil_dense(monkeypatch, **changes):
+    spoilt = replace(METHODS["dense"], run=lambda *args: replace(dense.run(*args), **changes))
+    monkeypatch.setitem(METHODS, "dense", spoilt)
+
+
 @pytest.mark.collective
 def test_an_answer_that_misses_the_tolerance_warns(monkeypatch):
-    run = dense.run
-    monkeypatch.setattr(dense, "run", lambda *args: replace(run(*args), converged=False))
+    spoil_dense(monkeypatch, converged=False)
     with pytest.warns(RuntimeWarning, match="has not converged"):
         assert not parerg.solve(chain(9), filling=0.5).converged
 
 
 @pytest.mark.collective
 def test_an_answer_that_is_no_number_is_an_error(monkeypatch):
-    run = dense.run
-    monkeypatch.setattr(dense, "run", lambda *args: replace(run(*args), mu=np.nan))
+    spoil_dense(monkeypatch, mu=np.nan)
     with pytest.raises(parerg.AccuracyError, match="not a finite number"):
         parerg.solve(chain(9), filling=0.5)
 

@@ -90,6 +90,23 @@ class Level:
     contribution: float
     seconds: float
 
+    def to_json(self) -> dict[str, Any]:
+        """Under the keys of the JSON output, of results and of checkpoints."""
+        return {
+            "index": self.index,
+            "dim": self.dim,
+            "order": self.order,
+            "fill": self.fill,
+            "contribution": self.contribution,
+            "seconds": self.seconds,
+        }
+
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> Level:
+        """The inverse of `to_json`."""
+        keys = "index", "dim", "order", "fill", "contribution", "seconds"
+        return cls(*(stored[key] for key in keys))
+
 
 @dataclass(frozen=True)
 class Eigenpairs:

@@ -1,14 +1,15 @@
 """`parerg paper`, and the paper's methods through `parerg solve`."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 from matplotlib.image import imread
 
 from parerg import AccuracyError
-from parerg.methods import paper
 from parerg.methods.paper.table1 import PUBLISHED, exact_energy
+from parerg.methods.registry import METHODS
 
 pytestmark = pytest.mark.collective
 
@@ -39,10 +40,11 @@ def test_a_row_of_the_table_and_the_figures(command, folder):
 
 
 def test_a_method_that_breaks_down_leaves_a_gap(command, monkeypatch):
-    def broken(problem, monitor, method):
+    def broken(problem, monitor):
         raise AccuracyError("it diverges")
 
-    monkeypatch.setattr(paper, "run", broken)
+    for name in ("erg", "feshbach", "mean-field", "foe"):
+        monkeypatch.setitem(METHODS, name, replace(METHODS[name], run=broken))
     done = command("paper", "--sizes", "384,256", "--no-figures", "--json", "--quiet")
     assert done.returncode == 3
     assert done.stderr.count("\n") == 1 and "N = 256, erg: it diverges" in done.stderr

@@ -244,9 +244,11 @@ def test_a_dry_run_predicts_and_writes_nothing(solve, command, folder):
     before = set(folder.iterdir())
     long = ("--model", "chain:20000", "--dry-run", "--checkpoint", "run", "--output", "result.h5")
     answer = solve(*long)
-    folded, dense = answer["estimates"]["folded"], answer["estimates"]["dense"]
-    assert answer["method"] == "folded" and 0 < folded["seconds"] < dense["seconds"]
-    assert 0 < folded["bytes_total"] < 8 * 20000**2 < dense["bytes_total"]
+    poles, folded, dense = (answer["estimates"][name] for name in ("poles", "folded", "dense"))
+    assert answer["method"] == "poles"
+    assert 0 < poles["seconds"] < folded["seconds"] < dense["seconds"]
+    for sparse_method in (poles, folded):
+        assert 0 < sparse_method["bytes_total"] < 8 * 20000**2 < dense["bytes_total"]
     assert set(folder.iterdir()) == before
     assert "unknown" in command("solve", "--model", "chain:8", "--dry-run", "--method=erg").stdout
 

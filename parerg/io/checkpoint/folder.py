@@ -10,7 +10,6 @@ from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import asdict
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -94,7 +93,7 @@ class Checkpoint:
         self._ids = [file.meta["id"] for file in levels]
         if not has_problem:
             self._save(layout.PROBLEM, problem)
-        saved = [(Level(**file.meta["level"]), layout.content(file)) for file in levels]
+        saved = [(Level.from_json(file.meta["level"]), layout.content(file)) for file in levels]
         return saved, partial and layout.content(partial)
 
     def save_level(self, level: Level, state: State) -> None:
@@ -102,7 +101,7 @@ class Checkpoint:
         if level.index > len(self._ids):
             raise ValueError(f"level {level.index} comes after {len(self._ids)} levels")
         del self._ids[level.index :]
-        self._ids.append(self._save(layout.level_name(level.index), state, level=asdict(level)))
+        self._ids.append(self._save(layout.level_name(level.index), state, level=level.to_json()))
 
     def save_partial(self, task: str, fraction: float, state: State) -> None:
         """Save the progress inside the next level."""
@@ -204,7 +203,8 @@ class Checkpoint:
         """Write a file that builds on the levels so far, and give its id."""
         token, now = on_root(self.comm, lambda: (secrets.token_hex(8), time.time()))
         header = {
-            **asdict(self._identity),
+            "fingerprint": self._identity.fingerprint,
+            "options": self._identity.options,
             "id": token,
             "parent": self._ids[-1] if self._ids else None,
             "written": now,

@@ -9,7 +9,8 @@ from tests.reference import Exact, assert_band_edges, check_promise
 pytestmark = pytest.mark.collective
 
 ALL = 1000
-QUICK = {*range(20)}
+# Beside the first twenty: outliers, gaps at a temperature and crowded levels, which are rare.
+QUICK = {*range(20), 35, 37, 174, 212, 236, 321, 410, 505, 612, 746, 781, 938}
 
 
 @pytest.mark.parametrize(
