@@ -73,7 +73,7 @@ def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.nd
     v = pencil.noise(int(np.clip(SAMPLED_ROWS // pencil.n, 1, MOST_VECTORS)))
     operators = []
     if pencil.has_overlap:
-        inverse = _factorised_overlap(pencil, budget)
+        inverse = factorised_overlap(pencil, budget)
         v, operators = inverse.whiten(v), [pencil.overlap, inverse.solve]
     *_, (alphas, betas, _) = tridiagonals(pencil.comm, pencil.times_H, v, LANCZOS_STEPS, *operators)
     matrix = np.diag(alphas) + np.diag(betas, -1)
@@ -90,7 +90,7 @@ def _overlap_resolvent(pencil: Pencil) -> tuple[Resolvent, float]:
     return Resolvent(plain.analysis, pencil.S, unit, plain.workspace, plain.pulse), norm(S)
 
 
-def _factorised_overlap(pencil: Pencil, budget: Budget) -> Solver:
+def factorised_overlap(pencil: Pencil, budget: Budget) -> Solver:
     """The factor of S. An S that is not positive definite is refused, with its extreme levels."""
     resolvent, size = _overlap_resolvent(pencil)
     floor = RESOLUTION * size
