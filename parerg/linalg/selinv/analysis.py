@@ -37,11 +37,13 @@ class Pivots:
 
 @dataclass(frozen=True)
 class Work:
-    """One factor of the whole matrix: its stored `entries`, and its `multiplications` with
-    selected inversion. `seconds` is the predicted time of a batch of energies on all ranks, of
+    """For a pattern of so many `rows` and `nonzeros`, one factor's stored `entries`, and its
+    `multiplications` with selected inversion. `seconds` is the predicted time of a batch of energies on all ranks, of
     which `lane_share` is spent in fronts that cost as much for one energy as for the batch.
     """
 
+    rows: int
+    nonzeros: int
     entries: int
     multiplications: float
     seconds: float
@@ -109,9 +111,12 @@ def _shares(
     else:
         outline = Outline.of(graph, pivots.order, pivots.rotations[:, 1:].any(axis=1))
     tree = Tree.of(graph, outline)
+    nonzeros = graph.nnz
     del graph, parts, columns
     mapping = deal(tree, comm.size)
     work = Work(
+        pattern.n,
+        nonzeros,
         sides * int(tree.size.astype(np.int64) @ tree.pivots),
         sides * float(multiplications(tree.pivots, tree.size).sum()),
         sides * mapping.seconds,

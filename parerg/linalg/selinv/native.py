@@ -14,7 +14,7 @@ MOST_FUNCTIONS = 4  # the weighted sums that one sweep can form
 DONE, STOPPED, OUT_OF_MEMORY = range(3)
 
 Int32s, Int64s, Doubles, Flags = (POINTER(t) for t in (c_int32, c_int64, c_double, c_uint8))
-Progress = ctypes.CFUNCTYPE(c_int, c_double)
+Progress = ctypes.CFUNCTYPE(c_int)
 
 
 def pointer(array: np.ndarray, kind: Any) -> Any:
@@ -60,6 +60,10 @@ class Fronts(Struct):
     )
 
 
+class Blas(Struct):
+    _fields_ = _fields(("gemm trsm gemv trsv", c_void_p))
+
+
 class Batch(Struct):
     _fields_ = _fields(
         ("sides", c_int64),
@@ -73,9 +77,9 @@ class Batch(Struct):
         ("trace", c_double * (2 * LANES)),
         ("stack", c_void_p),
         ("blocks", Doubles),
-        ("gemm trsm", c_void_p),
+        ("blas real", Blas),
         ("progress", Progress),
-        ("work reported", c_double),
+        ("work unreported", c_double),
         ("stopped", c_int64),
     )
 
@@ -118,8 +122,10 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "slots": (c_int64, [POINTER(Fronts), POINTER(Sweep), Flags]),
     "lanes_up": (c_int, _SWEEP),
     "lanes_down": (c_int, _SWEEP),
-    "scalar_up": (c_int, _SWEEP),
-    "scalar_down": (c_int, _SWEEP),
+    "lanes_real_up": (c_int, _SWEEP),
+    "blas_up": (c_int, _SWEEP),
+    "blas_down": (c_int, _SWEEP),
+    "blas_real_up": (c_int, _SWEEP),
     "residuals": (None, [Doubles, c_int64, Doubles]),
     "forward": (c_int, [*_SWEEP, POINTER(Vectors)]),
     "backward": (c_int, [*_SWEEP, POINTER(Vectors)]),
@@ -145,7 +151,9 @@ def _load() -> dict[str, Any]:
 
 
 _FUNCTIONS = _load()
-GEMM, TRSM = blas_address("zgemm"), blas_address("ztrsm")
+COMPLEX_BLAS, REAL_BLAS = (
+    Blas(*(blas_address(precision + field[0]) for field in Blas._fields_)) for precision in "zd"
+)
 
 
 def call(name: str, *arguments: Any) -> Any:

@@ -52,7 +52,7 @@ class Pulse:
             self._last = time.monotonic()
         return bool(any_busy)
 
-    def _from_kernel(self, _work: float) -> int:
+    def _from_kernel(self) -> int:
         try:
             if self._is_due():
                 self._meet(busy=True)

@@ -85,10 +85,24 @@ class Resolvent:
 
     def inertia(self, z: np.ndarray, logarithms: bool = False, keep: bool = False) -> Inertia:
         """Eliminate only. With `keep`, the factor of a single energy stays for a `Solver`."""
+        return self._eliminate(z, logarithms, keep, "up")
+
+    def count(self, z: np.ndarray) -> Inertia:
+        """`inertia` just above the real axis, where Im z only keeps a pivot from being exactly 0.
+
+        A real H does without it, in real arithmetic, unless that meets such a pivot.
+        """
+        if self.analysis.sides == 1:
+            found = self._eliminate(z, False, False, "real_up")
+            if np.isfinite(found.growth).all():
+                return found
+        return self.inertia(z)
+
+    def _eliminate(self, z: np.ndarray, logarithms: bool, keep: bool, kernel: str) -> Inertia:
         batch = self.batch(z, logarithms)
-        self._sweep(batch, "lanes_up", "small", self.share.small, 0, keep)
+        self._sweep(batch, f"lanes_{kernel}", "small", self.share.small, 0, keep)
         for lanes in self._waves(len(z)):
-            self._up(batch, lanes, keep)
+            self._up(batch, f"blas_{kernel}", lanes, keep)
         PETSc.Log.logFlops(FLOPS * batch.work)
         negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
         growth = batch.view("growth").copy()
@@ -110,7 +124,7 @@ class Resolvent:
 
         self._sweep(batch, "lanes_up", "small", self.share.small, 0)
         for lanes in self._waves(len(z)):
-            self._up(batch, lanes, keep=True)
+            self._up(batch, "blas_up", lanes, keep=True)
             self._down(batch, lanes)
         self._sweep(batch, "lanes_down", "small", self.share.small, 0)
         PETSc.Log.logFlops(FLOPS * batch.work)
@@ -130,8 +144,8 @@ class Resolvent:
             logarithms=logarithms,
             stack=self.memory("stack"),
             blocks=self.memory("blocks"),
-            gemm=native.GEMM,
-            trsm=native.TRSM,
+            blas=native.COMPLEX_BLAS,
+            real=native.REAL_BLAS,
             progress=self.pulse.callback(),
         )
         energies = batch.view("z").view(complex)
@@ -180,19 +194,19 @@ class Resolvent:
                     forest = self.forest(("top", front, w), fronts, lanes[w], keep)
                     native.call(kernel, self.layout.fronts, forest, batch)
 
-    def _up(self, batch: native.Batch, lanes: range, keep: bool) -> None:
-        self._large(batch, "scalar_up", lanes, keep)
+    def _up(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
+        self._large(batch, kernel, lanes, keep)
         for stage in self.share.stages:
             blocks = (self._blocks(moves, lanes) for moves in (stage.sends, stage.receives))
             exchange_in_place(self.comm, *blocks)
-            self._top(batch, "scalar_up", stage, lanes, keep)
+            self._top(batch, kernel, stage, lanes, keep)
 
     def _down(self, batch: native.Batch, lanes: range) -> None:
         for stage in reversed(self.share.stages):
-            self._top(batch, "scalar_down", stage, lanes, keep=True)
+            self._top(batch, "blas_down", stage, lanes, keep=True)
             blocks = (self._blocks(moves, lanes) for moves in (stage.receives, stage.sends))
             exchange_in_place(self.comm, *blocks)
-        self._large(batch, "scalar_down", lanes, keep=True)
+        self._large(batch, "blas_down", lanes, keep=True)
 
     def _blocks(
         self, moves: list[tuple[int, int, int]], lanes: range

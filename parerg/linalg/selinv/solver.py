@@ -6,9 +6,10 @@ import numpy as np
 
 from parerg.linalg.selinv import native
 from parerg.linalg.selinv.native import LANES
-from parerg.linalg.selinv.resolvent import Resolvent
+from parerg.linalg.selinv.resolvent import FLOPS, Resolvent
 from parerg.linalg.selinv.share import Stage
 from parerg.parallel.comm import Lookup, ranges, summed
+from parerg.parallel.runtime import PETSc
 
 
 class Solver:
@@ -67,6 +68,8 @@ class Solver:
             X[stage.rows] = summed(self._comm, X[stage.rows])
         for forest in reversed(subtrees):
             sweep("backward", *forest)
+        PETSc.Log.logFlops(FLOPS * self._batch.work)
+        self._batch.work = 0
         result = np.empty(B.shape, complex)
         self._rows.put(X[: self._held], result)
         return result

@@ -8,7 +8,7 @@ import numpy as np
 
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, levels_for_bits, window_levels
+from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
 from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, probes_per_round
 from parerg.methods.poles.ripple import allowed_ripple
 from parerg.methods.poles.run import Run
@@ -50,19 +50,18 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
     probes = probes_per_round(analysis.work.lane_share, analysis.share.wave)
     search = Search(known.stairs, run.count, known.budget, electrons, probes)
     finest, trials = kT or np.inf, 0 if known.careful else WINDOW_TRIALS
-    affordable = window_levels(analysis.work, run.pencils[0].n, run.comm.size)
+    affordable = window_levels(analysis.work, run.pencils[0].has_overlap, run.comm.size)
     while True:
         bracket, budget = search.bracket, search.budget
         (low, high), most = bracket.whole, affordable
-        if trials == WINDOW_TRIALS:
-            # Each edge starts from about one level's share of the bracket.
-            share = (high - low) * known.stairs.weights.max() / search.held
-            bits = 2 * np.log2(share / budget.near) + 3 * np.log2((high - low) / share)
-            most = max(most, levels_for_bits(analysis.work, run.pencils[0].n, run.comm.size, bits))
+        margin = affordable * known.stairs.weights.sum() / 2
         if search.stalled >= STALLED and bracket.gap < 0:
             most = max(most, MOST_IN_WINDOW if affordable else CHEAP_WINDOW)
         window = _widest(run, bracket.whole, most) if trials and np.isfinite(bracket.gap) else None
         if window and bracket.gap < MOSTLY_GAP * (high - low) and np.ptp(window) > 4 * tails:
+            if trials == WINDOW_TRIALS and affordable > CHEAP_WINDOW:
+                search.widen(window, margin)
+                window = _widest(run, search.bracket.whole, most) or window
             pairs = _diagonalise(run, window, budget)
             found = np.concatenate([own.energies for own in pairs]) if pairs else np.zeros(0)
             if pairs and _has_room(found[(low < found) & (found < high)], window, tails):
@@ -74,7 +73,7 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
             return Located(search)
         if search.has_gap(finest):
             return Located(search)
-        search.narrow(finest, affordable * known.stairs.weights.sum() / 2)
+        search.narrow(finest, margin)
 
 
 def _levels(run: Run, window: Interval) -> np.ndarray:

@@ -13,13 +13,13 @@ from parerg.methods.poles.pencil import analyses
 from parerg.methods.poles.window import block_size
 from parerg.numerics.rational_step import pole_count
 
-# Seconds, on the core of tree.py's figures: for one vector through each entry of the factor and
-# each row, for each entry of the pattern outside the kernels, and for a run of any size.
-SOLVE_PER_ENTRY, SOLVE_PER_ROW, PER_ENTRY, START = 1.5e-9, 6e-8, 6e-7, 0.03
+# Seconds, on the core of tree.py's figures. One step of a window's vector takes these for each
+# entry of the factor, for each row, and for each entry of an overlap.
+SOLVE_PER_ENTRY, SOLVE_PER_ROW, SOLVE_PER_OVERLAP = 4e-10, 4e-8, 8e-10
+PER_ENTRY, START = 6e-7, 0.03  # for each entry of the pattern outside the kernels, and for a run
 # Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
 # pays up to this many levels for each solve that fits in the time of a batch.
 LEVELS_PER_SOLVE = 0.03
-SOLVES_PER_VECTOR = 8
 MOST_IN_WINDOW = 48
 # Where a batch takes less than this, a window of this many levels is diagonalised in any case,
 # since it gives homo and lumo to all digits.
@@ -29,25 +29,19 @@ BYTES_PER_ENTRY = 90  # of the pattern: the tree's lists, H and S in both orders
 BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
 
 
-def window_levels(work: Work, n: int, ranks: int) -> int:
+def window_levels(work: Work, overlap: bool, ranks: int) -> int:
     """The most levels that a window should hold. For none, counting alone is faster."""
     levels = min(
-        int(LEVELS_PER_SOLVE * work.seconds / _solve_seconds(work, n, ranks)), MOST_IN_WINDOW
+        int(LEVELS_PER_SOLVE * work.seconds * ranks / _solve_seconds(work, overlap)), MOST_IN_WINDOW
     )
     if work.seconds < CHEAP_BATCH:
         return max(levels, CHEAP_WINDOW)
     return levels if levels >= 3 else 0
 
 
-def levels_for_bits(work: Work, n: int, ranks: int, bits: float) -> int:
-    """The most levels whose window is faster than so many halvings of their intervals by counts."""
-    count = work.seconds / 3 * (work.lane_share / 2 + (1 - work.lane_share) / LANES)
-    vectors = (bits - 1) * count / (SOLVES_PER_VECTOR * _solve_seconds(work, n, ranks))
-    return int(min((vectors - block_size(0)) / 2, MOST_IN_WINDOW))
-
-
-def _solve_seconds(work: Work, n: int, ranks: int) -> float:
-    return (SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * n) / ranks
+def _solve_seconds(work: Work, overlap: bool) -> float:
+    products = SOLVE_PER_OVERLAP * work.nonzeros * overlap
+    return SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * work.rows + products
 
 
 def least_seconds(problem: Problem) -> float:
@@ -61,7 +55,7 @@ def estimate(problem: Problem) -> Estimate:
     are evenly spaced, and pivoting is not foreseen. Collective."""
     plans, comm, n = analyses(problem), problem.comm, problem.channels[0].H.n
     work, tol = plans[0].work, problem.tol
-    levels = window_levels(work, n, comm.size)
+    levels = window_levels(work, problem.channels[0].S is not None, comm.size)
     gap = max(max(levels, 0.5) / (n * len(plans)), math.sqrt(tol) / 10)
     poles = pole_count(gap, 1.0, 0.04 * math.sqrt(tol), 0.2 * tol)
     batches = poles / LANES + float(np.interp(work.lane_share, [0, 1], SEARCH_BATCHES))

@@ -23,6 +23,9 @@ STEP_OVER_BRACKET = 8
 NEAR_OVER_STEP = 6
 # A gap need only be known to this factor, since the poles grow with its logarithm.
 GAP_FACTOR = 2
+# Where to count, in units of the likely miss from the target toward the interval's far end.
+AIMS = np.array([1, -1, 0.25, -0.25, 3, 9])
+CAUTION = 5  # The likely miss grows by this factor with each round that has gained little.
 
 
 @dataclass(frozen=True)
@@ -73,7 +76,7 @@ class Search:
     ) -> None:
         self.stairs, self.count, self.electrons, self.probes = stairs, count, electrons, probes
         self._budget = budget
-        self._distance = np.inf  # in electrons, of the bracket's ends before the last round
+        self._caution = 1.0  # how much further from the target the aimed counts have to stand
         self.stalled = 0  # the rounds in a row in which the bracket lost no level
 
     @property
@@ -117,35 +120,56 @@ class Search:
         """One round. `margin` is the electrons that the bracket may keep on each side."""
         bracket, held = self.bracket, self.held
         edges = self.open_edges(finest) or bracket.edges
-        energies = self._aimed(margin) if bracket.gap < 0 else np.zeros(0)
-        if not (aimed := len(energies)):
-            share = max(self.probes // len(edges), 1)
-            energies = np.concatenate([divided(edge, share, self._budget) for edge in edges])
+        share, before = max(self.probes // len(edges), 1), self._uncertainty()
+        aimed = [self._aimed(edge, margin)[:share] for edge in edges]
+        energies = [
+            found if len(found) else divided(edge, share, self._budget)
+            for edge, found in zip(edges, aimed, strict=True)
+        ]
         narrowest = min(high - low for low, high in edges)
-        self.count(energies, max(min(self.budget.near, narrowest) / 100, self.budget.resolution))
-        if self.bracket == bracket and not aimed:
+        resolution = max(min(self.budget.near, narrowest) / 100, self.budget.resolution)
+        self.count(np.concatenate(energies), resolution)
+        if self.bracket == bracket and not any(map(len, aimed)):
             raise AccuracyError("the Fermi level cannot be resolved within the rounding of H")
         self.stalled = self.stalled + 1 if self.held == held else 0
+        gained = self._uncertainty() <= before / 2
+        self._caution = max(self._caution / CAUTION, 1) if gained else CAUTION * self._caution
 
-    def _aimed(self, margin: float) -> np.ndarray:
-        """Energies just beside where the estimated staircase reaches the count, if that has paid.
+    def widen(self, window: Interval, margin: float) -> None:
+        """Count further out on each side on which a window has far less than `margin` electrons."""
+        sides = np.array([-1, 1])[self._distances(window) < margin / 2]
+        energies, electrons = self.stairs.estimate()
+        aimed = np.interp(self.electrons + 0.8 * margin * sides, electrons, energies)
+        self.count(aimed, max(self.budget.near / 100, self.budget.resolution))
+
+    def _distances(self, interval: Interval) -> np.ndarray:
+        """From the wanted count to those at an interval's ends."""
+        return abs(
+            np.interp(interval, self.stairs.energies, self.stairs.electrons) - self.electrons
+        )
+
+    def _uncertainty(self) -> float:
+        """It falls when either end of the bracket comes nearer to the count."""
+        return float((self._distances(self.bracket.whole) + self.stairs.weights.max()).prod())
+
+    def _aimed(self, edge: Interval, margin: float) -> np.ndarray:
+        """Energies just beside where the estimated staircase reaches the count, the best first.
+        None if the interval holds so few levels that it may as well be divided evenly.
 
         Interpolation over d levels misses by a few percent of d for the curvature, and by up to
         sqrt(d) for the irregular spacing.
         """
-        low, high = self.bracket.whole
-        ends = np.interp([low, high], self.stairs.energies, self.stairs.electrons)
-        distances, weight = abs(ends - self.electrons), self.stairs.weights.max()
-        previous, self._distance = self._distance, float(np.sqrt(distances.prod()))
-        if self._distance > 0.7 * previous:
+        (low, high), distances = edge, self._distances(edge)
+        weight, (near, far) = self.stairs.weights.max(), np.sort(distances)
+        miss = 0.03 * near + 0.5 * np.sqrt(weight * near)
+        offsets = self._caution * max(miss, 0.7 * margin, weight) * AIMS
+        if offsets[0] > far / 2:
             return np.zeros(0)
-        miss = 0.03 * distances.min() + 0.5 * np.sqrt(weight * distances.min())
-        spread = max(miss, 0.7 * margin, 0.4 * weight)
-        further = 1 if distances[1] > distances[0] else -1
-        offsets = further * spread * np.array([1, -1, 0.25, -0.25])[: self.probes]
+        offsets = offsets[(-near < offsets) & (offsets < far)]
         energies, electrons = self.stairs.estimate()
         inside = (low <= energies) & (energies <= high)
-        aimed = np.interp(self.electrons + offsets, electrons[inside], energies[inside])
+        wanted = self.electrons + offsets * (1 if distances[1] > distances[0] else -1)
+        aimed = np.interp(wanted, electrons[inside], energies[inside])
         return aimed[(low < aimed) & (aimed < high)]
 
 

@@ -132,7 +132,8 @@ def _ripple_errors(
     applied = PoleSum((plan.centre + plan.step.poles) - plan.centre, weights)(
         energies - plan.centre
     )
-    x, shared = energies - plan.centre, np.zeros(len(energies), bool)
+    x = energies - plan.centre
+    shared = (abs(energies - plan.mu) < budget.near) & (not plan.kT)
     if plan.kT:
         error, distance = abs(applied - expit(amount - x / plan.kT)), abs(x)
         if plan.electrons is not None:
@@ -140,7 +141,7 @@ def _ripple_errors(
             distance += abs(np.array(carriers) - plan.centre).max() + plan.kT
             distance = np.minimum(distance, ends[1] - ends[0])
     elif plan.crowded:
-        (low, high), shared = plan.crowded, abs(energies - plan.mu) < budget.near
+        low, high = plan.crowded
         error = np.maximum(abs(applied) * (energies >= low), abs(1 - applied) * (energies <= high))
         distance = np.maximum(abs(energies - low), abs(energies - high))
     else:

@@ -91,7 +91,9 @@ class Pencil:
             for first in range(0, len(open_), LANES):
                 at = open_[first : first + LANES]
                 with phase("Count"):
-                    inertia = resolvent.inertia(z[at], logarithms)
+                    inertia = (
+                        resolvent.inertia(z[at], True) if logarithms else resolvent.count(z[at])
+                    )
                 found[at] = inertia.log_det if logarithms else inertia.negative
                 doubtful[at] = ~(4 * EPSILON * inertia.growth <= resolution)
 

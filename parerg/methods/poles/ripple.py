@@ -9,7 +9,7 @@ import numpy as np
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.state import Knowledge
 
-ENERGY_SHARE = 0.3  # of the promised errors. The rest is for the lost digits and the mending.
+ENERGY_SHARE = 0.5  # of the promised errors. The rest is for the lost digits and the mending.
 OCCUPATION_SHARE = 0.2
 FINEST = 4e-15  # a sum of poles cannot be evaluated more closely
 CAREFUL = 0.1  # the factor on both after a pass has failed

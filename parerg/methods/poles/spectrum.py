@@ -74,7 +74,8 @@ def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.nd
     operators = []
     if pencil.has_overlap:
         inverse = factorised_overlap(pencil, budget)
-        v, operators = inverse.whiten(v), [pencil.overlap, inverse.solve]
+        kept = np.real if pencil.dtype.kind == "f" else np.asarray
+        v, operators = kept(inverse.whiten(v)), [pencil.overlap, lambda w: kept(inverse.solve(w))]
     *_, (alphas, betas, _) = tridiagonals(pencil.comm, pencil.times_H, v, LANCZOS_STEPS, *operators)
     matrix = np.diag(alphas) + np.diag(betas, -1)
     nodes, vectors = pencil.comm.bcast(np.linalg.eigh(matrix))

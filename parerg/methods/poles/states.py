@@ -36,7 +36,7 @@ def nearest_states(
     if len(edges) == 2 and edges[1][0] - edges[0][0] <= min(reach for _, reach in edges):
         edges = [(mu, min(reach for _, reach in edges))]
     found = [_search(pencil, edge, reach, wanted, budget.around(edge)) for edge, reach in edges]
-    pairs = rayleigh_ritz(pencil, np.hstack(found), mu, SAME)
+    pairs, _ = rayleigh_ritz(pencil, np.hstack(found), mu, SAME)
     best = np.sort(np.argsort(abs(pairs.energies - mu), kind="stable")[:wanted])
     pairs = Eigenpairs(pairs.energies[best], pairs.vectors[:, best])
     near = budget.around(float(abs(pairs.energies).max())).near

@@ -73,21 +73,21 @@ def iterate(
     if not 20 * EPSILON * solver.inertia.growth[0] <= accuracy * eta:
         solver = Solver(pencil.pivoted_at(z), z)
 
-    def T(V: np.ndarray) -> np.ndarray:
-        B = pencil.overlap(V)
+    def T(V: np.ndarray, SV: np.ndarray | None = None) -> np.ndarray:
+        B = pencil.overlap(V) if SV is None else SV
         if pencil.dtype.kind == "f":
             return eta * solver.solve(B).imag
         return eta / 2j * (solver.solve(B) - solver.solve_adjoint(B))
 
     V = T(T(pencil.noise(min(block_size(count), pencil.n))))
     while True:
-        pairs = rayleigh_ritz(pencil, V, centre)
-        V, TV = pairs.vectors, T(pairs.vectors)
+        pairs, SV = rayleigh_ritz(pencil, V, centre)
+        V, TV = pairs.vectors, T(pairs.vectors, SV)
         # A mixture of levels on both sides may have a Ritz value at the centre, but no large T.
-        quality = _dots(pencil, V, TV)
+        quality = _dots(pencil, SV, TV)
         best = np.sort(np.argsort(-quality, kind="stable")[:count])
         defect = TV[:, best] - V[:, best] * _lorentzian(pairs.energies[best] - centre, eta)
-        residuals = np.sqrt(abs(_dots(pencil, defect, defect)))
+        residuals = np.sqrt(abs(_dots(pencil, defect, pencil.overlap(defect))))
         yield Ritz(Eigenpairs(pairs.energies[best], V[:, best]), residuals)
 
         # Chebyshev's polynomial stays small on [0, cut], the levels beyond the block. Where T
@@ -103,15 +103,21 @@ def iterate(
 
 def rayleigh_ritz(
     pencil: Pencil, V: np.ndarray, shift: float, dependent: float = DEPENDENT
-) -> Eigenpairs:
-    """The eigenpairs of H within the span of V. The last small diagonalisation is SLEPc's."""
-    V = V / np.sqrt(np.maximum(_dots(pencil, V, V), np.finfo(float).tiny))
-    norms, basis = _eigh(pencil, V, pencil.overlap(V))
+) -> tuple[Eigenpairs, np.ndarray]:
+    """The eigenpairs of H within the span of V, and S times their vectors.
+
+    The last small diagonalisation is SLEPc's.
+    """
+    SV = pencil.overlap(V)
+    lengths = np.sqrt(np.maximum(_dots(pencil, V, SV), np.finfo(float).tiny))
+    V = V / lengths
+    norms, basis = _eigh(pencil, V, SV / lengths if pencil.has_overlap else V)
     independent = norms > dependent * norms[-1]
     V = V @ (basis[:, independent] / np.sqrt(norms[independent]))
     SV = pencil.overlap(V)
     energies, basis = _eigh(pencil, V, pencil.times_H(V) - shift * SV, SV)
-    return Eigenpairs(shift + energies, V @ basis)
+    V = V @ basis
+    return Eigenpairs(shift + energies, V), SV @ basis if pencil.has_overlap else V
 
 
 def _eigh(pencil: Pencil, V: np.ndarray, *products: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -123,7 +129,7 @@ def _eigh(pencil: Pencil, V: np.ndarray, *products: np.ndarray) -> tuple[np.ndar
 
 
 def _dots(pencil: Pencil, U: np.ndarray, V: np.ndarray) -> np.ndarray:
-    return summed(pencil.comm, np.einsum("ik,ik->k", U.conj(), pencil.overlap(V)).real)
+    return summed(pencil.comm, np.einsum("ik,ik->k", U.conj(), V).real)
 
 
 def _lorentzian(x: np.ndarray, eta: float) -> np.ndarray:

@@ -78,7 +78,7 @@ def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
     resolvent = resolvent_of(H, S, comm)()
     check(resolvent, H, S, Z[:3], 1e-11)
     energies = check(resolvent, H, S, Z, 1e-11)
-    counted = resolvent.inertia(Z.real + 1e-4 + 1e-20j)
+    counted = resolvent.count(Z.real + 1e-4 + 1e-20j)
     assert counted.negative.tolist() == np.searchsorted(energies, Z.real + 1e-4).tolist()
 
 
@@ -95,12 +95,19 @@ def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm,
     make = resolvent_of(H, None, comm)
     plain = make()
     assert plain.select(z, np.zeros((0, 4))).residual_max[0] > 1e-6
-    assert plain.inertia(np.array([1e-9 + 0j])).growth[0] > 1e8
+    assert plain.count(np.array([1e-9 + 0j])).growth[0] > 1e8
     stable = make(pivoted(plain, z[0], 100))
     check(stable, H, None, z, 1e-8)
-    counted = stable.inertia(np.array([-1e-9, 1e-9]) + 0j)
+    counted = stable.count(np.array([-1e-9, 1e-9]) + 0j)
     assert counted.negative.tolist() == [190, 210]
     assert counted.growth.max() < 1e5
+
+
+def test_a_pivot_of_exactly_zero_does_not_spoil_a_count(comm):
+    H = sparse.block_diag([[[0.0]], chain(40, 1.0)], format="csr")
+    counted = resolvent_of(H, None, comm)().count(np.array([1e-20j]))
+    assert np.isfinite(counted.growth[0])
+    assert counted.negative[0] == (linalg.eigvalsh(dense(H)) < -1e-9).sum()
 
 
 def test_whitened_noise_has_the_inverse_as_its_covariance(comm):

@@ -1,11 +1,34 @@
-/* Complex arithmetic and strided matrices over `Real`, which is WIDTH doubles side by side. */
+/* Arithmetic and strided matrices over `Real`, which is WIDTH doubles side by side.
+ * A `Number` is complex, or real where the including file has set ON_AXIS. */
 
+#define LANE(x, l) (((double *)&(x))[l])
+
+#if ON_AXIS
+typedef struct {
+    Real re;
+} Number;
+
+INLINE Number spread(double re, double im) { return (void)im, (Number){(Real){0} + re}; }
+
+INLINE Number plus(Number a, Number b) { return (Number){a.re + b.re}; }
+
+INLINE Number times(Number a, Number b) { return (Number){a.re * b.re}; }
+
+INLINE Number less(Number s, Number a, Number b) { return (Number){s.re - a.re * b.re}; }
+
+INLINE Real norm(Number a) { return a.re * a.re; }
+
+INLINE Number reciprocal(Number a) { return (Number){1 / a.re}; }
+
+INLINE Complex in_lane(Number x, int l) { return (Complex){LANE(x.re, l), 0}; }
+
+INLINE void set_lane(Number *x, int l, Complex value) { LANE(x->re, l) = value.re; }
+#else
 typedef struct {
     Real re, im;
 } Number;
 
-#define LANE(x, l) (((double *)&(x))[l])
-#define ZERO ((Number){(Real){0}, (Real){0}})
+INLINE Number spread(double re, double im) { return (Number){(Real){0} + re, (Real){0} + im}; }
 
 INLINE Number plus(Number a, Number b) { return (Number){a.re + b.re, a.im + b.im}; }
 
@@ -25,17 +48,25 @@ INLINE Number reciprocal(Number a) {
     return (Number){a.re * scale, -a.im * scale};
 }
 
-INLINE Number spread(double re, double im) { return (Number){(Real){0} + re, (Real){0} + im}; }
+INLINE Complex in_lane(Number x, int l) { return (Complex){LANE(x.re, l), LANE(x.im, l)}; }
+
+INLINE void set_lane(Number *x, int l, Complex value) {
+    LANE(x->re, l) = value.re, LANE(x->im, l) = value.im;
+}
+#endif
+
+#define ZERO spread(0, 0)
+/* The work of one multiplication, in complex ones. */
+#define WEIGHT (ON_AXIS ? 0.25 : 1.0)
 
 INLINE Number from_lanes(const Complex *values, idx stride) {
     Number x;
-    for (int l = 0; l < WIDTH; l++)
-        LANE(x.re, l) = values[l * stride].re, LANE(x.im, l) = values[l * stride].im;
+    for (int l = 0; l < WIDTH; l++) set_lane(&x, l, values[l * stride]);
     return x;
 }
 
 INLINE void to_lanes(Complex *values, idx stride, Number x) {
-    for (int l = 0; l < WIDTH; l++) values[l * stride] = (Complex){LANE(x.re, l), LANE(x.im, l)};
+    for (int l = 0; l < WIDTH; l++) values[l * stride] = in_lane(x, l);
 }
 
 INLINE double lane_sum(Real x) {
@@ -58,3 +89,8 @@ INLINE View transposed(View a) { return (View){a.at, a.across, a.down}; }
 
 /* Side 0 is the matrix, and side 1 its transpose. */
 INLINE View side_of(View a, idx side) { return side ? transposed(a) : a; }
+
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
+
+/* About half of n, in whole blocks. */
+INLINE idx half(idx n, idx block) { return (n / 2 + block - 1) / block * block; }

@@ -193,7 +193,7 @@ VECTORISED int selinv_choose(const Fronts *tree, const Sweep *sweep, Batch *batc
         for (idx before = -1; before < d->done && !batch->stopped;) {
             before = d->done;
             for (idx j = d->done; j < d->ready && !batch->stopped; j = j < d->done ? d->done : j + 1)
-                if (try_row(plan, d, f, j)) count_work(batch, d->m * (d->ready - d->done));
+                if (try_row(plan, d, f, j)) pass_time(batch, d->m * (d->ready - d->done));
         }
         /* A root has a stable pivot, its largest entry, unless its numbers have overflowed. */
         while (tree->parent[f] < 0 && d->done < d->ready && !batch->stopped)

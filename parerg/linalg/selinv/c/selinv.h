@@ -16,10 +16,10 @@
 
 #define LANES 4 /* the energies that a small front treats at once: one AVX register of doubles */
 
-/* The loader picks the widest vector instructions that the processor has. */
+/* The loader picks AVX with fused multiplication if the processor has it. The BLAS picks its own. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
-#define VECTORISED __attribute__((target_clones("avx512f", "fma", "default")))
+#define VECTORISED __attribute__((target_clones("fma", "default")))
 #endif
 #endif
 #ifndef VECTORISED
@@ -71,11 +71,13 @@ typedef struct {
     Rotation *rotations; /* for each row, or NULL */
 } Fronts;
 
+/* The routines of one precision. */
 typedef struct {
-    void (*gemm)(char *, char *, int *, int *, int *, Complex *, Complex *, int *, Complex *, int *,
-                 Complex *, Complex *, int *);
-    void (*trsm)(char *, char *, char *, char *, int *, int *, Complex *, Complex *, int *,
-                 Complex *, int *);
+    void (*gemm)(char *, char *, int *, int *, int *, void *, void *, int *, void *, int *, void *,
+                 void *, int *);
+    void (*trsm)(char *, char *, char *, char *, int *, int *, void *, void *, int *, void *, int *);
+    void (*gemv)(char *, int *, int *, void *, void *, int *, void *, int *, void *, void *, int *);
+    void (*trsv)(char *, char *, char *, int *, void *, int *, void *, int *);
 } Blas;
 
 /* Up to LANES energies, and all that is summed for them. */
@@ -97,9 +99,10 @@ typedef struct {
 
     void *stack;
     Complex *blocks;
-    Blas blas;
-    int (*progress)(double work); /* called now and then. A result other than 0 stops the sweep */
-    double work, reported;        /* in complex multiplications */
+    Blas blas, real;
+    int (*progress)(void); /* called now and then. A result other than 0 stops the sweep */
+    double work;           /* the complex multiplications that the algebra needs, for the log */
+    double unreported;     /* about the work since the last call of `progress` */
     idx stopped;
 } Batch;
 
@@ -117,11 +120,11 @@ enum { DONE, STOPPED, OUT_OF_MEMORY };
 /* Multiplications for some 30 ms: rare enough to cost nothing, and often enough for a signal. */
 #define REPORT_EVERY 1e8
 
-INLINE void count_work(Batch *batch, double work) {
-    batch->work += work;
-    if (batch->work - batch->reported > REPORT_EVERY && !batch->stopped) {
-        batch->reported = batch->work;
-        batch->stopped = batch->progress(batch->work);
+INLINE void pass_time(Batch *batch, double work) {
+    batch->unreported += work;
+    if (batch->unreported > REPORT_EVERY && !batch->stopped) {
+        batch->unreported = 0;
+        batch->stopped = batch->progress();
     }
 }
 

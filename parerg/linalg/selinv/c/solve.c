@@ -64,10 +64,34 @@ INLINE void rotate(const Fronts *tree, Panel panel, const Vectors *v, double sig
 }
 
 INLINE int uses_blas(Panel panel, const Vectors *v) {
-    return panel.width == 1 && v->columns > 1 && panel.m * panel.p * v->columns > FEW;
+    return panel.width == 1 && panel.m * panel.p * v->columns > FEW;
 }
 
 static Complex ONE = {1, 0}, MINUS_ONE = {-1, 0}, NOUGHT = {0, 0};
+
+/* The pivots' rows X = L_PP^-1 X, and Y = L_BP X. A matrix product would copy L for one vector. */
+INLINE void forward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X, Complex *Y) {
+    int q = m - p;
+    if (n == 1) {
+        blas->trsv("L", "N", "U", &p, L, &m, X, &n);
+        blas->gemv("N", &q, &p, &ONE, L + p, &m, X, &n, &NOUGHT, Y, &n);
+    } else {
+        blas->trsm("R", "L", "T", "U", &n, &p, &ONE, L, &m, X, &n);
+        blas->gemm("N", "T", &n, &q, &p, &ONE, X, &n, L + p, &m, &NOUGHT, Y, &n);
+    }
+}
+
+/* X = L_PP^-T (X - L_BP^T Y) */
+INLINE void backward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X, Complex *Y) {
+    int q = m - p;
+    if (n == 1) {
+        blas->gemv("T", &q, &p, &MINUS_ONE, L + p, &m, Y, &n, &ONE, X, &n);
+        blas->trsv("L", "T", "U", &p, L, &m, X, &n);
+    } else {
+        blas->gemm("N", "N", &n, &p, &q, &MINUS_ONE, Y, &n, L + p, &m, &ONE, X, &n);
+        blas->trsm("R", "L", "N", "U", &n, &p, &ONE, L, &m, X, &n);
+    }
+}
 
 /* X = D^-1 L^-1 X, from the leaves upward. */
 VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *batch, const Vectors *v) {
@@ -78,8 +102,7 @@ VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *bat
         int m = panel.m, p = panel.p, q = m - p;
         rotate(tree, panel, v, -1);
         if (uses_blas(panel, v)) {
-            batch->blas.trsm("R", "L", "T", "U", &n, &p, &ONE, L, &m, X, &n);
-            batch->blas.gemm("N", "T", &n, &q, &p, &ONE, X, &n, L + p, &m, &NOUGHT, v->scratch, &n);
+            forward_blas(&batch->blas, m, p, n, L, X, v->scratch);
             for (idx i = 0; i < q; i++)
                 subtract(n, ONE, v->scratch + i * n, v->X + (idx)panel.rows[p + i] * n);
         } else
@@ -87,6 +110,7 @@ VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *bat
                 for (idx i = k + 1; i < m; i++)
                     subtract(n, entry(panel, i, k), X + k * n, v->X + (idx)panel.rows[i] * n);
         for (idx k = 0; k < p; k++) scale(n, entry(panel, k, k), X + k * n);
+        batch->work += (double)n * p * (m + q) / 2;
     }
     return DONE;
 }
@@ -105,13 +129,13 @@ VECTORISED int selinv_backward(const Fronts *tree, const Sweep *sweep, Batch *ba
         if (uses_blas(panel, v)) {
             for (idx i = 0; i < q; i++)
                 memcpy(v->scratch + i * n, v->X + (idx)panel.rows[p + i] * n, n * sizeof(Complex));
-            batch->blas.gemm("N", "N", &n, &p, &q, &MINUS_ONE, v->scratch, &n, L + p, &m, &ONE, X, &n);
-            batch->blas.trsm("R", "L", "N", "U", &n, &p, &ONE, L, &m, X, &n);
+            backward_blas(&batch->blas, m, p, n, L, X, v->scratch);
         } else
             for (idx k = p - 1; k >= 0; k--)
                 for (idx i = k + 1; i < m; i++)
                     subtract(n, entry(panel, i, k), v->X + (idx)panel.rows[i] * n, X + k * n);
         rotate(tree, panel, v, 1);
+        batch->work += (double)n * p * (m + q) / 2;
     }
     return DONE;
 }

@@ -1,16 +1,14 @@
-/* The dense algebra of one front, compiled once for vector lanes and once for the BLAS.
+/* The elimination of one front, compiled for vector lanes and for the BLAS.
  *
  * The front is factorised as F = L D U. L[0] holds L and L[1] the transpose of U, both with 1 / D
  * on the diagonal; for a symmetric front they are the same array. No block is ever inverted
  * explicitly, since that loses all digits when the overlap is ill conditioned.
  *
- * The including file defines
+ * lanes.h and blas.h define
  *     subtract_product(batch, m, n, k, C, A, B, fresh)    C = (fresh ? 0 : C) - A B
  *     divide(batch, m, n, X, L, transpose)                X = X L^-1, or X L^-T, for unit lower L
- * and the widths UP_BLOCK, DOWN_BLOCK and UPDATE_BLOCK, and TINY, below which blocks gain nothing.
+ * the widths of the blocks, and TINY, below which blocks gain nothing.
  */
-
-INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 
 /* Copy entry (i, j) to (j, i) for j < columns and j < i < m, in tiles that stay in the cache. */
 INLINE void mirror(View G, idx m, idx columns) {
@@ -41,16 +39,23 @@ INLINE void eliminate_rows(idx sides, idx m, idx p, View F, const View L[2], Rea
     }
 }
 
-/* Subtract the self-energy of the pivots k0..k1 from the columns, and rows, j0..j1. */
+/* Subtract the self-energy of the pivots k0..k1 from the columns, and rows, j0..j1 of m. */
 VECTORISED static void update(Batch *batch, idx m, View F, View L, idx k0, idx k1, idx j0, idx j1) {
     View W = transposed(side_of(F, batch->sides - 1)); /* D U */
-    idx width = UPDATE_BLOCK(m - j0);
-    for (idx j = j0; j < j1; j += width) {
-        idx n = least(width, j1 - j), k = k1 - k0;
-        subtract_product(batch, m - j, n, k, from(F, j, j), from(L, j, k0), from(W, k0, j), 0);
+    /* The BLAS gets few large products: all below the diagonal block, and then its halves. */
+    int by_halves = WIDTH == 1 && j1 - j0 > UPDATE_BLOCK;
+    for (idx j = j0, n; j < j1; j += n) {
+        n = by_halves ? j1 - j0 : least(UPDATE_BLOCK, j1 - j);
+        idx i = by_halves ? j1 : j, k = k1 - k0;
+        subtract_product(batch, m - i, n, k, from(F, i, j), from(L, i, k0), from(W, k0, j), 0);
         if (batch->sides == 2)
             subtract_product(batch, n, m - j - n, k, from(F, j, j + n), from(L, j, k0),
                              from(W, k0, j + n), 0);
+    }
+    if (by_halves) {
+        idx middle = j0 + half(j1 - j0, UPDATE_BLOCK / 2);
+        update(batch, j1, F, L, k0, k1, j0, middle);
+        update(batch, j1, F, L, k0, k1, middle, j1);
     }
 }
 
@@ -59,7 +64,7 @@ VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], i
                                  Real *growth) {
     idx n = k1 - k0, sides = batch->sides;
     if (n > UP_BLOCK) {
-        idx middle = k0 + (n / 2 + UP_BLOCK - 1) / UP_BLOCK * UP_BLOCK;
+        idx middle = k0 + half(n, UP_BLOCK);
         factorise(batch, m, F, L, k0, middle, growth);
         update(batch, m, F, L[0], k0, middle, middle, k1);
         factorise(batch, m, F, L, middle, k1, growth);
@@ -92,57 +97,6 @@ INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View 
     }
     factorise(batch, m, F, L, 0, p, growth);
     update(batch, m, F, L[0], 0, p, p, m);
-}
-
-/* Takahashi's recurrence G_ik = delta_ik / D_k - sum_{j > k} G_ij L_jk for k < p and i < m.
- * Z, if given, has the part of each sum that comes from the rows beyond m. */
-INLINE void invert_rows(idx sides, idx m, idx p, View G, const View L[2], const View *Z) {
-    for (idx k = p - 1; k >= 0; k--) {
-        for (idx s = 0; s < sides; s++) {
-            View g = side_of(G, s);
-            for (idx i = k + 1; i < m; i++) {
-                Number sum = Z ? AT(Z[s], i, k) : ZERO;
-                for (idx j = k + 1; j < m; j++) sum = less(sum, AT(g, i, j), AT(L[s], j, k));
-                AT(g, i, k) = sum;
-                if (sides == 1) AT(g, k, i) = sum;
-            }
-        }
-        Number sum = Z ? plus(AT(L[0], k, k), AT(Z[0], k, k)) : AT(L[0], k, k);
-        for (idx j = k + 1; j < m; j++) sum = less(sum, AT(G, k, j), AT(L[0], j, k));
-        AT(G, k, k) = sum;
-    }
-}
-
-/* The same for blocks K of pivots, from the last, with R for all later rows:
- * G_RK = -G_RR L_RK L_KK^-1. */
-VECTORISED static void invert_blocks(Batch *batch, idx m, idx p, View G, const View L[2]) {
-    idx sides = batch->sides;
-    Number room[2][DOWN_BLOCK * DOWN_BLOCK];
-    View Z[2] = {{room[0], 1, DOWN_BLOCK}, {room[1], 1, DOWN_BLOCK}};
-    for (idx k1 = p, k0; k1 > 0; k1 = k0) {
-        k0 = (k1 - 1) / DOWN_BLOCK * DOWN_BLOCK;
-        idx n = k1 - k0, r = m - k1;
-        View corner[2] = {from(L[0], k0, k0), from(L[1], k0, k0)};
-        for (idx s = 0; s < sides; s++) {
-            View g = side_of(G, s);
-            subtract_product(batch, r, n, r, from(g, k1, k0), from(g, k1, k1), from(L[s], k1, k0), 1);
-            divide(batch, r, n, from(g, k1, k0), corner[s], 0);
-        }
-        if (sides == 1)
-            for (idx i = k1; i < m; i++)
-                for (idx k = k0; k < k1; k++) AT(G, k, i) = AT(G, i, k);
-        for (idx s = 0; s < sides && r; s++)
-            subtract_product(batch, n, n, r, Z[s], from(side_of(G, s), k0, k1), from(L[s], k1, k0), 1);
-        invert_rows(sides, n, n, from(G, k0, k0), corner, r ? Z : NULL);
-    }
-}
-
-/* Complete G = A^-1 on a front, given its boundary block. */
-INLINE void invert(Batch *batch, idx sides, idx m, idx p, View G, const View L[2]) {
-    if (m <= TINY)
-        invert_rows(sides, m, p, G, L, NULL);
-    else
-        invert_blocks(batch, m, p, G, L);
 }
 
 /* F = Q* F Q for the rotations Q among the pivots, or the reverse for `sign` = -1. */

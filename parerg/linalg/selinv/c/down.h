@@ -1,0 +1,92 @@
+/* The sweep that finds the selected entries of G, after that of up.h. */
+#include "invert.h"
+
+INLINE void add_to_diagonal(Batch *batch, idx row, idx lane, Number term) {
+    Real *re = (Real *)(batch->diagonal + 2 * LANES * row + lane), *im = re + LANES / WIDTH;
+    *re += term.re, *im += term.im;
+}
+
+/* Add G at the front's entries to the weighted sums, to the diagonal of A G, and to Tr(G S). */
+INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx f, Number z,
+                      const Number *weights, View G) {
+    const int32_t *rows = tree->rows + tree->row_start[f];
+    Number trace = ZERO;
+    for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++) {
+        idx i = tree->entry_row[e], j = tree->entry_column[e];
+        Number lower = AT(G, i, j), upper = sides == 1 ? lower : AT(G, j, i);
+        Number s = spread(batch->S[sides * e], sides == 1 ? 0 : batch->S[2 * e + 1]);
+        for (idx n = 0; n < batch->functions; n++) {
+            double *sum = batch->sums + sides * (n * batch->entries + e);
+            Number a = times(weights[n], lower), b = times(weights[n], upper);
+            sum[0] += sides == 1 ? lane_sum(a.re) : lane_sum(a.re + b.re) / 2;
+            if (sides == 2) sum[1] += lane_sum(a.im - b.im) / 2;
+        }
+        add_to_diagonal(batch, rows[i], lane, times(pencil(batch, sides, e, z, 0), upper));
+        if (i != j) add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
+        if (sides == 1) {
+            Real both = s.re * (i == j ? 1.0 : 2.0);
+            trace = plus(trace, (Number){both * lower.re, both * lower.im});
+        } else {
+            trace = plus(trace, times(s, upper));
+            if (i != j) trace = plus(trace, times((Number){s.re, -s.im}, lower));
+        }
+    }
+    return trace;
+}
+
+#define MOST_FUNCTIONS 4
+
+INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
+    Number z = from_lanes(batch->z + sweep->lane, 1), weights[MOST_FUNCTIONS];
+    Number trace = ZERO, lost = ZERO;
+    for (idx n = 0; n < batch->functions; n++)
+        weights[n] = from_lanes(batch->weights + n * LANES + sweep->lane, 1);
+    for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
+        idx f = sweep->fronts[t], stride;
+        Shape front = shape_of(tree, f);
+        View G = on_stack(batch, tree->down_slot[f], front.m), L[2];
+        View boundary = from(G, front.p, front.p);
+        panels(tree, sweep, sides, f, L);
+        prefetch(L[0].at, sides * front.m * front.p, -128);
+        prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
+        if (tree->block[f] >= 0) {
+            const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
+            EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
+            if (sides == 1) mirror(boundary, front.q, front.q);
+        } else if (front.q) {
+            idx parent = tree->parent[f];
+            View above = on_stack(batch, tree->down_slot[parent], tree->size[parent]);
+            for (idx j = 0; j < front.q; j++)
+                for (idx i = 0; i < front.q; i++)
+                    AT(boundary, i, j) = AT(above, front.place[i], front.place[j]);
+        }
+        invert(batch, sides, front.m, front.p, G, L);
+        const Rotation *rotations = rotations_in(tree, front);
+        if (rotations) rotate(front.m, front.p, G, rotations, -1);
+
+        /* Kahan's sum: the electron count needs the last digits of a million terms. */
+        Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, G), lost);
+        Number total = plus(trace, term);
+        lost = (Number){term.re - (total.re - trace.re), term.im - (total.im - trace.im)};
+        trace = total;
+
+        for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
+            if (tree->block[c] < 0) continue;
+            Shape child = shape_of(tree, c);
+            Complex *next = handed(tree, sweep, batch, sides, c, &stride);
+            EACH_STORED(i, j, child.q) to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
+        }
+        batch->work += WIDTH * sides * 2 * multiplications(front) / 3;
+        pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
+    }
+    to_lanes(batch->trace + sweep->lane, 1, plus(from_lanes(batch->trace + sweep->lane, 1), trace));
+    return batch->stopped ? STOPPED : DONE;
+}
+
+/* Find G on every front from the roots downward, and collect it at the entries of A. */
+VECTORISED int NAME(down)(const Fronts *tree, const Sweep *sweep, Batch *batch) {
+    unsigned mode = flush_to_zero();
+    int status = batch->sides == 1 ? down(tree, sweep, batch, 1) : down(tree, sweep, batch, 2);
+    restore_mode(mode);
+    return status;
+}
