@@ -37,9 +37,10 @@ class Pivots:
 
 @dataclass(frozen=True)
 class Work:
-    """For a pattern of so many `rows` and `nonzeros`, one factor's stored `entries`, and its
-    `multiplications` with selected inversion. `seconds` is the predicted time of a batch of energies on all ranks, of
-    which `lane_share` is spent in fronts that cost as much for one energy as for the batch.
+    """For a pattern of so many `rows` and `nonzeros`: one factor's stored `entries`, and its
+    `multiplications` with selected inversion. `seconds` is the predicted time of a batch of
+    energies on all ranks, of which `lane_share` is spent in fronts that cost as much for one energy
+    as for the batch.
     """
 
     rows: int
