@@ -6,7 +6,7 @@ from parerg.methods.folded import checkpoint, levels
 from parerg.methods.folded.attempt import Attempt
 from parerg.methods.folded.last_level.flat_band import flat_band
 from parerg.methods.folded.last_level.occupy import LastLevel, occupy
-from parerg.methods.folded.last_level.ritz import diagonalise
+from parerg.methods.folded.last_level.ritz import RIM, diagonalise
 from parerg.methods.folded.last_level.states import WindowStates
 from parerg.methods.folded.last_level.subspace import FilteredSubspace
 from parerg.methods.folded.last_level.thermal import thermal_level
@@ -108,7 +108,7 @@ def _occupy(attempt: Attempt, states: list[WindowStates], dim: int) -> LastLevel
     shared, counts = attempt.shared, [channel.count for channel in attempt.channels]
     width = 2 * shared.spectrum.radius
     shell = shared.thresholds.shell(width, attempt.channels[0].hamiltonian.origin)
+    resolved = shared.window.energy(np.sqrt(1 - max(RIM)) * np.array([-1, 1]))
+    ranges = shared.window.ends, resolved
     with phase("Finish"):
-        return occupy(
-            attempt.problem, states, counts, dim, shared.window.ends, shell, width, shared.budget
-        )
+        return occupy(attempt.problem, states, counts, dim, *ranges, shell, width, shared.budget)

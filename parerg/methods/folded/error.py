@@ -111,6 +111,14 @@ def rounding_of(energy: float) -> float:
     return 1e-14 * abs(energy)
 
 
+def unseen_spread(problem: Problem) -> float:
+    """An error in an energy that moves f, whose slope is at most 1 / 4 kT, by sqrt(tol) / 40.
+
+    That is an eighth of what an entry of rho may be off by.
+    """
+    return 0.1 * float(np.sqrt(problem.tol)) * problem.kT
+
+
 @dataclass
 class ErrorBudget:
     """The band energy that each approximation may have cost, by its cause."""

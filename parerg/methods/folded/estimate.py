@@ -4,13 +4,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from parerg.linalg import patterns
+from parerg.linalg.rows import Rows
 from parerg.methods.contract import Estimate, Monitor, Problem
+from parerg.methods.folded.engines import backend_of
 from parerg.methods.folded.error import Thresholds
 from parerg.methods.folded.last_level.small import needs_no_levels
+from parerg.methods.folded.levels import STALLED_BLOCK, ZOOM
 from parerg.methods.folded.setup import start
+from parerg.methods.folded.setup.band import band_half_width
 from parerg.methods.folded.setup.loewdin import LONG_ROW_TILE
 from parerg.methods.folded.setup.plan import PETSC_BYTES, PETSC_LEVELS, Geometry, Plan, tile_rate
-from parerg.methods.folded.setup.spectrum import estimate_spectrum
+from parerg.methods.folded.setup.spectrum import SpectralEstimate, estimate_spectrum
 from parerg.methods.folded.setup.stochastic import STEPS
 
 # Fitted to runs on chains and on the systems in data/.
@@ -18,6 +23,12 @@ OVERLAP_HOPS = 8  # the range of S^(-1/2) in hops of S
 OVERLAP_PRODUCTS = 30
 OVERLAP_BYTES = 60  # for each entry of Z: about seven matrices of its size
 PER_ENTRY = 4e-7  # seconds of sparse bookkeeping for each entry of the orthonormal H
+
+# A level that keeps every state. Fitted to chains, ribbons and sheets with walls of 1e2 to 1e8.
+STALLED_ROW = 4  # blocks in a row of G
+STALLED_OPERATIONS = 30  # for each entry of G and entry of its row
+STALLED_BYTES = 110  # for each entry of G
+STRONG_HOP = 0.01  # of the band's half-width: weaker hops add little to a step's range
 
 
 def estimate(problem: Problem) -> Estimate:
@@ -31,10 +42,38 @@ def estimate(problem: Problem) -> Estimate:
         attempt = start.fresh(problem, Thresholds.of(problem), Monitor(), 1)
         if problem.reuse is not None:
             problem.reuse[start.PREPARED] = attempt
-        plan = attempt.shared.spectrum.plan
+        matrices = [channel.hamiltonian.H for channel in attempt.channels]
+        plan = _with_far_levels(attempt.problem, matrices, attempt.shared.spectrum)
     total = len(channels) * plan.bytes_total
     share = (total - plan.bytes_root) / ranks + plan.bytes_root
     return Estimate(len(channels) * plan.seconds, total, share)
+
+
+def _with_far_levels(problem: Problem, matrices: list[Rows], spectrum: SpectralEstimate) -> Plan:
+    """The plan, with the levels that keep every state because the window is wider than the band.
+
+    Their G grows to a few blocks a row. In the last of them it has the range of a step as wide as
+    the band, which the probes could not see beside the far levels. So that range is taken from
+    H's pattern.
+    """
+    plan, H = spectrum.plan, matrices[0]
+    band = band_half_width(matrices, problem.mu, (problem.electrons or 0) / problem.capacity)
+    if plan.engine == "whole" or plan.width * spectrum.radius < ZOOM * band:
+        return plan
+    count = np.log(plan.width * spectrum.radius / band) / np.log(ZOOM)
+    hops = H.with_values((abs(H.local.data) > STRONG_HOP * band) & ~patterns.on_diagonal(H))
+    hops, most = hops.with_values(hops.local.data.astype(float)), max(patterns.norm(hops), 1)
+    cone = backend_of(problem).moments(hops, -most, most).light_cone()
+    usual = min(STALLED_ROW * STALLED_BLOCK, H.n)
+    last = max(usual, float(cone(2 * Thresholds.of(problem).step.beta)))
+    parts = H.local.dtype.itemsize // 8
+    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
+    operations = parts**2 * STALLED_OPERATIONS * H.n * (count * usual**2 + last**2)
+    return replace(
+        plan,
+        seconds=plan.seconds + slower * operations / tile_rate(STALLED_BLOCK) / H.comm.size,
+        bytes_total=plan.bytes_total + larger * parts * STALLED_BYTES * H.n * last,
+    )
 
 
 def _plan_before_the_overlap(problem: Problem) -> Plan:
@@ -53,7 +92,8 @@ def _plan_before_the_overlap(problem: Problem) -> Plan:
         return replace(geometry, row_entries=row, cone=replace(geometry.cone, volume=volume))
 
     matrices, bounds = [h.H for h in hamiltonians], start.common_bounds(hamiltonians)
-    plan = estimate_spectrum(problem, matrices, *bounds, thresholds, lambda: None, widened).plan
+    spectrum = estimate_spectrum(problem, matrices, *bounds, thresholds, lambda: None, widened)
+    plan = _with_far_levels(problem, matrices, spectrum)
     Z_row = min(row + 2 * LONG_ROW_TILE, n) * np.sqrt(matrices[0].local.dtype.itemsize / 8)
     slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
     products = slower * OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE)

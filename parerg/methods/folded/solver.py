@@ -19,6 +19,7 @@ from parerg.methods.folded.error import FINEST, ErrorBudget, Thresholds, roundin
 from parerg.methods.folded.last_level.occupy import LastLevel, occupy
 from parerg.methods.folded.last_level.small import all_states, needs_no_levels
 from parerg.methods.folded.setup import start
+from parerg.methods.folded.setup.band import band_half_width, far_levels_warning
 from parerg.methods.folded.setup.hamiltonian import OrthogonalHamiltonian
 from parerg.numerics.occupations import TAIL
 from parerg.parallel.allocation import small_pages
@@ -94,7 +95,8 @@ def _without_levels(problem: Problem, monitor: Monitor) -> Solution:
     shell = LAPACK_SHELL * (high - low) + rounding_of(hamiltonians[0].origin)
     pad = 2 * TAIL * problem.kT  # puts the mu of an empty or a full band at the end of the tails
     ends = np.array([low - pad, (low + high) / 2, high + pad])
-    last = occupy(problem, states, [0.0] * len(states), n, ends, shell, high - low, budget)
+    counts = [0.0] * len(states)
+    last = occupy(problem, states, counts, n, ends, ends[::2], shell, high - low, budget)
     solution = _solution(problem, hamiltonians, last, budget, (low, high), high - low)
     energy = sum(
         channel.weight * patterns.trace_terms(rho, channel.H).sum()
@@ -125,13 +127,20 @@ def _solution(
         density, miscount = with_exact_count(problem, density)
     budget.charge("miscount", miscount * enclosed)
     budget.charge("overlap", max(h.defect for h in hamiltonians) * problem.capacity * enclosed)
+    band = band_half_width([h.H for h in hamiltonians], last.mu)
+    far_levels = far_levels_warning(band, width / 2, budget.total, problem.tol * problem.capacity)
     within_tolerance = budget.close(problem, width, abs(origin) + enclosed)
     counted = miscount <= problem.tol * problem.capacity
     eigenpairs = [
         Eigenpairs(pairs.energies + origin, h.vectors(pairs.vectors))
         for h, pairs in zip(hamiltonians, last.eigenpairs, strict=False)
     ]
-    wanted, warnings = min(problem.states, hamiltonians[0].H.n), []
+    wanted, warnings = min(problem.states, hamiltonians[0].H.n), [far_levels] if far_levels else []
+    if last.mu_is_loose and 0 < (problem.electrons or 0) < problem.capacity:
+        warnings.append(
+            "mu lies somewhere in the gap: too few carriers are excited for method folded to place "
+            "it at this kT; use method poles or dense if you need it"
+        )
     if any(len(pairs.energies) < wanted for pairs in eigenpairs):
         warnings.append("fewer eigenpairs than were asked for lie near enough to mu")
     return Solution(

@@ -79,3 +79,14 @@ def overlap_of(H, strength=0.1):
 def shuffled(H, seed=0):
     order = np.random.default_rng(seed).permutation(H.shape[0])
     return H[order][:, order]
+
+
+def kagome_ribbon(length, width):
+    """A ring of corner-sharing triangles, with a flat band at 2 that touches the one below."""
+    along, half = sparse.eye(length, k=1) + sparse.eye(length, k=1 - length), 0
+    here = sparse.identity(length)
+    bonds = [(here, 0, 0, 1), (here, 0, 0, 2), (here, 0, 1, 2)]
+    for x, y, i, j in [*bonds, (along, 0, 1, 0), (here, 1, 2, 0), (along, -1, 1, 2)]:
+        bond = sparse.coo_matrix(([-1.0], ([i], [j])), shape=(3, 3))
+        half += sparse.kron(sparse.kron(x, sparse.eye(width, k=y), "csr"), bond, "csr")
+    return sparse.csr_matrix(half + half.T)

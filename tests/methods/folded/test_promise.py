@@ -160,8 +160,8 @@ def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, 
     shells, occupy = [], descent.occupy
 
     def once_too_rough(*arguments):
-        shells.append(arguments[5])
-        return occupy(*arguments[:5], 0.05 if len(shells) == 1 else shells[-1], *arguments[6:])
+        shells.append(arguments[6])
+        return occupy(*arguments[:6], 0.05 if len(shells) == 1 else shells[-1], *arguments[7:])
 
     monkeypatch.setattr(descent, "occupy", once_too_rough)
     check_promise(chain(N, 0.3), filling=0.45, method="folded", comm=comm)

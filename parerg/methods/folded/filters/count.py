@@ -50,6 +50,11 @@ class ElectronCount:
         ]
         return sum(ends) / 2
 
+    def fixes(self, mu: float, kT: float, within: float) -> bool:
+        """Whether all the Fermi levels that fit the count lie `within` this distance of `mu`."""
+        below, above = (self.thermal_excess(mu + side * within, kT) for side in (-1, 1))
+        return below < -self.noise and above > self.noise
+
     def better_centre(self, window: Window, low: float, high: float, slack: float) -> float | None:
         """A centre between `low` and `high`, or None if the window's own is near the Fermi level.
 

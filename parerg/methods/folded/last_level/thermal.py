@@ -17,6 +17,7 @@ SPARE_SHARE, SPARE_TERMS = 1.15, 4
 # No later level mends this count, so mu is sought within this share of its noise, and stands
 # within twice that.
 AIM = 1 / 8
+ENERGY_ROUNDING = 4 * float(np.finfo(float).eps)  # a few roundings, in the chain of windows
 
 
 def thermal_level(attempt: Attempt) -> LastLevel:
@@ -36,9 +37,12 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         blocks = [levels.merge_blocks(channel, False) for channel in attempt.channels]
         low, mu, high = window.energy(window.step(RESOLVED * np.array([-1, 0, 1])))
     better = float(attempt.saved_trial("mu") or (mu if problem.mu is None else problem.mu))
+    # An energy's rounding is magnified by 1 / kT, and no series is closer to f than that.
+    ripple = max(shared.thresholds.ripple, ENERGY_ROUNDING * max(map(abs, spectrum.bounds)) / kT)
+    count = None
     for _ in range(levels.TRIALS):
         mu = better
-        series = _fermi_series(energy, mu, kT, shared.thresholds.ripple, pinned=not first)
+        series = _fermi_series(energy, mu, kT, ripple, pinned=not first)
         sweeps = attempt.sweep(filters(attempt, series.terms), blocks, {"mu": mu}, False)
         moments = ChebyshevMoments(attempt.weights @ np.array([sweep.traces() for sweep in sweeps]))
         energies = energy(moments.points)
@@ -61,6 +65,7 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         beyond = float(fermi(abs(window.ends[::2] - mu), 0.0, kT).max())
         shared.budget.charge("dropped entries", most * shared.thresholds.drop)
         shared.budget.charge("thermal tails", 2 * most * beyond)
+    mu_bound = float(np.sqrt(problem.tol)) * spectrum.width / 2
     return LastLevel(
         deltas=[sweep.delta() for sweep in sweeps],
         mu=mu,
@@ -68,6 +73,7 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         integrated_dos=dos,
         dim=max(sweep.tiling.dim for sweep in sweeps),
         order=series.order,
+        mu_is_loose=count is not None and not count.fixes(mu, kT, mu_bound),
     )
 
 
