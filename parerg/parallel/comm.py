@@ -257,7 +257,7 @@ class Request:
             self._asked = np.bincount(owners(cuts, index), minlength=comm.size)
         self._owed = arrivals(comm, self._asked)
         served = alltoall(comm, index.astype(np.int64), self._asked, self._owed)
-        self.served, self.ends = served - cuts[comm.rank], offsets(self._owed)
+        self.served = served - cuts[comm.rank]
 
     def answer(self, data: np.ndarray) -> np.ndarray:
         """Send one row of `data` for each item `served`, and receive ours."""

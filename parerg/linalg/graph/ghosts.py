@@ -2,27 +2,24 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
+from parerg.linalg.petsc.local import destroy_unused
 from parerg.linalg.rows import Rows
-from parerg.parallel.comm import Request, owners, private
-from parerg.parallel.runtime import MPI
+from parerg.parallel.comm import owners
+from parerg.parallel.runtime import MPI, PETSc
 
 
 class Ghosts:
     """A local numbering: this rank's rows of `matrix` first, and then the foreign rows `ids`."""
 
     def __init__(self, matrix: Rows, ids: np.ndarray) -> None:
-        self.comm, self.owned = private(matrix.comm), matrix.local.shape[0]
-        self.size, ranks = self.owned + len(ids), owners(matrix.cuts, ids)
-        order = np.argsort(ranks, kind="stable")
-        request = Request(matrix.comm, matrix.cuts, ids[order])
-        sent = np.split(request.served, request.ends[1:-1])
-        received = np.split(
-            self.owned + order, np.searchsorted(ranks[order], range(1, self.comm.size))
-        )
-        self._sends = [(rank, rows) for rank, rows in enumerate(sent) if len(rows)]
-        self._receives = [(rank, rows) for rank, rows in enumerate(received) if len(rows)]
+        self.comm, self.owned = matrix.comm, matrix.local.shape[0]
+        self.size, self._ranks = self.owned + len(ids), owners(matrix.cuts, ids)
+        self._rows = ids - matrix.cuts[self._ranks]
+        self._forests: dict[int, PETSc.SF] = {}
 
     @classmethod
     def of_columns(cls, matrix: Rows) -> tuple[Ghosts, np.ndarray]:
@@ -34,18 +31,31 @@ class Ghosts:
         return cls(matrix, ids), columns
 
     def update(self, values: np.ndarray) -> None:
-        """Fill the foreign rows of `values`, whose second axis is the local numbering.
+        """Fill the foreign rows of the C-ordered `values`: (panels, local numbering, ...).
 
-        Only neighbours exchange messages.
+        PetscSF sends each neighbour one message for all the panels. Collective.
         """
-        shapes = [(len(values), len(rows), *values.shape[2:]) for _, rows in self._receives]
-        inboxes = [np.empty(shape, values.dtype) for shape in shapes]
-        outboxes = [(values.take(rows, axis=1), rank) for rank, rows in self._sends]
-        receives = list(zip(self._receives, inboxes, strict=True))
-        requests = [self.comm.Irecv(box, rank, 0) for (rank, _), box in receives]
-        MPI.Request.Waitall(requests + [self.comm.Isend(*message) for message in outboxes])
-        for (_, rows), box in receives:
-            values[:, rows] = box
+        row_bytes = values.itemsize * math.prod(values.shape[2:])
+        if self.comm.size == 1 or not row_bytes:
+            return
+        forest = self._forest(len(values))
+        row = MPI.BYTE.Create_contiguous(row_bytes).Commit()
+        forest.bcastBegin(row, values, values, MPI.REPLACE)
+        forest.bcastEnd(row, values, values, MPI.REPLACE)
+        row.Free()
+
+    def _forest(self, panels: int) -> PETSc.SF:
+        """The star forest whose leaves are the foreign rows of so many panels, laid end to end."""
+        if panels not in self._forests:
+            destroy_unused(self.comm)
+            panel, sizes = np.arange(panels)[:, None], np.array(self.comm.allgather(self.size))
+            leaves = panel * self.size + np.arange(self.owned, self.size)
+            rows = panel * sizes[self._ranks] + self._rows
+            roots = np.column_stack([np.tile(self._ranks, panels), rows.ravel()])
+            graph = (index.ravel().astype(PETSc.IntType) for index in (leaves, roots))
+            self._forests[panels] = PETSc.SF().create(self.comm)
+            self._forests[panels].setGraph(panels * self.size, *graph)
+        return self._forests[panels]
 
     def extended(self, values: np.ndarray) -> np.ndarray:
         """An array by local row, followed by its foreign rows."""

@@ -140,7 +140,8 @@ def _to_ranks(ranks: np.ndarray, graph: Rows) -> Renumbering:
 def _spread(hops: _Graph, ordering: Ordering, weights: np.ndarray | None = None) -> np.ndarray:
     """A rank for each row: merge rows into clusters until few are left, and bisect those.
 
-    PETSc's partitioners are optional packages, so they cannot be relied on.
+    PETSc's partitioners are optional packages. PT-Scotch cuts fewer hops of a sheet or a crystal,
+    but takes longer: see docs/folded.md.
     """
     comm, graph = hops.comm, hops.rows
     weights = np.ones(graph.local.shape[0]) if weights is None else weights

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import time
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -33,7 +32,7 @@ LAPACK_SHELL = 1e-12  # of the spectrum's width: what splits a degenerate level 
 @small_pages()
 def run(problem: Problem, monitor: Monitor) -> Solution:
     """Solve by the folded method."""
-    with matrices_freed(problem.comm) if problem.engine == "petsc" else nullcontext():
+    with matrices_freed(problem.comm):
         if needs_no_levels(problem):
             return _without_levels(problem, monitor)
         return _with_eigenpairs(problem, monitor, _with_levels(problem, monitor))
