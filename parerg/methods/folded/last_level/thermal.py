@@ -7,7 +7,7 @@ from parerg.methods.folded.attempt import Attempt
 from parerg.methods.folded.filters.count import ElectronCount, electrons_in_step
 from parerg.methods.folded.filters.series import StepSeries
 from parerg.methods.folded.filters.window import RESOLVED
-from parerg.methods.folded.last_level.occupy import LastLevel
+from parerg.methods.folded.last_level.occupy import ONE_STATE, LastLevel
 from parerg.numerics.chebyshev import Function
 from parerg.numerics.moments import ChebyshevMoments
 from parerg.numerics.occupations import TAIL, entropy, fermi
@@ -57,6 +57,7 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         if (better := count.thermal_mu(kT, float(low), float(high))) == mu:
             break
     shared.budget.charge("series", series.energy_error(series.positions - mu, moments))
+    deltas = [sweep.delta() for sweep in sweeps]
     if first:
         dos = levels.whole_dos(spectrum, moments, problem.capacity)
     else:
@@ -65,9 +66,11 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         beyond = float(fermi(abs(window.ends[::2] - mu), 0.0, kT).max())
         shared.budget.charge("dropped entries", most * shared.thresholds.drop)
         shared.budget.charge("thermal tails", 2 * most * beyond)
+        if ripple > shared.thresholds.ripple:
+            deltas = _without_rounding_in_the_count(attempt, deltas, ripple * moments.traces[0])
     mu_bound = float(np.sqrt(problem.tol)) * spectrum.width / 2
     return LastLevel(
-        deltas=[sweep.delta() for sweep in sweeps],
+        deltas=deltas,
         mu=mu,
         entropy=float(moments.weights @ entropy(fermi(energies, mu, kT))),
         integrated_dos=dos,
@@ -75,6 +78,26 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         order=series.order,
         mu_is_loose=count is not None and not count.fixes(mu, kT, mu_bound),
     )
+
+
+def _without_rounding_in_the_count(
+    attempt: Attempt, deltas: list[np.ndarray], rounding: float
+) -> list[np.ndarray]:
+    """Delta + c G with c = (N - Tr rho) / Tr G, if the count is off by no more than its `rounding`.
+
+    A flat band at a low kT multiplies the rounding of one energy by all its states. G keeps the
+    correction inside the window, where it costs the window's width and not the spectrum's.
+    """
+    problem, pairs = attempt.problem, list(zip(attempt.operators, deltas, strict=True))
+    if problem.electrons is None:
+        return deltas
+    traces = [(level.H.with_values(delta).trace(), level.G.trace()) for level, delta in pairs]
+    added, trace_G = problem.comm.allreduce(attempt.weights @ np.array(traces))
+    missing = problem.electrons - attempt.electrons - added
+    if abs(missing) > rounding or trace_G <= ONE_STATE * attempt.weights.min():
+        return deltas
+    attempt.shared.budget.charge("miscount", abs(missing) * attempt.shared.window.half_width)
+    return [delta + level.H.stored_like([(missing / trace_G, level.G)]) for level, delta in pairs]
 
 
 def _fermi_series(
