@@ -10,13 +10,10 @@ from parerg.driver.execute import predict
 from parerg.driver.job import prepare
 from parerg.methods.folded import lift, solver
 from tests.methods.folded import matrices as m
+from tests.methods.turns import seeds
 from tests.reference import chain, check_promise
 
 pytestmark = pytest.mark.collective
-
-
-def seeds(quick, count):
-    return [pytest.param(s, marks=() if s in quick else pytest.mark.slow) for s in range(count)]
 
 
 def with_far_levels(H, energy, every, bond=False):
@@ -96,7 +93,7 @@ def solve_in_a_gap(H, kT, tol, options, comm):
     return result, error / (np.sqrt(tol) * np.ptp(energies) / 2)
 
 
-@pytest.mark.parametrize("seed", seeds(range(6), 200))
+@pytest.mark.parametrize("seed", seeds(range(9), 200))
 def test_mu_in_a_gap_is_right_or_said_to_be_loose(seed, route, comm):
     rng = np.random.default_rng(seed)
     gap = 10 ** rng.uniform(-1.5, 0.5)
@@ -126,7 +123,7 @@ def test_rho_in_a_weakly_disordered_flat_band_at_a_temperature(kT, comm):
     check_promise(H, electrons=850, kT=kT, method="folded", comm=comm)
 
 
-@pytest.mark.parametrize("seed", seeds({93}, 300))
+@pytest.mark.parametrize("seed", seeds([0, 93, 274], 300))
 def test_random_flat_bands_at_a_temperature(seed, route, comm):
     rng = np.random.default_rng(seed)
     bands = [

@@ -11,16 +11,17 @@ from parerg.parallel.runtime import PETSc
 from tests.methods.folded import matrices as m
 from tests.methods.folded.test_promise import CASES, ENGINES, TOLERANCES, posed
 from tests.methods.folded.test_properties import random_problem
+from tests.methods.turns import in_turn
 from tests.reference import Exact, chain, check_promise, dense
 
 pytestmark = pytest.mark.collective
-QUICK = {"given mu", "flat band, nearly empty", "insulator", "hot"}
+QUICK = {"flat band, nearly empty": 1, "given mu": 2, "insulator": 3, "hot": 3}  # on so many ranks
 
 
 @pytest.mark.parametrize(
     ("name", "tol"),
     [
-        pytest.param(name, tol, marks=() if name in QUICK and tol == 1e-8 else pytest.mark.slow)
+        pytest.param(name, tol, marks=in_turn(QUICK.get(name, 0), name in QUICK and tol == 1e-8))
         for name in CASES
         for tol in TOLERANCES
     ],

@@ -12,6 +12,7 @@ from parerg.linalg.tiles import matrix as tiles
 from parerg.methods.folded import descent, levels, solver
 from parerg.parallel import allocation
 from tests.methods.folded import matrices as m
+from tests.methods.turns import in_turn
 from tests.reference import Exact, chain, check_promise
 
 pytestmark = pytest.mark.collective
@@ -59,11 +60,11 @@ def posed(name):
 
 
 def combinations():
-    """Each case meets each tolerance and each engine once. The other pairs are slow tests."""
+    """In `make test` each case meets each tolerance, engine and number of ranks once."""
     for number, name in enumerate(CASES):
         for t, tol in enumerate(TOLERANCES):
             for e, engine in enumerate(ENGINES):
-                marks = () if (number + t) % 3 == e else pytest.mark.slow
+                marks = in_turn(number // 3 + t, quick=(number + t) % 3 == e)
                 yield pytest.param(name, tol, engine, marks=marks)
 
 
@@ -93,14 +94,13 @@ def test_tiny_matrices_and_fewer_rows_than_ranks(n, filling, comm):
 
 
 @pytest.mark.parametrize(
-    "n",
+    ("n", "filling"),
     [
-        16384,
-        pytest.param(65536, marks=pytest.mark.slow),
-        pytest.param(262144, marks=pytest.mark.slow),
+        pytest.param(n, filling, marks=in_turn(number, quick=n == 16384))
+        for n in (16384, 65536, 262144)
+        for number, filling in enumerate((0.25, 0.5, 0.3125))
     ],
 )
-@pytest.mark.parametrize("filling", [0.5, 0.3125])
 def test_long_chains_against_the_closed_form(n, filling, comm):
     filled = round(n * filling)
     angle = np.pi / (n + 1)
@@ -170,9 +170,9 @@ def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, 
 
 
 def test_the_ways_in_which_a_large_run_saves_memory(route, monkeypatch, comm):
-    route("cones")
+    route("cones", last=100)
     monkeypatch.setattr(allocation, "LARGE_ARRAY", 0)
     monkeypatch.setattr(allocation, "LARGE_PROCESS", 0)
     monkeypatch.setattr(tiles, "PIECE_BYTES", 100)
-    result = check_promise(chain(3 * N, 0.1), filling=0.45, method="folded", comm=comm)
+    result = check_promise(chain(N, 0.1), filling=0.45, method="folded", comm=comm)
     assert len(result.levels) > 2

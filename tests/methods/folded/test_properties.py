@@ -7,13 +7,14 @@ from scipy import sparse
 import parerg
 from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
+from tests.methods.turns import seeds
 from tests.reference import Exact, chain, check_promise, dense, random_hermitian, random_overlap
 
 pytestmark = pytest.mark.collective
 
 ALL = 1000
 # Beside the first few: tails of localised states across blocks, and a level with a sliver in it.
-QUICK = {*range(20), 127, 188, 297, 475, 781, 849}
+QUICK = *range(20), 127, 188, 297, 475, 781, 849
 
 
 def random_matrix(rng):
@@ -68,9 +69,7 @@ def random_problem(seed):
     return H, options, rng.choice(["cones", "tiles", "whole"]), rng.choice([40, 200])
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in range(ALL)]
-)
+@pytest.mark.parametrize("seed", seeds(QUICK, ALL))
 def test_random_problem(seed, route, comm):
     H, options, engine, last = comm.bcast(random_problem(seed))
     route(engine, last)

@@ -7,9 +7,11 @@ from scipy import sparse
 from parerg import AccuracyError, InputError, solve
 from parerg.linalg.petsc.matrix import Matrix
 from parerg.methods.paper import levels
+from parerg.methods.paper.direct import HAS_MUMPS
 from parerg.models import lattice
 from parerg.parallel.runtime import MPI
 from tests.methods.paper.helpers import fermi_matrix
+from tests.methods.turns import quick_on, turns
 from tests.reference import Exact, chain, dense, random_hermitian, random_overlap
 
 pytestmark = pytest.mark.collective
@@ -39,6 +41,7 @@ def appendix(sites):
     return np.eye(sites) / 2 + (second - first) % 2 * (near - image) / (2 * sites + 2)
 
 
+@quick_on(1)
 def test_the_appendix(comm):
     H, k = chain(100), np.arange(4)
     np.testing.assert_allclose(appendix(100), Exact(H, filling=0.5).density() / 2, atol=1e-13)
@@ -66,7 +69,7 @@ def test_feshbach_converges_where_erg_stalls(comm):
     assert min(erg) > 5e-6
 
 
-@pytest.mark.parametrize("method", BLOCKINGS)
+@pytest.mark.parametrize("method", turns(BLOCKINGS[::-1]))
 def test_a_run_is_the_papers_sum_on_dense_arrays(comm, monkeypatch, method):
     """Only the choice of columns is taken from the run."""
     choices, pivot = [], levels.pivot_columns
@@ -99,6 +102,7 @@ def test_a_run_is_the_papers_sum_on_dense_arrays(comm, monkeypatch, method):
     np.testing.assert_allclose(contributions, [np.vdot(term, H) for term in terms], atol=1e-3)
 
 
+@quick_on(2)
 def test_the_defaults_converge_on_any_number_of_ranks(comm):
     H, method = chain(120, 0.5), "feshbach"
     result, energy, _ = compare(H, electrons=85, method=method)
@@ -110,6 +114,14 @@ def test_the_defaults_converge_on_any_number_of_ranks(comm):
     if comm.size > 1:
         alone = solve(H, electrons=85, method=method, comm=MPI.COMM_SELF)
         assert alone.band_energy == pytest.approx(result.band_energy, rel=1e-9)
+
+
+@pytest.mark.skipif(not HAS_MUMPS, reason="this PETSc has no MUMPS")
+def test_the_direct_self_energy_converges_too(comm):
+    result, energy, entries = compare(
+        chain(120, 0.5), electrons=85, method="feshbach", engine="petsc"
+    )
+    assert energy < 1e-6 and entries < 1e-4 and len(result.levels) > 1
 
 
 def test_foe_gives_the_fermi_function(comm):
@@ -127,9 +139,9 @@ def test_foe_converges_with_its_radius(comm):
     assert found[2] < 1e-6
 
 
-@pytest.mark.parametrize(("method", "kT"), [("foe", 0.3), ("erg", 0.3), ("feshbach", 0.02)])
-def test_finite_temperature(comm, method, kT):
-    H = chain(90, 0.5)
+@pytest.mark.parametrize("method", turns(["feshbach", "erg", "foe"]))
+def test_finite_temperature(comm, method):
+    H, kT = chain(90, 0.5), 0.02 if method == "feshbach" else 0.3
     exact = Exact(H, electrons=70, kT=kT)
     result = solve(H, electrons=70, kT=kT, method=method, cut=1e-6)
     assert max(errors(result, exact)) < 1e-5
@@ -159,11 +171,12 @@ CASES = {
 }
 
 
-QUICK = ("one site", "two sites", "mu far away", "flat band", "overlap", "complex")
+QUICK = ("flat band", "overlap", "one site", "mu far away", "complex", "two sites")
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=() if name in QUICK else pytest.mark.slow) for name in CASES]
+    "name",
+    [*turns(QUICK), *(pytest.param(n, marks=pytest.mark.slow) for n in CASES if n not in QUICK)],
 )
 def test_awkward_problems(comm, name):
     H, S, count = CASES[name]
@@ -209,6 +222,7 @@ def test_only_the_last_level_is_gathered(comm, monkeypatch):
     assert shapes == [(result.levels[-1].dim,) * 2]
 
 
+@quick_on(1)
 def test_a_singular_q_block_is_reported(comm):
     """Half filling of a bipartite chain. Which sizes are singular depends on the chosen columns."""
     for n in range(60, 70, 2):
