@@ -3,8 +3,10 @@ SHELL := /bin/bash
 BIN := .venv/bin
 STACKS := complex int64 pypi
 TUBE := data/nanotube
+SOLVE_TUBE := mpirun -n 2 $(BIN)/parerg solve $(TUBE)/H.mtx.gz --overlap $(TUBE)/S.mtx.gz --electrons 860 --json
+COMPARE := $(BIN)/python scripts/compare.py $(TUBE)/reference.json
 
-.PHONY: help setup demo test test-slow test-slurm test-wheel test-git lint bench $(STACKS:%=test-%)
+.PHONY: help setup demo test test-slow test-slurm test-wheel test-git test-conda lint bench $(STACKS:%=test-%)
 
 help: ## list these targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -12,10 +14,9 @@ help: ## list these targets
 setup: ## install what is missing (Debian 12), and leave .venv/bin/parerg
 	@scripts/setup.sh
 
-demo: setup ## solve a carbon nanotube on two ranks, and compare with LAPACK
-	. scripts/mpi.sh; \
-	mpirun -n 2 $(BIN)/parerg solve $(TUBE)/H.mtx.gz --overlap $(TUBE)/S.mtx.gz \
-	  --electrons 860 --method folded --json | $(BIN)/python scripts/compare.py $(TUBE)/reference.json
+demo: setup ## solve a carbon nanotube on two ranks, by default and on PETSc's matrices
+	. scripts/mpi.sh; $(SOLVE_TUBE) | $(COMPARE)
+	. scripts/mpi.sh; $(SOLVE_TUBE) --method folded --engine petsc | $(COMPARE)
 
 test: setup ## the tests, on 1, 2 and 3 ranks
 	@scripts/test.sh .venv "not slow" 300
@@ -38,6 +39,9 @@ test-pypi: ## the tests on the current PETSc and NumPy, built from source (a lon
 $(STACKS:%=test-%): test-%:
 	@scripts/setup.sh $*
 	@scripts/test.sh .venv-$* "not slow" 600
+
+test-conda: ## the tests on conda-forge's PETSc and MPICH (needs no root)
+	@scripts/test-conda.sh
 
 lint: setup ## ruff and mypy
 	$(BIN)/ruff check

@@ -24,7 +24,9 @@ unset PYTHONPATH
 /usr/bin/python3 -m venv --system-site-packages venv
 venv/bin/python -m pip install --quiet "$source"
 tube=$root/data/nanotube
-timeout 600 mpirun -n 2 venv/bin/parerg solve "$tube/H.mtx.gz" --overlap "$tube/S.mtx.gz" \
-    --electrons 860 --method folded --output result.h5 --json --quiet </dev/null >result.json
-venv/bin/python "$root/scripts/compare.py" "$tube/reference.json" <result.json
+for method in poles folded; do # each has a compiled library of its own
+    timeout 600 mpirun -n 2 venv/bin/parerg solve "$tube/H.mtx.gz" --overlap "$tube/S.mtx.gz" \
+        --electrons 860 --method $method --output $method.h5 --json --quiet </dev/null >result.json
+    venv/bin/python "$root/scripts/compare.py" "$tube/reference.json" <result.json
+done
 echo "The installation from $1 works"

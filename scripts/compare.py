@@ -10,8 +10,11 @@ if not text:
     sys.exit("there is no result to compare")
 result = json.loads(text)
 error = abs(result["band_energy"] - reference["band_energy"])
-print(f"band energy, {result['method']} on {result['ranks']} ranks: {result['band_energy']:.10f}")
-print(f"band energy, dense LAPACK:      {reference['band_energy']:.10f} {reference['units']}")
+for source, found in (
+    (f"{result['method']} on {result['ranks']} ranks:", result),
+    ("dense LAPACK:", reference),
+):
+    print(f"band energy, {source:19}{found['band_energy']:.10f} {reference['units']}")
 print(f"difference {error:.1e}, error estimate {result['error_estimate']:.1e}")
 if not (result["converged"] and error <= result["error_estimate"]):
     sys.exit("the result is wrong")
