@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import reduce
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from parerg.io.arrays import pack_rows, read_share, unpack_rows
+from parerg.io.arrays import pack_rows, read_share, shifts_to_meta, unpack_matrix
 from parerg.io.sisl_objects import density_matrix
 from parerg.linalg.rows import Rows
 from parerg.linalg.whole import whole
@@ -37,6 +37,7 @@ _NUMBERS = (
     "warnings",
 )
 _CHANNEL_NUMBERS = ("band_energy", "electrons", "observables")
+_SPIN_LEVELS = ("mu", "homo", "lumo")
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,10 @@ class States:
 
 @dataclass(frozen=True, eq=False)
 class ChannelResult:
-    """One Hamiltonian's share. All but `eigenpairs` include its weight and the spin degeneracy."""
+    """One Hamiltonian's share. All but `eigenpairs` include its weight and the spin degeneracy.
+
+    With a fixed moment it has its own `mu`, `homo` and `lumo`.
+    """
 
     band_energy: float
     electrons: float
@@ -63,6 +67,9 @@ class ChannelResult:
     energy_density: Rows | None = field(repr=False)
     populations: np.ndarray = field(repr=False)
     eigenpairs: States | None = field(repr=False)
+    mu: float | None = None
+    homo: float | None = None
+    lumo: float | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,7 +136,8 @@ class Result:
 
     def to_sisl(self, H: Any) -> Any:
         """rho as a sisl DensityMatrix, for the sisl Hamiltonian H that was solved. Collective."""
-        return density_matrix(H, [self.gather(channel.density) for channel in self.channels])
+        shifts = getattr(self.channels[0].density, "shifts", None)
+        return density_matrix(H, [self.gather(own.density) for own in self.channels], shifts)
 
     def summary(self) -> dict[str, Any]:
         """The object that `parerg solve --json` prints."""
@@ -139,9 +147,9 @@ class Result:
         if self.observables:
             summary["observables"] = self.observables
         if len(self.channels) > 1:
+            names = _CHANNEL_NUMBERS + (_SPIN_LEVELS if "moment" in self.options else ())
             summary["channels"] = [
-                {name: getattr(channel, name) for name in _CHANNEL_NUMBERS}
-                for channel in self.channels
+                {name: getattr(channel, name) for name in names} for channel in self.channels
             ]
         if found := [channel.eigenpairs for channel in self.channels if channel.eigenpairs]:
             summary["eigenpairs"] = [
@@ -172,11 +180,11 @@ class Result:
             "provenance": self.provenance,
             "dos": self.dos is not None,
         }
-        return State(meta, arrays)
+        return State(meta | shifts_to_meta(self.channels[0].density), arrays)
 
     @classmethod
-    def from_state(cls, stored: Stored, comm: MPI.Comm) -> Result:
-        """The inverse of `to_state`, on any number of ranks."""
+    def from_state(cls, stored: Stored, comm: MPI.Comm, rows: int | None = None) -> Result:
+        """The inverse of `to_state`, on any number of ranks. This one gets `rows`, if given."""
         meta, summary = stored.meta, stored.meta["summary"]
         parts = summary.get("channels", [summary])
         dos = (stored.read(f"dos/{name}") for name in DensityOfStates._fields)
@@ -186,7 +194,7 @@ class Result:
             entropy=summary.get("entropy", 0.0),
             observables=summary.get("observables", {}),
             levels=[Level.from_json(level) for level in summary["levels"]],
-            channels=[_read_channel(k, part, stored, comm) for k, part in enumerate(parts)],
+            channels=[_read_channel(k, part, stored, comm, rows) for k, part in enumerate(parts)],
             dos=DensityOfStates(*dos) if meta["dos"] else None,
             options=meta["options"],
             provenance=meta["provenance"],
@@ -200,18 +208,20 @@ def _total(parts: Sequence[Rows]) -> Rows:
         return first
     row, column, value = map(np.concatenate, zip(*(part.entries() for part in parts), strict=True))
     local = sparse.csr_matrix((value, (row - first.start, column)), shape=first.local.shape)
-    return Rows(local, first.cuts, first.comm)
+    return replace(first, local=local)
 
 
-def _read_channel(k: int, summary: dict[str, Any], stored: Stored, comm: MPI.Comm) -> ChannelResult:
+def _read_channel(
+    k: int, summary: dict[str, Any], stored: Stored, comm: MPI.Comm, rows: int | None
+) -> ChannelResult:
     group, meta = f"channels/{k}", stored.meta
     energy_density = states = None
     if meta["options"]["energy_density"]:
-        energy_density = unpack_rows(f"{group}/energy_density", stored, comm)
+        energy_density = unpack_matrix(f"{group}/energy_density", stored, comm, rows)
     if "eigenpairs" in meta["summary"]:
         states = States(
             stored.read(f"{group}/eigenpairs/energies"),
-            read_share(f"{group}/eigenpairs/vectors", stored, comm),
+            read_share(f"{group}/eigenpairs/vectors", stored, comm, rows),
             stored.read(f"{group}/eigenpairs/residuals"),
         )
     populations = f"{group}/populations" if "channels" in meta["summary"] else "populations"
@@ -219,8 +229,9 @@ def _read_channel(k: int, summary: dict[str, Any], stored: Stored, comm: MPI.Com
         summary["band_energy"],
         summary["electrons"],
         summary.get("observables", {}),
-        unpack_rows(f"{group}/density", stored, comm),
+        unpack_matrix(f"{group}/density", stored, comm, rows),
         energy_density,
-        read_share(populations, stored, comm),
+        read_share(populations, stored, comm, rows),
         states,
+        **{name: summary.get(name) for name in _SPIN_LEVELS if "moment" in meta["options"]},
     )

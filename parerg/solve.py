@@ -28,7 +28,11 @@ def solve(
     mu: float | None = None,
     spin_degeneracy: float | None = None,
     weights: Sequence[float] | None = None,
+    kmesh: Sequence[int] | str | None = None,
     kT: float = 0.0,
+    smearing: str = "fermi",
+    moment: float | None = None,
+    overlap_cutoff: float | None = None,
     tol: float = 1e-8,
     method: str = "auto",
     engine: str = "auto",
@@ -69,7 +73,12 @@ def solve(
         spin_degeneracy: g, the electrons in a full state. The default is 2, or 1 for a sisl
             Hamiltonian with spin.
         weights: a factor on g for each channel. The default is 1 for each.
-        kT: the Fermi-Dirac temperature, in H's units.
+        kmesh: the lengths of a Gamma-centred mesh of k-points, for a periodic H. Counts and
+            energies are then those of one cell, and rho comes back in real space.
+        kT: the temperature, or the width of the smearing, in H's units.
+        smearing: "fermi", "gaussian", "mp1" (Methfessel-Paxton) or "cold" (Marzari-Vanderbilt).
+        moment: the first spin's electrons less the second's. Each then has its own Fermi level.
+        overlap_cutoff: leave out the directions in which S, with a unit diagonal, is below this.
         tol: the band energy is right within tol g n dE, where dE is half the spectrum's width.
         method: "auto", "poles", "folded", "dense", or the paper's "feshbach", "mean-field",
             "erg", "foe".
@@ -114,7 +123,11 @@ def solve(
             mu=mu,
             spin_degeneracy=spin_degeneracy,
             weights=weights,
+            kmesh=kmesh,
             kT=kT,
+            smearing=smearing,
+            moment=moment,
+            overlap_cutoff=overlap_cutoff,
             tol=tol,
             method=method,
             engine=engine,

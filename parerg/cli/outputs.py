@@ -30,7 +30,7 @@ def check(args: argparse.Namespace, inputs: Iterable[PathLike], comm: MPI.Comm) 
         if not path:
             raise InputError(f"the file name after --{name.replace('_', '-')} is empty")
         if name.endswith("density"):
-            output_format(path)
+            output_format(path, periodic=getattr(args, "kmesh", None) is not None)
         if args.checkpoint and _lies_in(path, args.checkpoint, comm):
             raise InputError(f"cannot write {path}: {args.checkpoint} is for the checkpoint alone")
         check_writable(path, taken, comm)

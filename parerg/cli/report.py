@@ -56,10 +56,12 @@ def describe(summary: Summary, units: str | None) -> str:
 
 def _shares(channels: list[Summary]) -> str:
     rows = [
-        (f"{number}", f"{channel['electrons']:.12g}", f"{channel['band_energy']:.15g}")
+        [f"{number}", f"{channel['electrons']:.12g}", f"{channel['band_energy']:.15g}"]
+        + ([f"{channel['mu']:.12g}"] if "mu" in channel else [])
         for number, channel in enumerate(channels, 1)
     ]
-    return table(("channel", "electrons", "band energy"), rows) if rows else ""
+    header = ("channel", "electrons", "band energy", "mu")
+    return table(header[: len(rows[0])], rows) if rows else ""
 
 
 def _eigenpairs(channels: list[Summary]) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 from typing import TYPE_CHECKING
 
+from parerg.linalg.periodic import PeriodicRows
 from parerg.models.bloch import crossing_shares, is_small
 
 if TYPE_CHECKING:
@@ -65,10 +66,11 @@ def _sampling(args: argparse.Namespace, matrix: Matrix, tiling: Tiling) -> list[
             "separate copies: leave that length at 1, or, if the file is from a run at Gamma "
             "alone, write it again with k-points"
         ]
-    if args.supercell is None and is_small(matrix.rows.n, shares * tiling.periodic):
+    at_gamma = args.supercell is None and not isinstance(matrix.rows, PeriodicRows)
+    if at_gamma and is_small(matrix.rows.n, shares * tiling.periodic):
         return [
             f"{name} holds a small periodic cell, which is solved at Gamma alone: give a "
-            "--supercell, or --supercell 1 if Gamma is what you want"
+            "--kmesh or a --supercell, or --supercell 1 if Gamma is what you want"
         ]
     return []
 

@@ -39,7 +39,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="electrons per state (default 2, or 1 if the file resolves spin)",
     )
     add("--weights", type=_numbers, metavar="W,W,...", help="the weight of each channel")
-    add("--kT", type=float, metavar="X", help="Fermi-Dirac temperature in H's units (default 0)")
+    add("--kT", type=float, metavar="X", help="temperature or width in H's units (default 0)")
+    add("--smearing", metavar="F", help="fermi (default), gaussian, mp1 or cold, of width --kT")
+    add(
+        "--moment",
+        type=float,
+        metavar="M",
+        help="two spins whose counts differ by M, each with its own Fermi level",
+    )
 
     add = parser.add_argument_group("method").add_argument
     add("--tol", type=float, metavar="X", help="relative accuracy of the energy (default 1e-8)")
@@ -150,7 +157,6 @@ def _job(
 ) -> Job:
     from parerg.cli import outputs
     from parerg.driver.job import prepare
-    from parerg.io.matrices import read_matrix
 
     found = source.load(args, comm)
     outputs.check(args, found.files, comm)  # a reader may have opened files beside the named ones
@@ -167,8 +173,8 @@ def _job(
         found.H,
         found.S,
         **defaults | options,
-        observables={name: read_matrix(path, comm).rows for name, path in observables.items()},
-        pattern=None if args.pattern is None else read_matrix(args.pattern, comm).rows,
+        observables={name: source.operator(path, args, comm) for name, path in observables.items()},
+        pattern=None if args.pattern is None else source.operator(args.pattern, args, comm),
         units=found.units,
         provenance={
             "source": found.description,

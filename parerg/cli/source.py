@@ -16,7 +16,8 @@ if TYPE_CHECKING:
     from parerg.io.matrices import Matrix
     from parerg.io.paths import PathLike
     from parerg.linalg.rows import Rows
-    from parerg.models import Tiling
+    from parerg.models import Cell, Tiling
+    from parerg.models.geometry import Geometry
 
 _AXES = {letter: axis for letters in ("abc", "xyz", "123") for axis, letter in enumerate(letters)}
 
@@ -27,7 +28,7 @@ class Source:
 
     `electrons` is the file's count and `filling` a model's default. `k_points` says that the
     channels are the k-points of one file, which does not hold their weights. `overlap_files` lie
-    beside those of H.
+    beside those of H. `geometry` is that of the file's cell, which `tiling` repeats.
     """
 
     H: list[Rows]
@@ -41,6 +42,8 @@ class Source:
     k_points: bool = False
     warnings: tuple[str, ...] = ()
     overlap_files: tuple[Path, ...] = ()
+    geometry: Geometry | None = None
+    tiling: Tiling | None = None
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -54,6 +57,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "several share one Fermi level",
     )
     add("--overlap", action="append", metavar="FILE", help="S: once for all H, or once for each")
+    add(
+        "--overlap-cutoff",
+        type=float,
+        metavar="X",
+        help="leave out the directions in which S, scaled to a unit diagonal, is below X",
+    )
+    add(
+        "--kmesh",
+        metavar="AxBxC",
+        help="Gamma-centred k-points of a periodic file or model; counts and energies are for one "
+        "cell, or one --supercell",
+    )
     add_building_arguments(parser)
 
 
@@ -81,20 +96,67 @@ def input_paths(args: argparse.Namespace) -> list[str]:
     return [*args.files, *(args.overlap or ())]
 
 
-def load(args: argparse.Namespace, comm: MPI.Comm, beside: bool = True) -> Source:
-    """Read or build this rank's rows. Without --overlap, S may lie `beside` H. Collective."""
+def load(
+    args: argparse.Namespace, comm: MPI.Comm, beside: bool = True, periodic: bool = False
+) -> Source:
+    """Read or build this rank's rows. Without --overlap, S may lie `beside` H. Collective.
+
+    With --kmesh, or if asked to be `periodic`, the matrices are `PeriodicRows`.
+    """
     from parerg.models import with_disorder
 
     if bool(args.files) == (args.model is not None):
         raise InputError("give either a matrix file or --model")
-    source = _files(args, comm) if args.files else _model(args, comm)
+    periodic = _has_mesh(args) or periodic
+    source = (_files if args.files else _model)(args, comm, periodic)
     if paths := args.overlap or (source.overlap_files if beside else ()):
-        source = _with_overlap(source, paths, args, comm)
+        source = _with_overlap(source, paths, args, comm, periodic)
     if args.disorder is None:
         return source
     H = [with_disorder(rows, args.disorder, args.seed) for rows in source.H]
     description = f"{source.description}, disorder {args.disorder:g}, seed {args.seed}"
     return replace(source, H=H, description=description)
+
+
+def operator(path: str, args: argparse.Namespace, comm: MPI.Comm) -> Rows:
+    """An observable or a pattern. On a k-mesh, a periodic file keeps its shifts. Collective."""
+    from parerg.io.matrices import read_matrix
+
+    matrix = read_matrix(path, comm)
+    if not (_has_mesh(args) and matrix.cell):
+        return matrix.rows
+    return _crystal(matrix.cell, matrix, _uncut(_tiling(args)))
+
+
+def _has_mesh(args: argparse.Namespace) -> bool:
+    """Whether k-points are asked for. They are refused along an open direction."""
+    from parerg.driver.options import mesh_shape
+
+    if getattr(args, "kmesh", None) is None:
+        return False
+    for axis in args.open:
+        if mesh_shape(args.kmesh)[axis] > 1:
+            raise InputError(f"the direction {'abc'[axis]} is open: give it 1 point in --kmesh")
+    return True
+
+
+def _crystal(cell: Cell | None, matrix: Matrix, tiling: Tiling | None) -> Rows:
+    from parerg.models import Tiling
+    from parerg.models.periodic import periodic_tiled
+
+    if cell is None:
+        raise InputError(f"{matrix.files[0]} ({matrix.format}) has no lattice, and so no k-points")
+    return periodic_tiled(cell, tiling or Tiling(), matrix.rows.comm)
+
+
+def _as_crystal(matrix: Matrix, tiling: Tiling | None) -> Matrix:
+    H = _crystal(matrix.cell, matrix, tiling)
+    S = matrix.overlap and _crystal(matrix.overlap_cell, matrix, _uncut(tiling))
+    return replace(matrix, rows=H, overlap=S)
+
+
+def _uncut(tiling: Tiling | None) -> Tiling | None:
+    return tiling and replace(tiling, cutoff=0.0)
 
 
 def _axes(text: str) -> tuple[int, ...]:
@@ -108,18 +170,22 @@ def _open_ends(args: argparse.Namespace) -> str:
     return f", open along {''.join('abc'[axis] for axis in args.open)}" if args.open else ""
 
 
-def _model(args: argparse.Namespace, comm: MPI.Comm) -> Source:
-    from parerg.models.lattices import lattice, parse_model
+def _model(args: argparse.Namespace, comm: MPI.Comm, periodic: bool) -> Source:
+    from parerg.models import periodic_supercell, supercell
+    from parerg.models.lattices import tiling_of
 
     for option in ("supercell", "hopping_cutoff", "block"):
         if getattr(args, option) is not None:
             raise InputError(f"--{option.replace('_', '-')} is for a file, not for --model")
     if args.open and not args.periodic:
         raise InputError("a model's ends are all open already: --open goes with --periodic")
-    periodic = [args.periodic and axis not in args.open for axis in range(3)]
+    if periodic and not args.periodic:
+        raise InputError("a model with open ends has no k-points: give --periodic")
+    closed = [args.periodic and axis not in args.open for axis in range(3)]
     description = args.model + (", periodic" if args.periodic else "") + _open_ends(args)
-    H = lattice(args.model, comm, periodic)
-    return Source([H], None, description, filling=0.5, units=parse_model(args.model)[0].units)
+    kind, tiling = tiling_of(args.model, closed)
+    H = (periodic_supercell if periodic else supercell)(kind.cell(), tiling, comm)
+    return Source([H], None, description, filling=0.5, units=kind.units, tiling=tiling)
 
 
 def _tiling(args: argparse.Namespace) -> Tiling | None:
@@ -141,7 +207,7 @@ def _picked(found: list[Matrix], block: int | None) -> list[Matrix]:
     return [replace(found[block - 1], electrons=None)]  # The file's count covers all its blocks.
 
 
-def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
+def _files(args: argparse.Namespace, comm: MPI.Comm, periodic: bool) -> Source:
     from parerg.cli.slips import slips
     from parerg.io.matrices import dftb_square, read_matrices
     from parerg.models import Tiling
@@ -153,6 +219,8 @@ def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
         _picked(read_matrices(path, comm, tiling, overlap=False), args.block) for path in args.files
     ]
     matrices = [matrix for blocks in by_file for matrix in blocks]
+    if periodic:
+        matrices = [_as_crystal(matrix, tiling) for matrix in matrices]
     overlaps = [matrix.overlap for matrix in matrices if matrix.overlap is not None]
     if 0 < len(overlaps) < len(matrices):
         raise InputError("some of the files hold an overlap and others do not")
@@ -185,18 +253,23 @@ def _files(args: argparse.Namespace, comm: MPI.Comm) -> Source:
         ),
         warnings=tuple(slips(args, matrices, has_overlap, tiling or Tiling())),
         overlap_files=beside,
+        geometry=matrices[0].geometry,
+        tiling=tiling or Tiling(),
     )
 
 
 def _with_overlap(
-    source: Source, paths: Sequence[PathLike], args: argparse.Namespace, comm: MPI.Comm
+    source: Source,
+    paths: Sequence[PathLike],
+    args: argparse.Namespace,
+    comm: MPI.Comm,
+    periodic: bool,
 ) -> Source:
     from parerg.io.matrices import read_matrices
 
     if source.S is not None:
         raise InputError(f"{args.files[0]} holds its own overlap; leave out --overlap")
-    tiling = _tiling(args) if args.files else None
-    tiling = tiling and replace(tiling, cutoff=0.0)
+    tiling = _uncut(_tiling(args)) if args.files else None
     found = []
     for path in paths:
         blocks = read_matrices(path, comm, tiling, overlap=False)
@@ -207,6 +280,8 @@ def _with_overlap(
         )
     if any(matrix.overlap or matrix.overlap_file for matrix in found):
         raise InputError("the file given to --overlap holds a Hamiltonian")
+    if periodic:
+        found = [_as_crystal(matrix, tiling) for matrix in found]
     S = [matrix.rows for matrix in found] * (len(source.H) // len(found))
     files = (*source.files, *(path for matrix in found for path in matrix.files))
     warnings = (*source.warnings, *(line for matrix in found for line in matrix.warnings))

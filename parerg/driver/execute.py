@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -12,6 +13,8 @@ import numpy as np
 
 from parerg import __version__
 from parerg.driver.job import Job
+from parerg.driver.mesh import PosedOnMesh
+from parerg.driver.moment import spin_jobs, with_moment
 from parerg.driver.observables import measure
 from parerg.driver.options import LOOSEST
 from parerg.driver.scaling import Posed
@@ -29,19 +32,37 @@ from parerg.reuse import Reuse
 
 def predict(job: Job, thorough: bool = False) -> Prediction:
     """The method that `execute` would run, and its cost; if `thorough`, the others' too."""
+    if job.options.moment is not None:
+        one = predict(spin_jobs(job)[0], thorough)
+        both = {name: replace(c, seconds=2 * c.seconds) for name, c in one.estimates.items()}
+        return replace(one, estimates=both)
     with Reuse() as kept:
-        return choose(Posed(job, kept), job.options.method, thorough)
+        return choose(_posed(job, kept), job.options.method, thorough)
 
 
 def execute(
     job: Job, monitor: Monitor | None = None, reuse: dict[str, Any] | None = None
 ) -> Result:
     """Solve `job`, continuing from whatever `monitor` has saved. Collective."""
-    began = time.perf_counter() - job.seconds
     # Even a single run has something to reuse: what a method's estimate has found out.
     with Reuse() if reuse is None else nullcontext(reuse) as kept:
-        method, solution = _run(Posed(job, kept), job.options.method, monitor or Monitor())
+        if job.options.moment is None:
+            return _solve(job, monitor or Monitor(), kept)
+
+        def one_spin(own: Job, listener: Monitor, spin: int) -> Result:
+            return _solve(own, listener, kept.setdefault(f"spin/{spin}", Reuse()))
+
+        return with_moment(job, one_spin, monitor or Monitor())
+
+
+def _solve(job: Job, monitor: Monitor, reuse: dict[str, Any]) -> Result:
+    began = time.perf_counter() - job.seconds
+    method, solution = _run(_posed(job, reuse), job.options.method, monitor)
     return _assemble(job, method, solution, began)
+
+
+def _posed(job: Job, reuse: dict[str, Any]) -> Posed:
+    return PosedOnMesh(job, job.mesh, reuse) if job.mesh else Posed(job, reuse)
 
 
 def _run(posed: Posed, asked: str, monitor: Monitor) -> tuple[str, Solution]:

@@ -173,7 +173,7 @@ def _check_copies(whole: sparse.csr_matrix, name: str, comm: MPI.Comm) -> None:
 
 def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
     """The Hermitian part of a finite matrix that is Hermitian up to rounding."""
-    largest = _check_finite(A, name)
+    largest = check_finite(A, name)
     B = A.adjoint()
     a, b = A.local, B.local
     alike = np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
@@ -181,7 +181,7 @@ def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
         return A
     row, column, value = A.entries()
     hopping = A.comm.allreduce(float(abs(value[row != column]).max(initial=0)), op=MPI.MAX)
-    size, i, j = _worst(Rows(a - b, A.cuts, A.comm))
+    size, i, j = worst(Rows(a - b, A.cuts, A.comm))
     if size > allowed_asymmetry(hopping, largest):
         raise InputError(f"{name} is not Hermitian: {_mismatch(A, i, j)}")
     if size > allowed_asymmetry(hopping, largest, REPORTED):
@@ -195,9 +195,9 @@ def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
     return distributed(mean, name, A.comm)
 
 
-def _check_finite(A: Rows, name: str) -> float:
+def check_finite(A: Rows, name: str) -> float:
     """The size of the largest entry."""
-    size, i, j = _worst(A)
+    size, i, j = worst(A)
     if size > LARGEST:
         what = "is too large" if np.isfinite(_entry(A, i, j)) else "is not a finite number"
         raise InputError(f"{name} has an entry that {what}: {_describe(A, i, j)}, counting from 1")
@@ -214,7 +214,7 @@ def check_overlap_diagonal(S: Rows, name: str) -> None:
         raise InputError(f"{name} is not positive definite: {_describe(S, i, i)}, counting from 1")
 
 
-def _worst(A: Rows) -> tuple[float, int, int]:
+def worst(A: Rows) -> tuple[float, int, int]:
     """The size, row and column of the largest entry. NaN counts as infinite."""
     mine = (0.0, 0, 0)
     if A.local.nnz:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from numbers import Number
 from typing import Any, cast
 
@@ -19,15 +20,19 @@ from parerg.driver.inputs import (
     hermitian,
 )
 from parerg.driver.options import Options
+from parerg.driver.periodic import common_shifts, conforming, hermitian_blocks, periodic
 from parerg.driver.slips import GAMMA_ALONE, slips
 from parerg.errors import InputError
-from parerg.io.arrays import pack_rows, unpack_rows
+from parerg.io.arrays import pack_rows, shifts_to_meta, unpack_matrix
 from parerg.io.sisl_objects import cells_of, is_hamiltonian
 from parerg.linalg.patterns import union
+from parerg.linalg.periodic import PeriodicRows
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import State, Stored
 from parerg.models.bloch import crossing_shares, is_small, own_share
 from parerg.models.cell import Cell, Tiling, tiled
+from parerg.models.periodic import periodic_tiled
+from parerg.numerics.kmesh import Mesh
 from parerg.parallel.comm import collective_errors, summed
 from parerg.parallel.runtime import MPI
 
@@ -37,6 +42,7 @@ class Job:
     """All matrices are Hermitian, of one size, and divided among the ranks alike.
 
     `H` has one matrix for each channel. `S` and each observable have that many, or one for all.
+    With a k-mesh all are `PeriodicRows`, with the same shifts.
     `seconds` is the time that the checks took.
     """
 
@@ -77,6 +83,20 @@ class Job:
             return self.options.filling * self.capacity
         return self.options.electrons and min(self.options.electrons, self.capacity)
 
+    @cached_property
+    def mesh(self) -> Mesh | None:
+        """The k-points, if a mesh is asked for. Real couplings have time reversal."""
+        if self.options.kmesh is None:
+            return None
+        is_real = not any(np.iscomplexobj(A.local.data) for A in (*self.H, *self.S))
+        return Mesh.of(self.options.kmesh, time_reversal=is_real)
+
+    def at(self, k: Sequence[float] | np.ndarray) -> Job:
+        """The job of H(k) and S(k) alone, for k in fractions of the reciprocal vectors."""
+        H, S = ([periodic(A).at(k) for A in matrices] for matrices in (self.H, self.S))
+        options = replace(self.options, kmesh=None)
+        return replace(self, H=H, S=S, observables={}, pattern=None, options=options)
+
     def overlap(self, channel: int) -> Rows | None:
         """A channel's S."""
         return self.S[channel % len(self.S)] if self.S else None
@@ -100,14 +120,14 @@ class Job:
             "options": self.options.to_json(),
             "provenance": {"units": self.units, "warnings": self.warnings, **self.provenance},
         }
-        return State(meta, arrays)
+        return State(meta | shifts_to_meta(self.H[0]), arrays)
 
     @classmethod
     def from_state(cls, stored: Stored, comm: MPI.Comm) -> Job:
         """The inverse of `to_state`, on any number of ranks."""
         meta = stored.meta
         groups = {
-            group: [unpack_rows(f"{group}/{k}", stored, comm) for k in range(count)]
+            group: [unpack_matrix(f"{group}/{k}", stored, comm) for k in range(count)]
             for group, count in meta["matrices"].items()
         }
         provenance = dict(meta["provenance"])
@@ -145,8 +165,9 @@ def prepare(
     comm = communicator(next(iter(_listed(H)), None), comm)
     H, S, told = _from_sisl(H, S, comm)
     units = told.get("units") if units is None else units
+    two_spins = options.get("moment") is not None and max(comm.allgather(len(_listed(H)))) == 2
     if options.get("spin_degeneracy") is None:
-        options["spin_degeneracy"] = told.get("spin_degeneracy", 2)
+        options["spin_degeneracy"] = told.get("spin_degeneracy", 1 if two_spins else 2)
     with collective_errors(comm):
         checked = Options(**options)
         observables = {} if observables is None else observables
@@ -164,22 +185,10 @@ def prepare(
     Hs: list[Rows] = []
 
     def taken(matrix: MatrixLike, name: str) -> Rows:
-        """Whatever its form. A cell is taken at Gamma."""
-        is_vector = isinstance(matrix, np.ndarray) and matrix.ndim == 1 and "observable" in name
-        forms = summed(
-            comm, np.array([isinstance(matrix, Cell), is_vector, matrix is not None], int)
-        )
-        cells, vectors, given = forms.tolist()
-        if {cells, vectors} - {0, given}:
-            raise InputError(f"the ranks pass {name} in forms that cannot be joined")
-        if cells:
-            share = own_share(cast("Cell | None", matrix), comm)
-            if not Hs and is_small(share.orbitals, crossing_shares(share, comm)):
-                warnings.append(GAMMA_ALONE)
-            matrix = tiled(share, Tiling(), comm)
-        elif vectors:
-            matrix = diagonal_matrix(cast("np.ndarray | None", matrix), name, Hs[0])
-        return hermitian(distributed(matrix, name, comm, *Hs[:1]), name, warnings)
+        A = _as_rows(matrix, name, comm, next(iter(Hs), None), checked, warnings)
+        if isinstance(A, PeriodicRows):
+            return hermitian_blocks(A, name, warnings)
+        return hermitian(A, name, warnings)
 
     for matrix, name in _named(H, "H", comm) or [(None, "H")]:
         Hs.append(taken(matrix, name))
@@ -204,12 +213,90 @@ def prepare(
             raise InputError(f"the observable {name!r} is missing")
     wanted = None
     if comm.allreduce(pattern is not None, op=MPI.LOR):
-        wanted = union([distributed(pattern, "the pattern", comm, Hs[0])])
+        wanted = union([_as_rows(pattern, "the pattern", comm, Hs[0], checked, warnings)])
 
     Ss, origin = [overlap for overlap, _ in overlaps], dict(provenance or {})
     job = Job(Hs, Ss, operators, wanted, checked, units, origin, warnings)
+    if checked.kmesh is not None:
+        job = _on_common_shifts(job)
     _check_counts(job)
-    return replace(job, warnings=warnings + slips(job), seconds=time.perf_counter() - began)
+    warnings += slips(job)
+    if checked.moment is not None:
+        job = _with_two_spins(job)
+    return replace(job, warnings=warnings, seconds=time.perf_counter() - began)
+
+
+def _as_rows(
+    matrix: MatrixLike,
+    name: str,
+    comm: MPI.Comm,
+    like: Rows | None,
+    options: Options,
+    warnings: list[str],
+) -> Rows:
+    """Whatever its form, divided as `like`. Without a k-mesh, a cell is taken at Gamma."""
+    is_vector = isinstance(matrix, np.ndarray) and matrix.ndim == 1 and "observable" in name
+    forms = [isinstance(matrix, Cell), isinstance(matrix, PeriodicRows), is_vector]
+    *counts, given = summed(comm, np.array([*forms, matrix is not None], int)).tolist()
+    cells, crystals, vectors = counts
+    if set(counts) - {0, given} or 0 < crystals < comm.size:
+        raise InputError(f"the ranks pass {name} in forms that cannot be joined")
+    on_mesh = options.kmesh is not None
+    if cells:
+        share = own_share(cast("Cell | None", matrix), comm)
+        if not (like or on_mesh) and is_small(share.orbitals, crossing_shares(share, comm)):
+            warnings.append(GAMMA_ALONE)
+        matrix = (periodic_tiled if on_mesh else tiled)(share, Tiling(), comm)
+    elif vectors and like:
+        matrix = diagonal_matrix(cast("np.ndarray | None", matrix), name, like)
+    if isinstance(matrix, PeriodicRows):
+        if on_mesh:
+            return conforming(matrix, name, comm, like)
+        matrix = matrix.at(np.zeros(3))
+    elif on_mesh and name.startswith("H"):
+        raise InputError(
+            f"a k-mesh needs the couplings between cells: give {name} as a Cell or a sisl "
+            "Hamiltonian"
+        )
+    return distributed(matrix, name, comm, like)
+
+
+def _on_common_shifts(job: Job) -> Job:
+    operators = [A for matrices in job.observables.values() for A in matrices]
+    shifts = common_shifts([*job.H, *job.S, *operators, *filter(None, [job.pattern])])
+
+    def relaid(matrices: Sequence[Rows]) -> list[Rows]:
+        return [periodic(A).relaid(shifts, A.cuts) for A in matrices]
+
+    return replace(
+        job,
+        H=relaid(job.H),
+        S=relaid(job.S),
+        observables={name: relaid(matrices) for name, matrices in job.observables.items()},
+        pattern=job.pattern and relaid([job.pattern])[0],
+    )
+
+
+def _with_two_spins(job: Job) -> Job:
+    """One H of two electrons a state becomes two channels of one electron a state."""
+    options = job.options
+    assert options.moment is not None and job.electrons is not None
+    electrons = job.electrons
+    if len(job.H) == 1 and job.weights == [2]:
+        job = replace(job, H=job.H * 2, options=replace(options, spin_degeneracy=1, weights=None))
+    if len(job.H) != 2:
+        raise InputError(
+            "a moment needs two collinear spins: give two Hamiltonians, or one with two electrons "
+            "a state"
+        )
+    for sign, weight in zip((1, -1), job.weights, strict=True):
+        count, room = (electrons + sign * options.moment) / 2, weight * job.n
+        if not -1e-12 * room <= count <= room * (1 + 1e-12):
+            raise InputError(
+                f"the moment {options.moment:.12g} would give one spin {count:.12g} electrons, but "
+                f"it holds from 0 to {room:.12g}"
+            )
+    return job
 
 
 def _from_sisl(H: Any, S: Any, comm: MPI.Comm) -> tuple[Any, Any, dict[str, Any]]:

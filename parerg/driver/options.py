@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass, fields
 from decimal import Decimal
 from numbers import Integral, Real
@@ -13,6 +13,8 @@ from parerg.errors import InputError
 from parerg.methods import registry
 from parerg.methods.contract import PaperParameters
 from parerg.methods.paper.settings import check_parameters
+from parerg.models.cell import parse_shape
+from parerg.numerics.smearing import SMEARINGS
 
 PAPER_METHODS = tuple(name for name, method in registry.METHODS.items() if not method.estimate)
 METHODS = ("auto", *registry.METHODS)
@@ -20,6 +22,15 @@ ENGINES = ("auto", "petsc")  # of folded and feshbach
 
 # The range of the accuracy promise. A looser tolerance is accepted, and gets the loosest.
 TIGHTEST, LOOSEST = 1e-12, 1e-4
+MOST_K_POINTS = 10**8
+# The options that the first files of each format did not have, with their defaults.
+_LATER = {
+    "engine": "auto",
+    "kmesh": None,
+    "smearing": "fermi",
+    "moment": None,
+    "overlap_cutoff": None,
+}
 
 
 @dataclass(frozen=True)
@@ -38,12 +49,17 @@ class Options:
     states: int = 0
     paper: PaperParameters = PaperParameters()  # noqa: RUF009
     engine: str = "auto"
+    kmesh: tuple[int, ...] | None = None
+    smearing: str = "fermi"
+    moment: float | None = None
+    overlap_cutoff: float | None = None
 
     def __post_init__(self) -> None:
         given = [name for name in ("electrons", "filling", "mu") if getattr(self, name) is not None]
         if len(given) != 1:
             excess = f", not {' and '.join(given)}" if given else ""
             raise InputError(f"give one of electrons, filling and mu{excess}")
+        given += [name for name in ("moment", "overlap_cutoff") if getattr(self, name) is not None]
         for name in (*given, "spin_degeneracy", "kT", "tol"):
             object.__setattr__(self, name, _number(name, getattr(self, name)))
         if self.weights is not None:
@@ -60,6 +76,22 @@ class Options:
         if self.engine != "auto" and self.method not in ("folded", "feshbach"):
             raise InputError(f"engine {self.engine} is for folded and feshbach, not {self.method}")
         self._check_paper()
+        self._check_occupations()
+        if self.kmesh is not None:
+            object.__setattr__(self, "kmesh", mesh_shape(self.kmesh))
+            if self.states:
+                raise InputError("states are not given on a k-mesh: use parerg bands")
+
+    def _check_occupations(self) -> None:
+        if not (isinstance(self.smearing, str) and self.smearing in SMEARINGS):
+            known = ", ".join(SMEARINGS)
+            raise InputError(f"smearing must be one of {known}, not {self.smearing!r}")
+        if self.smearing != "fermi" and not self.kT:
+            raise InputError(f"smearing {self.smearing} needs a width: give kT")
+        if self.moment is not None and self.mu is not None:
+            raise InputError("a moment fixes each spin's count: give electrons or filling, not mu")
+        if self.method != "auto":
+            registry.check_options(self.method, self.smearing, self.overlap_cutoff)
 
     def _check_paper(self) -> None:
         plain: dict[str, Any] = {}
@@ -103,6 +135,8 @@ class Options:
         is left out while it has its default.
         """
         paper = self.paper
+        later = {name: getattr(self, name) for name in _LATER}
+        later["kmesh"] = self.kmesh and list(self.kmesh)
         return {
             "beta0": paper.beta0,
             "q": paper.q,
@@ -120,7 +154,7 @@ class Options:
             "method": self.method,
             "energy_density": self.energy_density,
             "states": self.states,
-            **({} if self.engine == "auto" else {"engine": self.engine}),
+            **{name: value for name, value in later.items() if value != _LATER[name]},
         }
 
     @classmethod
@@ -131,6 +165,21 @@ class Options:
         return cls(**rest, paper=PaperParameters(**paper))
 
 
+def mesh_shape(given: Any) -> tuple[int, ...]:
+    """Three lengths, from one to three of them or from a text such as "8x8x1"."""
+    if isinstance(given, str):
+        given = parse_shape(given)
+    lengths = given.tolist() if hasattr(given, "tolist") else given
+    lengths = list(lengths) if isinstance(lengths, Iterable) else [lengths]
+    whole = all(isinstance(x, Integral) and x is not True and int(x) > 0 for x in lengths)
+    if not (whole and 1 <= len(lengths) <= 3):
+        raise InputError(f"kmesh must be up to three positive whole numbers, not {given!r}")
+    shape = (*map(int, lengths), 1, 1)[:3]
+    if math.prod(shape) > MOST_K_POINTS:
+        raise InputError(f"a mesh is limited to {MOST_K_POINTS:,} k-points")
+    return shape
+
+
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "electrons": (lambda x: 0 <= x < math.inf, "finite and not negative"),
     "filling": (lambda x: 0 <= x <= 1, "from 0 (an empty band) to 1 (a full one)"),
@@ -138,6 +187,8 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "spin_degeneracy": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
     "a weight": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
     "kT": (lambda x: 0 <= x <= 1e100, "from 0 to 1e100"),
+    "moment": (math.isfinite, "finite"),
+    "overlap_cutoff": (lambda x: 0 < x < 1, "above 0 and below 1"),
     "tol": (lambda x: TIGHTEST <= x < 1, f"at least {TIGHTEST:g} and below 1"),
 }
 

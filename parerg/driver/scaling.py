@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -18,31 +19,23 @@ from parerg.driver.real_embedding import (
 )
 from parerg.linalg.patterns import diagonal, identity, union
 from parerg.linalg.rows import Rows
-from parerg.methods.contract import Channel, Eigenpairs, Monitor, Problem, Solution
+from parerg.methods.contract import Channel, Eigenpairs, Estimate, Monitor, Problem, Solution
 from parerg.methods.registry import Method
 from parerg.parallel.comm import Lookup
 from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 
 
 class Posed:
-    """`problem` is the job in a basis of nearly unit norms."""
+    """`problem` is the job in a basis of nearly unit norms, with other `weights` if given."""
 
-    def __init__(self, job: Job, reuse: dict[str, Any]) -> None:
+    def __init__(
+        self, job: Job, reuse: dict[str, Any] | None, weights: Sequence[float] | None = None
+    ) -> None:
+        self.kmesh = job.options.kmesh
         self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
         self._scales = [_scales(job.overlap(k)) for k in range(len(job.H))]
-        options = job.options
-        self.problem = Problem(
-            tuple(self._channel(job, k) for k in range(len(job.H))),
-            job.electrons,
-            options.mu,
-            options.kT,
-            min(options.tol, LOOSEST),
-            options.energy_density,
-            options.states,
-            options.paper,
-            reuse,
-            options.engine,
-        )
+        channels = [self._channel(job, k, w) for k, w in enumerate(weights or job.weights)]
+        self.problem = problem_of(job, channels, reuse)
         self._embedding: Problem | None = None
 
     def _embeds(self, method: Method) -> bool:
@@ -54,6 +47,11 @@ class Posed:
             return self.problem
         self._embedding = self._embedding or embed(self.problem)
         return self._embedding
+
+    def estimate(self, method: Method) -> Estimate:
+        """The cost of `solve`, for a method that can predict it. Collective."""
+        assert method.estimate is not None
+        return method.estimate(self.problem_for(method))
 
     def solve(self, method: Method, monitor: Monitor) -> Solution:
         """The method's solution in the job's basis, and real if the job is. Collective."""
@@ -91,18 +89,41 @@ class Posed:
         d = self._scales[k]
         return found if d is None else Eigenpairs(found.energies, d[:, None] * found.vectors)
 
-    def _channel(self, job: Job, k: int) -> Channel:
+    def _channel(self, job: Job, k: int, weight: float) -> Channel:
         H, S = job.H[k], job.overlap(k)
-        parts = [H, *([S] if S else [identity(H)]), *job.observables_of(k).values()]
-        if job.pattern:
-            parts += [job.pattern, job.pattern.adjoint()]
         H, S = _scaled(H, self._scales[k]), S and _scaled(S, self._scales[k])
         if S and _is_identity(S):
             S = None
         if self._complex:
             H = H.with_values(H.local.data.astype(complex, copy=False))
             S = S and S.with_values(S.local.data.astype(complex, copy=False))
-        return Channel(H, S, union(parts), job.weights[k])
+        return Channel(H, S, pattern_of(job, k), weight)
+
+
+def pattern_of(job: Job, k: int) -> Rows:
+    """The entries at which channel k's rho is needed."""
+    H = job.H[k]
+    parts = [H, job.overlap(k) or identity(H), *job.observables_of(k).values()]
+    return union(parts + ([job.pattern, job.pattern.adjoint()] if job.pattern else []))
+
+
+def problem_of(job: Job, channels: Sequence[Channel], reuse: dict[str, Any] | None) -> Problem:
+    """The job's options, for these channels."""
+    options = job.options
+    return Problem(
+        tuple(channels),
+        job.electrons,
+        options.mu,
+        options.kT,
+        min(options.tol, LOOSEST),
+        options.energy_density,
+        options.states,
+        options.paper,
+        reuse,
+        options.engine,
+        options.smearing,
+        options.overlap_cutoff,
+    )
 
 
 def _scales(S: Rows | None) -> np.ndarray | None:

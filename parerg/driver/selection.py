@@ -8,7 +8,7 @@ from parerg.driver.scaling import Posed
 from parerg.errors import ParergError
 from parerg.methods.contract import Estimate, Problem
 from parerg.methods.poles.cost import least_seconds
-from parerg.methods.registry import METHODS
+from parerg.methods.registry import METHODS, able
 from parerg.parallel.memory import Memory, available
 
 # The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
@@ -72,6 +72,7 @@ def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
         return Prediction(method, costs, room)
     survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.comm.size
     worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / SURVEY_SHARE}
+    worth_asking = {name: s for name, s in worth_asking.items() if name in _able(problem)}
     found = _best({"dense": _estimate(posed, "dense")}, room)
     for name, seconds in worth_asking.items():
         if not found.fits or found.estimates[found.method].seconds > seconds:
@@ -86,7 +87,7 @@ def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
 def instead(posed: Posed, tried: list[str]) -> str | None:
     """The fastest sharp method that fits and has not been tried. Collective."""
     left = (name for name, m in METHODS.items() if m.estimate and m.sharp and name not in tried)
-    costs = {name: _estimate(posed, name) for name in left}
+    costs = {name: _estimate(posed, name) for name in left if name in _able(posed.problem)}
     found = _best(costs, available(posed.problem.comm)) if costs else None
     return found.method if found and found.fits else None
 
@@ -100,18 +101,21 @@ def _best(costs: dict[str, Estimate], room: Memory) -> Prediction:
     return Prediction(best, costs, room)
 
 
+def _able(problem: Problem) -> list[str]:
+    return able(problem.smearing, problem.overlap_cutoff)
+
+
 def _entries(problem: Problem) -> int:
     return problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
 
 
 def _estimate(posed: Posed, method: str) -> Estimate:
     """Rank 0's, so that all ranks choose alike. A loop keeps it while only values change."""
-    problem, estimate = posed.problem, METHODS[method].estimate
-    assert estimate is not None
+    problem = posed.problem
     kinds = [(c.H.n, c.H.local.dtype.kind, c.S is None) for c in problem.channels]
     asked = problem.electrons, problem.kT, problem.tol, problem.states, problem.energy_density
-    key = kinds, _entries(problem), asked, problem.engine
+    key = kinds, _entries(problem), asked, problem.engine, posed.kmesh
     memo, name = {} if problem.reuse is None else problem.reuse, f"estimate/{method}"
     if name not in memo or memo[name][0] != key:
-        memo[name] = key, problem.comm.bcast(estimate(posed.problem_for(METHODS[method])))
+        memo[name] = key, problem.comm.bcast(posed.estimate(METHODS[method]))
     return memo[name][1]

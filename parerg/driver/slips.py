@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from parerg.driver.periodic import coupled_axes
 from parerg.linalg.patterns import diagonal, on_diagonal
 from parerg.linalg.rows import Rows
 from parerg.numerics.lanczos import ritz_ends
@@ -17,20 +18,38 @@ if TYPE_CHECKING:
     from parerg.driver.job import Job
 
 GAMMA_ALONE = (
-    "H is a small periodic cell, which is solved at Gamma alone: tile it with "
+    "H is a small periodic cell, which is solved at Gamma alone: give a kmesh, or tile it with "
     "parerg.models.supercell"
 )
 
 
 def slips(job: Job) -> list[str]:
     """One sentence for each, which says what to do. Collective."""
+    idle = _idle_mesh(job)
+    if job.options.kmesh:
+        job = job.at(np.zeros(3))
     found = [
+        idle,
         _overlap_as_channel(job) or _unweighted_channels(job),
         _rescaled_weights(job),
         _kelvin(job),
-        ghost_warning(job.S),
+        None if job.options.overlap_cutoff else ghost_warning(job.S),
     ]
     return [sentence for sentence in found if sentence]
+
+
+def _idle_mesh(job: Job) -> str | None:
+    if job.options.kmesh is None:
+        return None
+    idle = (np.array(job.options.kmesh) > 1) & ~coupled_axes([*job.H, *job.S])
+    if not idle.any():
+        return None
+    axes = " and ".join("abc"[axis] for axis in np.flatnonzero(idle))
+    return (
+        f"nothing couples the cells along {axes}, so the k-points there are all alike: leave that "
+        "length of the mesh at 1, or, if H is from a run at Gamma alone, write it again with "
+        "k-points"
+    )
 
 
 def _overlap_as_channel(job: Job) -> str | None:

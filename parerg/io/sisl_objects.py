@@ -8,6 +8,7 @@ from scipy import sparse
 
 from parerg.errors import InputError
 from parerg.io.matrices.sisl_export import couplings
+from parerg.linalg.periodic import places
 from parerg.models.cell import Cell
 
 
@@ -31,8 +32,11 @@ def cells_of(H: Any) -> tuple[list[Cell], Cell | None]:
     return spins, None if H.orthogonal else cell("S")
 
 
-def density_matrix(H: Any, channels: list[sparse.csr_matrix]) -> Any:
-    """The DensityMatrix with H's geometry, spin and overlap, from the whole rho of each channel."""
+def density_matrix(H: Any, channels: list[sparse.csr_matrix], shifts: np.ndarray | None) -> Any:
+    """The DensityMatrix with H's geometry, spin and overlap, from the whole rho of each channel.
+
+    With `shifts`, each rho has a block for each of them.
+    """
     if not is_hamiltonian(H):
         raise InputError(f"H must be a sisl Hamiltonian, not {type(H).__name__}")
     import sisl
@@ -52,6 +56,7 @@ def density_matrix(H: Any, channels: list[sparse.csr_matrix]) -> Any:
                 Cell(
                     len(H), pairs.shift, size * pairs.row + a, size * pairs.column + b, pairs.value
                 ),
+                shifts,
             )
             for rho in channels
             for a, b in np.ndindex(size, size)
@@ -67,9 +72,10 @@ def density_matrix(H: Any, channels: list[sparse.csr_matrix]) -> Any:
     return sisl.DensityMatrix.fromsp(H.geometry, parts, overlap, spin=sisl.Spin(H.spin.kind))
 
 
-def _at(rho: sparse.csr_matrix, wanted: Cell) -> np.ndarray:
+def _at(rho: sparse.csr_matrix, wanted: Cell, shifts: np.ndarray | None) -> np.ndarray:
     """At Gamma, rho is the same for every image of an orbital."""
-    return np.asarray(rho[wanted.row, wanted.column]).ravel()
+    block = 0 if shifts is None else places(shifts, wanted.shift)
+    return np.asarray(rho[wanted.row, block * wanted.orbitals + wanted.column]).ravel()
 
 
 def _spin_components(kind: int) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Entrywise work on sparse matrices that are divided among the ranks alike."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +15,7 @@ def identity(like: Rows) -> Rows:
     """The unit matrix."""
     m = like.local.shape[0]
     parts = (np.ones(m), np.arange(like.start, like.start + m), np.arange(m + 1))
-    return Rows(sparse.csr_matrix(parts, shape=like.local.shape), like.cuts, like.comm)
+    return replace(like, local=sparse.csr_matrix(parts, shape=like.local.shape))
 
 
 def diagonal(A: Rows) -> np.ndarray:
@@ -36,7 +37,7 @@ def union(matrices: Sequence[Rows]) -> Rows:
         total = total + other.local
     if total.nnz == first.local.nnz:
         return first
-    return Rows(total.copy(), first.cuts, first.comm)  # The sum has room for both terms.
+    return replace(first, local=total.copy())  # The sum has room for both terms.
 
 
 def values_at(A: Rows, pattern: Rows) -> np.ndarray:
@@ -93,7 +94,8 @@ def halo(A: Rows) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
 
 def _keys(A: Rows) -> np.ndarray:
     """A number for each entry that rises in storage order."""
-    keys = np.repeat(np.arange(A.local.shape[0], dtype=np.int64) * A.n, np.diff(A.local.indptr))
+    rows, width = A.local.shape
+    keys = np.repeat(np.arange(rows, dtype=np.int64) * width, np.diff(A.local.indptr))
     keys += A.local.indices
     return keys
 

@@ -16,4 +16,4 @@ def whole(A: Rows, root: int | None = None) -> sparse.csr_matrix:
         partial(joined, A.comm) if root is None else partial(gathered, A.comm, root=root)
     )
     counts, columns, values = map(join, (np.diff(A.local.indptr), A.local.indices, A.local.data))
-    return sparse.csr_matrix((values, columns, offsets(counts)), shape=(len(counts), A.n))
+    return sparse.csr_matrix((values, columns, offsets(counts)), (len(counts), A.local.shape[1]))

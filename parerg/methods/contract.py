@@ -50,7 +50,8 @@ class Problem:
 
     `states` asks for that many eigenpairs nearest the Fermi level in each channel. A method may
     keep in `reuse` whatever speeds up the next, similar problem, and must check that it still
-    holds.
+    holds. `smearing` names one of `numerics.smearing.SMEARINGS`, of width `kT`. The directions
+    in which S, scaled to a unit diagonal, is below `overlap_cutoff` are left out.
     """
 
     channels: tuple[Channel, ...]
@@ -63,6 +64,8 @@ class Problem:
     paper: PaperParameters = PaperParameters()
     reuse: dict[str, Any] | None = None
     engine: str = "auto"
+    smearing: str = "fermi"
+    overlap_cutoff: float | None = None
 
     @property
     def comm(self) -> MPI.Comm:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -162,18 +162,26 @@ def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
     share = share.paired(comm)
     if tiling.cutoff:
         share = share.without_weak_hoppings(tiling.cutoff)
-    share = _wrapped(share, tiling)
-    entries = tiling.cells * comm.allreduce(len(share.value))
+    pieces = []
+    for cell, rows in batches(_wrapped(share, tiling), tiling, comm):
+        found = reached(cell, tiling, rows)
+        pieces.append(sparse.csr_matrix((found.value, (found.row, found.column)), (len(rows), n)))
+    return Rows(sparse.vstack(pieces, format="csr"), even_cuts(n, comm.size), comm)
+
+
+def batches(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Iterator[tuple[Cell, np.ndarray]]:
+    """This rank's rows of the supercell, some at a time, with the couplings that they need.
+
+    Each rank's `share` is sorted by row.
+    """
+    n, entries = tiling.cells * share.orbitals, tiling.cells * comm.allreduce(len(share.value))
     check_size(n, entries, comm)
     cuts = even_cuts(n, comm.size)
     start, stop = map(int, cuts[comm.rank : comm.rank + 2])
     cell = _needed(share, cuts, comm)
     step = max(1, BATCH * n // max(1, entries))
-    pieces = [
-        _rows(cell, tiling, np.arange(low, min(low + step, stop)))
-        for low in range(start, max(stop, start + 1), step)
-    ]
-    return Rows(sparse.vstack(pieces, format="csr"), cuts, comm)
+    for low in range(start, max(stop, start + 1), step):
+        yield cell, np.arange(low, min(low + step, stop))
 
 
 def _wrapped(cell: Cell, tiling: Tiling) -> Cell:
@@ -196,21 +204,24 @@ def _needed(share: Cell, cuts: np.ndarray, comm: MPI.Comm) -> Cell:
     return cell.select(np.argsort(cell.row, kind="stable"))
 
 
-def _rows(cell: Cell, tiling: Tiling, rows: np.ndarray) -> sparse.csr_matrix:
-    """Some rows of the supercell, from couplings that are sorted by row."""
+def reached(cell: Cell, tiling: Tiling, rows: np.ndarray) -> Cell:
+    """The couplings of some `rows` of the supercell, from the cell's, which are sorted by row.
+
+    Their rows are places in `rows`, and their shifts count supercells.
+    """
     home, orbital = np.divmod(rows, cell.orbitals)
     first = np.searchsorted(cell.row, orbital)
     counts = np.searchsorted(cell.row, orbital, side="right") - first
     row = np.repeat(np.arange(len(rows)), counts)
     coupling = np.arange(len(row)) + (first - offsets(counts)[:-1])[row]
     target = np.zeros(len(row), np.int64)
-    inside = np.ones(len(row), bool)
+    shift, inside = np.empty((len(row), 3), np.int32), np.ones(len(row), bool)
     for axis, position in enumerate(np.unravel_index(home, tiling.shape)):
         length = tiling.shape[axis]
-        reached = position[row] + cell.shift[coupling, axis]
+        shift[:, axis], within = np.divmod(position[row] + cell.shift[coupling, axis], length)
         if not tiling.periodic[axis]:
-            inside &= (reached >= 0) & (reached < length)
-        target = target * length + reached % length
+            inside &= shift[:, axis] == 0
+        target = target * length + within
     column = target * cell.orbitals + cell.column[coupling]
-    entries = (cell.value[coupling[inside]], (row[inside], column[inside]))
-    return sparse.csr_matrix(entries, shape=(len(rows), tiling.cells * cell.orbitals))
+    found = Cell(tiling.cells * cell.orbitals, shift, row, column, cell.value[coupling])
+    return found if inside.all() else found.select(inside)

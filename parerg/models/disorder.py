@@ -1,6 +1,7 @@
 """Anderson disorder that does not depend on the number of ranks."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -27,4 +28,4 @@ def with_disorder(H: Rows, width: float, seed: int) -> Rows:
     old = H.local.tocoo()
     where = (np.concatenate([old.row, sites]), np.concatenate([old.col, sites + H.start]))
     local = sparse.csr_matrix((np.concatenate([old.data, noise]), where), shape=old.shape)
-    return Rows(local, H.cuts, H.comm)
+    return replace(H, local=local)

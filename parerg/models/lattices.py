@@ -71,10 +71,15 @@ def lattice(
     ribbon. Sites are numbered with the first direction slowest. `disorder` is the full width of
     uniform on-site noise.
     """
+    kind, tiling = tiling_of(spec, periodic)
+    return with_disorder(supercell(kind.cell(), tiling, comm), disorder, seed)
+
+
+def tiling_of(spec: str, periodic: bool | Sequence[bool]) -> tuple[Lattice, Tiling]:
+    """The lattice that `spec` names, and how its cell is repeated."""
     kind, shape = parse_model(spec)
     closed = np.broadcast_to(periodic, 3) if np.ndim(periodic) == 0 else np.asarray(periodic)
     if len(closed) < len(shape):
         raise InputError(f"the model {spec!r} needs {len(shape)} periodic flags, or a single one")
     flags = tuple(axis < len(shape) and bool(closed[axis]) for axis in range(3))
-    tiling = Tiling((*shape, 1, 1)[:3], flags)
-    return with_disorder(supercell(kind.cell(), tiling, comm), disorder, seed)
+    return kind, Tiling((*shape, 1, 1)[:3], flags)

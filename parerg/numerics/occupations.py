@@ -1,12 +1,17 @@
 """Occupations of discrete levels, and the Fermi level that gives an electron count."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from scipy.special import entr, expit, logsumexp
 
+from parerg.numerics.smearing import FERMI, GAUSSIAN, Function, Smearing
+
 TAIL = 40.0  # exp(-TAIL) is below rounding
+# Occupations within this share of the tolerance of 0 and 1 are those of zero temperature.
+FAINT = 1e-3
+ROOT_STEP = 1 / 8  # in kT: no smearing wiggles on a finer scale
 
 
 def fermi(energy: np.ndarray, mu: float, kT: float) -> np.ndarray:
@@ -31,12 +36,15 @@ def crossing(
 
 @dataclass(frozen=True)
 class Filling:
-    """Occupations from 0 to 1. `homo` is None if no level is occupied, `lumo` if all are full."""
+    """Each level's occupation and entropy. `homo` is None if no level is occupied, and `lumo` if
+    all are full. `neglected` is the energy of carriers that were too few to be placed."""
 
     occupation: np.ndarray
     mu: float
     homo: float | None
     lumo: float | None
+    entropy: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    neglected: float = 0.0
 
 
 def fill(
@@ -70,7 +78,7 @@ def fill(
         homo = lumo = (homo + lumo) / 2
     if mu is None:
         mu = float(np.mean([edge for edge in (homo, lumo) if edge is not None]))
-    return Filling(occupation, mu, homo, lumo)
+    return Filling(occupation, mu, homo, lumo, entropy(occupation))
 
 
 def fill_warm(
@@ -80,35 +88,74 @@ def fill_warm(
     mu: float | None,
     width: float,
     kT: float,
+    smearing: Smearing = FERMI,
+    tol: float = 1e-12,
 ) -> Filling:
-    """As `fill`, with Fermi-Dirac occupations. `homo` and `lumo` are those of zero temperature."""
+    """As `fill`, with smeared occupations. `homo` and `lumo` are those of zero temperature.
+
+    A smearing that is not monotonic may give the count at several mu. The one nearest to the
+    Gaussian's is taken, and that itself if no level is near enough to matter for `tol`.
+    """
     cold = fill(energies, weights, electrons, mu, width)
     if kT <= 1e-3 * width:
         return cold
     # Measured from the cold Fermi level, even a tiny kT is resolved, and a shell stays one level.
-    x = np.where(abs(energies - cold.mu) <= min(width, 1e-3 * kT), 0.0, energies - cold.mu)
+    x = np.where(abs(energies - cold.mu) <= min(width, 1e-3 * kT), 0.0, energies - cold.mu) / kT
     shift = 0.0
     if electrons is not None:
         if cold.homo is None or cold.lumo is None:
-            tails = TAIL * kT if cold.lumo is None else -TAIL * kT
-            return Filling(cold.occupation, cold.mu + tails, cold.homo, cold.lumo)
-        shift = kT * _balance(x / kT, weights, cold.occupation)
-    return Filling(fermi(x, shift, kT), cold.mu + shift, cold.homo, cold.lumo)
+            return replace(cold, mu=cold.mu + (TAIL * kT if cold.lumo is None else -TAIL * kT))
+        shift = _balance(x, weights, cold.occupation, smearing if smearing.monotonic else GAUSSIAN)
+
+        def moved(t: float) -> np.ndarray:
+            return weights * (smearing.occupation(x - t) - cold.occupation)
+
+        if not smearing.monotonic:
+            if abs(x - shift).min() >= smearing.tail(FAINT * tol):
+                neglected = kT * float(abs(moved(shift)) @ abs(x - shift))
+                return replace(cold, mu=cold.mu + kT * shift, neglected=neglected)
+            shift = nearest_root(lambda t: float(moved(t).sum()), shift)
+    f, s = smearing.occupation(x - shift), smearing.entropy(x - shift)
+    return Filling(f, cold.mu + kT * shift, cold.homo, cold.lumo, s)
 
 
-def _balance(x: np.ndarray, weights: np.ndarray, cold: np.ndarray) -> float:
-    """The mu / kT at which warming moves as many electrons into levels as out of them.
+def nearest_root(function: Callable[[float], float], start: float, reach: float = np.inf) -> float:
+    """The zero nearest to `start`. If none lies within `reach`, the end of that on the side where
+    a rising function would have one."""
+    sign, distance = np.sign(function(start)), 0.0
+    while sign and distance < reach:
+        inner, distance = distance, distance + max(ROOT_STEP, distance - TAIL)
+        roots = [
+            start
+            + side * crossing(lambda d: -sign * function(start + side * d), 0, inner, distance)  # noqa: B023
+            for side in (-1, 1)
+            if sign * function(start + side * distance) <= 0
+        ]
+        if roots:
+            return min(roots, key=lambda root: abs(root - start))
+    return float(start - sign * distance)
 
-    The two sums are compared as logarithms, so that a gap of many kT still fixes mu.
-    """
+
+def _balance(x: np.ndarray, weights: np.ndarray, cold: np.ndarray, smearing: Smearing) -> float:
+    """The mu / kT at which warming moves as many electrons into levels as out of them."""
+    assert smearing.log_tail
     room, held = weights * (1 - cold), weights * cold
-    above, below = room > 0, held > 0
-
-    def excess(t: float) -> float:
-        gained = logsumexp(np.log(room[above]) - np.logaddexp(0, x[above] - t))
-        return float(gained - logsumexp(np.log(held[below]) - np.logaddexp(0, t - x[below])))
-
+    above, below = (x[room > 0], room[room > 0]), (x[held > 0], held[held > 0])
+    excess = imbalance(above, below, smearing.log_tail)
     reach = 1.0
     while excess(-reach) > 0 or excess(reach) < 0:
         reach *= 4
     return crossing(excess, 0.0, -reach, reach)
+
+
+def imbalance(
+    above: tuple[np.ndarray, np.ndarray], below: tuple[np.ndarray, np.ndarray], log_tail: Function
+) -> Callable[[float], float]:
+    """ln(electrons / holes) as a function of mu / kT, for levels given as e / kT and weights.
+
+    The two sums are compared as logarithms, so that a gap of many kT still fixes mu.
+    """
+    room, held = np.log(above[1]), np.log(below[1])
+    return lambda t: float(
+        logsumexp(room + log_tail(above[0] - t)) - logsumexp(held + log_tail(t - below[0]))
+    )

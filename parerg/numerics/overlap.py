@@ -26,7 +26,7 @@ def refusal(lowest: float, highest: float, tol: float) -> ParergError:
             f"the overlap is not positive definite: its eigenvalues reach from {lowest:.3g} to "
             f"{highest:.3g}"
         )
-    advice = "remove the nearly dependent basis functions"
+    advice = "remove the nearly dependent basis functions, as --overlap-cutoff does"
     if lowest <= RESOLUTION * highest:
         return AccuracyError(
             "the overlap is singular, or not positive definite, within rounding (condition number "

@@ -35,6 +35,7 @@ from parerg.io.matrices.files import COMPRESSORS, File, naming, reading_errors
 from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.text import content, head_lines
 from parerg.io.paths import PathLike
+from parerg.linalg.periodic import PeriodicRows
 from parerg.linalg.rows import Rows
 from parerg.models import Tiling
 from parerg.parallel.comm import on_root
@@ -149,8 +150,11 @@ def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) ->
     return first
 
 
-def output_format(path: PathLike, format: str | None = None) -> str:
-    """`format`, checked, or the one that the name's suffix asks for. Not collective."""
+def output_format(path: PathLike, format: str | None = None, periodic: bool = False) -> str:
+    """`format`, checked, or the one that the name's suffix asks for. Not collective.
+
+    A `periodic` matrix needs a format that can hold its shifts.
+    """
     name = Path(os.fspath(path).lower())
     compressed = name.suffix in COMPRESSORS
     format = format or _SUFFIXES.get(Path(name.stem).suffix if compressed else name.suffix)
@@ -159,6 +163,8 @@ def output_format(path: PathLike, format: str | None = None) -> str:
         raise InputError(f"cannot tell a format from the name {path}: end it with one of {known}")
     if format not in WRITERS:
         raise InputError(f"unknown format {format!r}: choose from {', '.join(WRITERS)}")
+    if periodic and format not in ("mtx", "h5"):
+        raise InputError(f"cannot write {path}: the result of a k-mesh needs .mtx or .h5")
     if compressed and format in ("h5", "npz"):
         raise InputError(f"cannot write {path}: {format} files are not compressed from outside")
     return format
@@ -177,7 +183,7 @@ def write_matrix(
 
     Matrix Market and HDF5 keep the last three, and ELSI the electron count.
     """
-    writer = WRITERS[output_format(path, format)]
+    writer = WRITERS[output_format(path, format, isinstance(rows, PeriodicRows))]
     count = None if electrons is None else float(electrons)
     notes = checked_notes({"electrons": count, "units": units, "spin_degeneracy": spin_degeneracy})
     is_complex = rows.comm.allreduce(int(rows.local.dtype.kind == "c"))

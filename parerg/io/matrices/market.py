@@ -23,6 +23,7 @@ from parerg.io.matrices.matrix import Matrix, checked_notes
 from parerg.io.matrices.numbers import Numbers, at_line
 from parerg.io.matrices.output import once, printed, real_columns, write_sections
 from parerg.io.matrices.text import Text, as_values, content, head_lines
+from parerg.linalg.periodic import PeriodicRows
 from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES
 from parerg.parallel.comm import collective_errors, on_root
 
@@ -89,7 +90,9 @@ def write(path: Path, matrix: Matrix) -> None:
     header = f"%%MatrixMarket matrix coordinate {field} general\n"
     if matrix.notes():
         header += f"{_NOTES}{json.dumps(matrix.notes())}\n"
-    header += f"{rows.n} {rows.n} {comm.allreduce(len(value))}\n"
+    if isinstance(rows, PeriodicRows):
+        header += f"% parerg-shifts: {json.dumps(rows.shifts.tolist())}\n"
+    header += f"{rows.n} {rows.local.shape[1]} {comm.allreduce(len(value))}\n"
     body = printed(row + 1, column + 1, *real_columns(value))
     write_sections(path, [once(comm, header.encode()), body], comm)
 

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from parerg.errors import InputError
+from parerg.io.arrays import shifts_to_meta
 from parerg.io.hdf5 import open_state, write_state
 from parerg.io.matrices.assembly import check_square, compressed_rows, pointers_from
 from parerg.io.matrices.files import File
@@ -46,16 +47,20 @@ def write(path: Path, matrix: Matrix) -> None:
     local = matrix.rows.local
     arrays = {
         "counts": np.diff(local.indptr).astype(np.int32),
-        "columns": local.indices.astype(np.int32, copy=False),
+        "columns": local.indices.astype(
+            np.int32 if local.shape[1] < 2**31 else np.int64, copy=False
+        ),
         "values": local.data,
     }
-    state = State({"n": matrix.rows.n, **matrix.notes()}, arrays)
+    state = State({"n": matrix.rows.n, **matrix.notes(), **shifts_to_meta(matrix.rows)}, arrays)
     write_state(path, state, matrix.rows.comm, KIND, VERSIONS[KIND])
 
 
 def _size(path: Path) -> tuple[int, int]:
     """The dimension and the number of entries, checked before the checksums take their time."""
     with StoredFile(path, KIND) as stored:
+        if "shifts" in stored.meta:
+            raise InputError("the matrix is not square: it holds the blocks of several cells")
         for name, kinds in _KINDS_OF_NUMBER.items():
             if len(stored.shape(name)) != 1 or stored.read(name, 0, 0).dtype.kind not in kinds:
                 raise InputError(f"the array {name} has the wrong shape or type")

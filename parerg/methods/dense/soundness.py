@@ -6,7 +6,8 @@ empty levels, rho hardly feels them.
 
 import numpy as np
 
-from parerg.linalg.patterns import times
+from parerg.linalg.patterns import diagonal, times, trace_terms
+from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel
 from parerg.methods.dense.spectra import PROBES, Spectrum
 from parerg.numerics.occupations import Filling
@@ -14,6 +15,17 @@ from parerg.parallel.comm import summed
 
 # The promise allows rho 0.2 sqrt(tol). The measures below are samples, so they get a tenth of it.
 ALLOWED = 0.02
+
+
+def rounding_error(
+    channel: Channel, energies: np.ndarray, noise: np.ndarray, f: np.ndarray, rho: Rows
+) -> float:
+    """The rounding of the occupied levels, and what Tr(rho H) and Tr(rho S) show of the rest."""
+    count = trace_terms(rho, channel.S) if channel.S else diagonal(rho)
+    energy, electrons = summed(rho.comm, np.array([trace_terms(rho, channel.H).sum(), count.sum()]))
+    top = abs(energies[f != 0]).max(initial=0)
+    seen = abs(energy - f @ energies) + top * abs(electrons - f.sum())
+    return channel.weight * float(abs(f) @ noise + 4 * seen)
 
 
 def is_sound(

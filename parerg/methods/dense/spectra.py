@@ -17,7 +17,7 @@ from parerg.methods.contract import Channel, Monitor, Problem
 from parerg.methods.dense.cost import uses_scalapack
 from parerg.methods.dense.products import pieces
 from parerg.numerics.overlap import RESOLUTION, refusal
-from parerg.parallel.comm import alltoall, collective_errors, summed
+from parerg.parallel.comm import alltoall, collective_errors, even_cuts, joined, summed
 from parerg.parallel.runtime import MPI
 from parerg.parallel.threads import lent_cores
 
@@ -43,7 +43,7 @@ def spectra(problem: Problem, monitor: Monitor) -> Iterator[Spectrum]:
     step = 1 if shared else problem.comm.size
     for first in range(0, len(problem.channels), step):
         monitor.tick("diagonalising", first / len(problem.channels))
-        batch = [_Pencil.of(channel) for channel in problem.channels[first : first + step]]
+        batch = [_Pencil.of(channel, problem) for channel in problem.channels[first : first + step]]
         pairs = [_shared(batch[0], problem.tol)] if shared else _one_each(batch, problem.tol)
         for pencil, (values, vectors) in zip(batch, pairs, strict=True):
             yield pencil.spectrum(values, vectors)
@@ -64,12 +64,14 @@ class _Pencil:
     H: Rows
     S: Rows | None
     shift: float
+    cutoff: float | None = None
 
     @classmethod
-    def of(cls, channel: Channel) -> _Pencil:
+    def of(cls, channel: Channel, problem: Problem) -> _Pencil:
         H, S = channel.H, channel.S or identity(channel.H)
         shift = H.comm.allreduce(float((diagonal(H) / diagonal(S)).sum())) / H.n
-        return cls(Rows(H.local - shift * S.local, H.cuts, H.comm), channel.S, shift)
+        shifted = Rows(H.local - shift * S.local, H.cuts, H.comm)
+        return cls(shifted, channel.S, shift, problem.overlap_cutoff)
 
     def spectrum(self, values: np.ndarray, V: np.ndarray) -> Spectrum:
         comm = self.H.comm
@@ -93,7 +95,7 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
         if comm.rank < len(batch):
             H, S = gathered[comm.rank]
             try:
-                values, vectors = eigh_small(H.toarray(), None if S is None else S.toarray())
+                values, vectors = _alone(H, S, batch[comm.rank].cutoff)
             except np.linalg.LinAlgError:
                 if S is None:
                     raise
@@ -107,20 +109,36 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
     return pairs
 
 
+def _alone(
+    H: sparse.csr_matrix, S: sparse.csr_matrix | None, cutoff: float | None
+) -> tuple[np.ndarray, np.ndarray]:
+    if S is None or cutoff is None:
+        return eigh_small(H.toarray(), None if S is None else S.toarray())
+    d = sparse.diags(S.diagonal().real ** -0.5)
+    norms, Z = eigh_small((d @ S @ d).toarray())
+    Z = d @ (Z[:, norms >= cutoff] / np.sqrt(norms[norms >= cutoff]))
+    values, U = eigh_small(Z.conj().T @ (H @ Z))
+    return values, Z @ U
+
+
 def _shared(pencil: _Pencil, tol: float) -> tuple[np.ndarray, np.ndarray]:
     """By ScaLAPACK, in the orthonormal basis of the eigenvectors of S."""
     H, S = pencil.H, pencil.S
     if S is None:
         return eigh_scalapack(H)
-    norms, Z = eigh_scalapack(S)
-    if norms[0] <= RESOLUTION * norms[-1]:
-        raise refusal(norms[0], norms[-1], tol)
-    Z /= np.sqrt(norms)
+    d = diagonal(S) ** -0.5
+    row, column, value = S.entries()
+    norms, Z = eigh_scalapack(S.with_values(value * d[row - S.start] * joined(S.comm, d)[column]))
+    lost = int((norms < pencil.cutoff).sum()) if pencil.cutoff else 0
+    if norms[lost] <= RESOLUTION * norms[-1]:
+        raise refusal(norms[lost], norms[-1], tol)
+    Z = d[:, None] * Z[:, lost:] / np.sqrt(norms[lost:])
+    cuts = even_cuts(H.n - lost, H.comm.size)
     HZ = sum(H.local[:, rows] @ block for rows, block in pieces(Z, H))
     for rank in range(H.comm.size):
-        share = np.ascontiguousarray(Z[:, H.cuts[rank] : H.cuts[rank + 1]].conj().T @ HZ)
+        share = np.ascontiguousarray(Z[:, cuts[rank] : cuts[rank + 1]].conj().T @ HZ)
         H.comm.Reduce(MPI.IN_PLACE if rank == H.comm.rank else share, share, root=rank)
         if rank == H.comm.rank:
-            reduced = Rows(sparse.csr_matrix(share), H.cuts, H.comm)
+            reduced = Rows(sparse.csr_matrix(share), cuts, H.comm)
     values, U = eigh_scalapack(reduced)
-    return values, np.asarray(sum(Z[:, rows] @ block for rows, block in pieces(U, H)))
+    return values, np.asarray(sum(Z[:, rows] @ block for rows, block in pieces(U, reduced)))
