@@ -1,10 +1,11 @@
 """Work, messages, bytes and memory per rank. They are counts, so ranks may outnumber the cores.
 
-    python -m benchmarks.ranks
+    python -m benchmarks.ranks [CASE ...]
 
 Messages are counted by Open MPI's monitoring, below the collective operations.
 """
 
+import sys
 import tempfile
 from pathlib import Path
 
@@ -35,23 +36,21 @@ def counts(name: str, ranks: int) -> None:
             "pml_monitoring_filename": f"{folder}/sent",
         }
         found = measure(
-            name, ranks, mpi=tuple(word for pair in settings.items() for word in ("--mca", *pair))
+            name, ranks, "poles", mpi=tuple(word for pair in settings.items() for word in ("--mca", *pair))
         )
         messages, sent = np.max([traffic(file) for file in Path(folder).iterdir()], axis=0)
-    work = np.array(
-        [sum(flops for _, flops in rank["phases"].values()) for rank in found["by_rank"]]
-    )
-    memory = max(rank["peak"] - rank["idle"] for rank in found["by_rank"])
-    dims = " ".join(str(level["dim"]) for level in found["levels"])
+    logs = [rank["phases"] for rank in found["by_rank"]]
+    work = np.array([sum(log[phase][1] for phase in ("Count", "Window", "Poles")) for log in logs])
+    memory = [rank["peak"] - rank["before"] for rank in found["by_rank"]]
     print(
         f"{name:16}{ranks:6}{work.max() / 1e9:8.1f}{work.max() / work.mean():10.2f}{messages:10}"
-        f"{sent / 1e6:9.1f}{memory / 1e6:11.0f}  {dims}",
+        f"{sent / 1e6:9.1f}{memory[0] / 1e6:12.0f}{max(memory[1:], default=0) / 1e6:12.0f}",
         flush=True,
     )
 
 
 if __name__ == "__main__":
-    print(f"{'case':16} ranks   Gflop  max/mean  messages  MB sent  MB memory  levels")
-    for case in ("chain:{grown}", "chain:65536", "square:64x64"):
+    print(f"{'case':16} ranks   Gflop  max/mean  messages  MB sent  MB, rank 0  MB, others")
+    for case in sys.argv[1:] or ("square:400x400", "cubic:32x32x32"):
         for count in RANKS:
-            counts(case.format(grown=16384 * count), count)
+            counts(case, count)

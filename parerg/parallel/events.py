@@ -22,6 +22,8 @@ PHASES = (
     "Poles",
     "Window",
     "Spectrum",
+    "Small",  # the fronts of an elimination, within any of the phases above
+    "Large",
 )
 EVENTS = {name: PETSc.Log.Event(f"ERG{name}") for name in PHASES}
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from parerg.linalg.selinv.pulse import Pulse
 from parerg.linalg.selinv.share import Stage
 from parerg.parallel.allocation import room
 from parerg.parallel.comm import exchange_in_place, summed
+from parerg.parallel.events import phase
 from parerg.parallel.runtime import MPI, PETSc
 
 FLOPS = 8  # in one complex multiplication and addition
@@ -100,10 +101,9 @@ class Resolvent:
 
     def _eliminate(self, z: np.ndarray, logarithms: bool, keep: bool, kernel: str) -> Inertia:
         batch = self.batch(z, logarithms)
-        self._sweep(batch, f"lanes_{kernel}", "small", self.share.small, 0, keep)
+        self._small(batch, f"lanes_{kernel}", keep)
         for lanes in self._waves(len(z)):
             self._up(batch, f"blas_{kernel}", lanes, keep)
-        PETSc.Log.logFlops(FLOPS * batch.work)
         negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
         growth = batch.view("growth").copy()
         self.comm.Allreduce(MPI.IN_PLACE, growth, op=MPI.MAX)
@@ -122,12 +122,11 @@ class Resolvent:
         batch.weights = np.pad(weights.astype(complex), ((0, 0), (0, LANES - len(z))))
         batch.sums, batch.diagonal = sums, diagonal
 
-        self._sweep(batch, "lanes_up", "small", self.share.small, 0)
+        self._small(batch, "lanes_up")
         for lanes in self._waves(len(z)):
             self._up(batch, "blas_up", lanes, keep=True)
             self._down(batch, lanes)
-        self._sweep(batch, "lanes_down", "small", self.share.small, 0)
-        PETSc.Log.logFlops(FLOPS * batch.work)
+        self._small(batch, "lanes_down")
 
         trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
         found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)
@@ -166,33 +165,31 @@ class Resolvent:
         wave = self.share.wave
         return (range(first, min(first + wave, count)) for first in range(0, count, wave))
 
-    def _sweep(
-        self,
-        batch: native.Batch,
-        kernel: str,
-        name: object,
-        fronts: np.ndarray,
-        lane: int,
-        keep: bool = True,
-    ) -> None:
-        with self.pulse.work():
-            native.call(kernel, self.layout.fronts, self.forest(name, fronts, lane, keep), batch)
+    def _run(self, batch: native.Batch, kernel: str, forests: Iterable[native.Sweep]) -> None:
+        """Call a kernel for this rank's forests, and wait for the other ranks."""
+        with self.pulse.work(), phase("Small" if kernel.startswith("lanes") else "Large"):
+            for forest in forests:
+                native.call(kernel, self.layout.fronts, forest, batch)
+            PETSc.Log.logFlops(FLOPS * batch.work)
+            batch.work = 0
+
+    def _small(self, batch: native.Batch, kernel: str, keep: bool = True) -> None:
+        self._run(batch, kernel, [self.forest("small", self.share.small, 0, keep)])
 
     def _large(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
-        with self.pulse.work():
-            for w, lane in enumerate(lanes):
-                forest = self.forest(("large", w), self.share.large, lane, keep)
-                native.call(kernel, self.layout.fronts, forest, batch)
+        fronts = self.share.large
+        forests = [self.forest(("large", w), fronts, lane, keep) for w, lane in enumerate(lanes)]
+        self._run(batch, kernel, forests)
 
     def _top(
         self, batch: native.Batch, kernel: str, stage: Stage, lanes: range, keep: bool
     ) -> None:
-        with self.pulse.work():
-            for front, w in stage.tasks:
-                if w < len(lanes):
-                    fronts = np.array([front], np.int32)
-                    forest = self.forest(("top", front, w), fronts, lanes[w], keep)
-                    native.call(kernel, self.layout.fronts, forest, batch)
+        forests = [
+            self.forest(("top", front, w), np.array([front], np.int32), lanes[w], keep)
+            for front, w in stage.tasks
+            if w < len(lanes)
+        ]
+        self._run(batch, kernel, forests)
 
     def _up(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
         self._large(batch, kernel, lanes, keep)
