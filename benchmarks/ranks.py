@@ -36,7 +36,10 @@ def counts(name: str, ranks: int) -> None:
             "pml_monitoring_filename": f"{folder}/sent",
         }
         found = measure(
-            name, ranks, "poles", mpi=tuple(word for pair in settings.items() for word in ("--mca", *pair))
+            name,
+            ranks,
+            "poles",
+            mpi=tuple(word for pair in settings.items() for word in ("--mca", *pair)),
         )
         messages, sent = np.max([traffic(file) for file in Path(folder).iterdir()], axis=0)
     logs = [rank["phases"] for rank in found["by_rank"]]

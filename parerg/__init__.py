@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from parerg.errors import AccuracyError, InputError, ParergError, Stopped
 from parerg.reuse import Reuse
 from parerg.solve import solve
+from parerg.spectra import bands, ldos
 
 if TYPE_CHECKING:
     from parerg.methods.contract import Monitor
@@ -24,6 +25,8 @@ __all__ = [
     "Result",
     "Reuse",
     "Stopped",
+    "bands",
+    "ldos",
     "solve",
 ]
 

@@ -5,11 +5,12 @@ import runpy
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 from parerg.io.result import write_result
 from tests.conftest import ROOT
 from tests.reference import PROMISING, Exact, assert_promise
+from tests.test_bands import assert_bands, bloch
 
 pytestmark = pytest.mark.collective
 
@@ -49,6 +50,25 @@ def test_wannier_wire(method, comm):
         expected = 1 / (exact.vectors[0][:, nearest] ** 4).sum(axis=0)
         np.testing.assert_allclose(spreads[-1], expected, rtol=0.05)
     assert spreads[0].mean() > 10 * spreads[1].mean()
+
+
+def test_twisted_bilayer(folder, comm):
+    """At 6 degrees, with 364 atoms."""
+    code, picture = example("twisted_bilayer"), folder / "bilayer.png"
+    bands, ldos = code["main"](["-m", "5", "--points", "2", "--picture", str(picture)])
+    lattice, positions = code["atoms"](5)
+    H = code["couplings"](lattice, positions)
+    bonds = H.row[abs(H.value + 2.7) < 0.1]
+    assert len(positions) == 364 and (np.bincount(bonds) == 3).all()
+
+    mesh = [linalg.eigh(bloch(H, (i / 3, j / 3, 0))) for i, j in np.ndindex(3, 3)]
+    levels = np.sort([energies for energies, _ in mesh], axis=None)
+    near = 1e-4 * np.ptp(levels) / 2
+    assert levels[9 * 182 - 1] - near <= bands.mu <= levels[9 * 182] + near
+    assert_bands(bands, [linalg.eigvalsh(bloch(H, k)) for k in bands.k], near)
+    shares = [abs(V) ** 2 @ (0.005 / np.pi / ((e - bands.mu) ** 2 + 0.005**2)) for e, V in mesh]
+    np.testing.assert_allclose(ldos, 2 * np.mean(shares, axis=0), rtol=1e-6)
+    assert comm.rank or picture.read_bytes().startswith(b"\x89PNG")
 
 
 def run_page(name):

@@ -18,9 +18,9 @@ from parerg.io.checkpoint import layout
 from parerg.io.checkpoint.status import status
 from tests.conftest import LAUNCH_ENV, ROOT
 
-METHOD = "folded"
 N = 16000
-SOLVE = ["solve", "--model", f"chain:{N}", "--method", METHOD, "--json"]
+SOLVE = ["solve", "--model", f"chain:{N}", "--method", "folded", "--json"]
+BY_POLES = [*SOLVE[:4], "poles", "--json"]
 PARERG = [sys.executable, "-m", "parerg"]
 FAULTS = [sys.executable, ROOT / "tests" / "faults.py"]
 slow = pytest.mark.slow
@@ -80,9 +80,9 @@ def writes(process, folder):
         time.sleep(0.0005)
 
 
-def kill_run(folder, ranks, chance, writes_before, delay):
+def kill_run(solve, folder, ranks, chance, writes_before, delay):
     """KILL one rank or all. Give the writes seen, and whether the run was still going."""
-    command = [*PARERG, *SOLVE, "--quiet", "--checkpoint-interval", 0.001, "--checkpoint", folder]
+    command = [*PARERG, *solve, "--quiet", "--checkpoint-interval", 0.001, "--checkpoint", folder]
     with started(*command, ranks=ranks) as process:
         seen = 0
         for seen, _ in enumerate(writes(process, folder), 1):
@@ -98,15 +98,18 @@ def kill_run(folder, ranks, chance, writes_before, delay):
     return seen, process.returncode != 0
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(s, marks=slow) for s in range(4, 50))])
-def test_kill_at_a_random_moment(tmp_path, seed, record_property):
+@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(s, marks=slow) for s in range(3, 30))])
+@pytest.mark.parametrize("method", ["folded", "poles"])
+def test_kill_at_a_random_moment(tmp_path, method, seed, record_property):
     """Odd seeds strike as a file is being written, and even ones anywhere."""
     before, after = [(1, 2), (2, 3), (3, 1)][seed % 3]
-    chance, files = random.Random(seed), 48
+    solve, files, longest = (SOLVE, 48, 0.3) if method == "folded" else (BY_POLES, 14, 0.03)
+    chance = random.Random(seed)
     for attempt in range(8):
         folder = tmp_path / f"attempt {attempt}"
-        delay = chance.uniform(0, 0.003 if seed % 2 else 0.3)
-        files, killed = kill_run(folder, before, chance, chance.randrange(max(files, 1)), delay)
+        delay = chance.uniform(0, 0.003 if seed % 2 else longest)
+        writes_before = chance.randrange(max(files, 1))
+        files, killed = kill_run(solve, folder, before, chance, writes_before, delay)
         if killed and layout.FINISHED not in layout.names(folder):
             break
     else:
@@ -116,18 +119,25 @@ def test_kill_at_a_random_moment(tmp_path, seed, record_property):
     if left:
         assert not status(folder, thorough=True).damage
     command = [*PARERG, "resume", "--json"] if left and seed % 4 > 1 else []
+    command = command or [*PARERG, *solve, "--checkpoint"]
     result, errors = finish(folder, *command, ranks=after)
     assert result["resumed"] == (len(left) > 1)
     assert "damaged" not in errors
 
 
 @pytest.mark.parametrize(
-    ("name", "ranks"),
-    [("USR1", 2), pytest.param("TERM", 3, marks=slow), pytest.param("INT", 1, marks=slow)],
+    ("name", "ranks", "solve"),
+    [
+        ("USR1", 2, SOLVE),
+        ("TERM", 1, BY_POLES),
+        pytest.param("TERM", 3, SOLVE, marks=slow),
+        pytest.param("USR1", 3, BY_POLES, marks=slow),
+        pytest.param("INT", 1, SOLVE, marks=slow),
+    ],
 )
-def test_a_signal_to_one_rank_saves_inside_level_0(tmp_path, name, ranks):
+def test_a_signal_to_one_rank_saves_inside_level_0(tmp_path, name, ranks, solve):
     folder = tmp_path / "run"
-    stopped = run(*FAULTS, name, "tick", 2, *SOLVE, "--checkpoint", folder, ranks=ranks)
+    stopped = run(*FAULTS, name, "tick", 2, *solve, "--checkpoint", folder, ranks=ranks)
     assert (stopped.returncode, stopped.stdout) == (75, "")
     assert stopped.stderr.count("stopped on request; progress is saved") == 1
     assert layout.names(folder) == ["problem.h5", "partial.h5"]

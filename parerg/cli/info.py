@@ -59,7 +59,7 @@ def _checkpoint(path: Path, thorough: bool) -> Facts:
         "ranks": latest and latest.meta["ranks"],
         "bytes": found.size,
         "damage": found.damage,
-        "result": found.finished and found.finished.meta["state"]["summary"],
+        **_outcome(found.finished.meta["state"] if found.finished else {}),
     }
 
 
@@ -74,16 +74,20 @@ def _file(path: Path, thorough: bool) -> Facts:
 
 def _contents(file: StoredFile) -> Facts:
     facts = {"bytes": file.path.stat().st_size}
-    if file.kind == "result":
-        return {**facts, **_problem(file.meta), "result": file.meta["summary"]}
+    if file.kind in ("result", "bands"):
+        return {**facts, **_problem(file.meta), **_outcome(file.meta)}
     return {**facts, "arrays": {name: file.shape(name) for name in file.checksums}}
+
+
+def _outcome(meta: dict[str, Any]) -> Facts:
+    return {"result": meta.get("summary")} | ({"bands": meta["bands"]} if "bands" in meta else {})
 
 
 def _problem(meta: dict[str, Any]) -> Facts:
     provenance = meta.get("provenance", {})
     return {
         "source": provenance.get("source"),
-        "n": meta.get("summary", meta).get("n"),
+        "n": meta.get("summary", meta.get("bands", meta)).get("n"),
         "units": meta.get("units", provenance.get("units")),
         "options": meta.get("options", {}),
     }
@@ -97,7 +101,7 @@ def _in_words(facts: Facts) -> str:
         "state": facts.get("state"),
         "in use by": facts.get("holder"),
         "problem": facts.get("source"),
-        "orbitals": None if result else facts.get("n"),
+        "orbitals": None if result or "bands" in facts else facts.get("n"),
         "options": ", ".join(f"{name} {value}" for name, value in options if value is not None),
         "last saved": facts.get("written") and _last_saved(facts["written"], facts["ranks"]),
         "under way": partial and f"{partial['task']}, {partial['fraction']:.0%}",
@@ -111,6 +115,7 @@ def _in_words(facts: Facts) -> str:
         report.labelled(arrays) if arrays else "",
         report.level_table(levels) if levels else "",
         report.describe(result, facts["units"]) if result else "",
+        report.describe_bands(facts["bands"]) if "bands" in facts else "",
     ]
     return "\n\n".join(filter(None, parts))
 

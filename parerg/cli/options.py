@@ -1,9 +1,11 @@
-"""The options that `solve` and `resume` share: what to write, what to show, when to stop."""
+"""The options that the solving commands share: what to write, what to show, when to stop."""
 
 import argparse
 import math
 import re
 from contextlib import suppress
+
+from parerg.cli import geometry, ldos
 
 _CLOCK = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):([0-5]?\d)")
 
@@ -35,7 +37,14 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
     add("--energy-density", metavar="FILE", help="the energy-weighted density matrix, for forces")
     add("--populations", metavar="FILE", help="site or Mulliken populations, as text")
     add("--dos", metavar="FILE", help="the density of states, as text")
+    maps = parser.add_argument_group("maps")
+    ldos.add_arguments(maps)
+    geometry.add_arguments(maps)
+    return add_supervision_arguments(parser)
 
+
+def add_supervision_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    """Add the options that `running.supervision` reads, and --json. Give the group as above."""
     add = parser.add_argument_group("what to show").add_argument
     add("--json", action="store_true", help="one JSON object on standard output")
     add("--quiet", action="store_true", help="no progress and no table of levels")

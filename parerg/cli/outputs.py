@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 from collections.abc import Callable, Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,14 +19,24 @@ from parerg.parallel.comm import gathered, on_root
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
+    from parerg.driver.ldos import LocalDensityOfStates
+    from parerg.io.sites import Sites
     from parerg.parallel.runtime import MPI
     from parerg.result import Result
 
 
+class Outcome(NamedTuple):
+    """All that a run can write."""
+
+    result: Result
+    ldos: LocalDensityOfStates | None
+    sites: Sites | None
+
+
 def check(args: argparse.Namespace, inputs: Iterable[PathLike], comm: MPI.Comm) -> None:
     """Refuse an output that cannot be written, or that would replace an input or another output."""
-    taken = list(inputs)
-    for name, path in _asked(args).items():
+    taken = [*inputs, *filter(None, [getattr(args, "geometry", None)])]
+    for name, path in asked(args).items():
         if not path:
             raise InputError(f"the file name after --{name.replace('_', '-')} is empty")
         if name.endswith("density"):
@@ -45,19 +55,21 @@ def check_contents(args: argparse.Namespace, job: Job) -> None:
         raise InputError(f"method {job.options.method} gives no density of states for --dos")
 
 
-def write(args: argparse.Namespace, result: Result) -> ParergError | None:
+def write(args: argparse.Namespace, outcome: Outcome) -> ParergError | None:
     """Write all that can be written, and give the first failure. Collective."""
     failures = []
-    for name, path in _asked(args).items():
+    for name, path in asked(args).items():
         try:
-            _WRITERS[name](path, result)
+            _WRITERS[name](path, outcome)
         except ParergError as error:
             failures.append(error)
     return next(iter(failures), None)
 
 
-def _asked(args: argparse.Namespace) -> dict[str, str]:
-    return {name: getattr(args, name) for name in _WRITERS if getattr(args, name) is not None}
+def asked(args: argparse.Namespace) -> dict[str, str]:
+    """The file of each output that the command has and that is asked for."""
+    paths = {name: getattr(args, name, None) for name in (*_WRITERS, "plot")}
+    return {name: path for name, path in paths.items() if path is not None}
 
 
 def _lies_in(path: str, folder: str, comm: MPI.Comm) -> bool:
@@ -68,32 +80,53 @@ def _lies_in(path: str, folder: str, comm: MPI.Comm) -> bool:
     return on_root(comm, look)
 
 
-def _density(path: str, result: Result) -> None:
-    write_matrix(path, result.density)
+def _output(path: str, outcome: Outcome) -> None:
+    write_result(path, *outcome)
 
 
-def _energy_density(path: str, result: Result) -> None:
-    rows = result.energy_density
+def _density(path: str, outcome: Outcome) -> None:
+    write_matrix(path, outcome.result.density)
+
+
+def _energy_density(path: str, outcome: Outcome) -> None:
+    rows = outcome.result.energy_density
     assert rows is not None
-    write_matrix(path, rows, units=result.units)
+    write_matrix(path, rows, units=outcome.result.units)
 
 
-def _populations(path: str, result: Result) -> None:
-    columns, header = [result.populations], "orbital electrons"
+def _populations(path: str, outcome: Outcome) -> None:
+    result = outcome.result
+    columns, header = [result.populations], "electrons"
     if len(result.channels) > 1:
         columns += [channel.populations for channel in result.channels]
         header += "".join(f" channel_{index + 1}" for index in range(len(result.channels)))
-    orbitals = result.channels[0].density.start + 1 + np.arange(len(columns[0]))
-    table = gathered(result.comm, np.column_stack([orbitals, *columns]))
-    _write_table(path, header, table, result.comm)
+    _write_by_orbital(path, header, np.column_stack(columns), result)
 
 
-def _dos(path: str, result: Result) -> None:
+def _dos(path: str, outcome: Outcome) -> None:
+    result = outcome.result
     if result.dos is None:
         raise InputError(f"cannot write {path}: this run gave no density of states")
     edges, unit = result.dos.edges, result.units or "energy"
     table = np.column_stack([edges[:-1], edges[1:], result.dos.values])
     _write_table(path, f"from to electrons_per_{unit}", table, result.comm)
+
+
+def _ldos(path: str, outcome: Outcome) -> None:
+    if outcome.ldos is None:
+        raise InputError(f"cannot write {path}: this run gave no local density of states")
+    if path.lower().endswith((".h5", ".hdf5")):
+        _output(path, outcome)
+    else:
+        header = " ".join(f"E={energy!r}" for energy in outcome.ldos.energies.tolist())
+        _write_by_orbital(path, header, outcome.ldos.values, outcome.result)
+
+
+def _write_by_orbital(path: str, header: str, own: np.ndarray, result: Result) -> None:
+    """Write each rank's `own` rows, after their numbers from 1."""
+    orbitals = result.channels[0].density.start + 1 + np.arange(len(own))
+    table = gathered(result.comm, np.column_stack([orbitals, own]))
+    _write_table(path, f"orbital {header}", table, result.comm)
 
 
 def _write_table(path: str, header: str, table: np.ndarray, comm: MPI.Comm) -> None:
@@ -108,10 +141,11 @@ def _write_table(path: str, header: str, table: np.ndarray, comm: MPI.Comm) -> N
         on_root(comm, save)
 
 
-_WRITERS: dict[str, Callable[[str, Result], None]] = {
-    "output": write_result,
+_WRITERS: dict[str, Callable[[str, Outcome], None]] = {
+    "output": _output,
     "density": _density,
     "energy_density": _energy_density,
     "populations": _populations,
     "dos": _dos,
+    "ldos": _ldos,
 }

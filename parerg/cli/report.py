@@ -51,7 +51,36 @@ def describe(summary: Summary, units: str | None) -> str:
     if not summary["converged"]:
         lines.append(("converged", "NO"))
     tables = _shares(summary.get("channels", [])), _eigenpairs(summary.get("eigenpairs", []))
-    return "\n\n".join(filter(None, [labelled(lines), *tables]))
+    return "\n\n".join(filter(None, [labelled(lines), *tables, _ldos(summary.get("ldos"))]))
+
+
+def describe_bands(summary: Summary) -> str:
+    """The Fermi level, and a row of energies for each k-point if the summary has them."""
+    unit, seconds = f" {summary['units']}" if summary["units"] else "", summary["seconds"]
+    spent = f"{span(seconds['solve'])} to solve, {span(seconds['total'])} in all"
+    lines = [
+        ("orbitals", f"{summary['n']}"),
+        ("method", f"{summary['method']} on {counted(summary['ranks'], 'rank')}"),
+        ("mu", f"{summary['mu']:.12g}{unit}"),
+        ("time", spent + ", continued from a checkpoint" * summary["resumed"]),
+    ]
+    if "k" not in summary:
+        return labelled(lines)
+    rows = [
+        [*(f"{x:.4f}" for x in k), f"{first}", *(f"{energy:.7g}" for energy in energies)]
+        for k, first, energies in zip(
+            summary["k"], summary["first_band"], summary["energies"], strict=True
+        )
+    ]
+    header = ["k1", "k2", "k3", "below", *(f"e{j + 1}" for j in range(len(rows[0]) - 4))]
+    return f"{labelled(lines)}\n\n{table(header, rows)}"
+
+
+def _ldos(ldos: Summary | None) -> str:
+    if ldos is None:
+        return ""
+    pairs = zip(ldos["energies"], ldos["total"], strict=True)
+    return table(("energy", "summed LDOS"), [(f"{e:.8g}", f"{total:.8g}") for e, total in pairs])
 
 
 def _shares(channels: list[Summary]) -> str:

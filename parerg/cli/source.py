@@ -173,6 +173,7 @@ def _open_ends(args: argparse.Namespace) -> str:
 def _model(args: argparse.Namespace, comm: MPI.Comm, periodic: bool) -> Source:
     from parerg.models import periodic_supercell, supercell
     from parerg.models.lattices import tiling_of
+    from parerg.models.positions import cell_geometry
 
     for option in ("supercell", "hopping_cutoff", "block"):
         if getattr(args, option) is not None:
@@ -185,7 +186,10 @@ def _model(args: argparse.Namespace, comm: MPI.Comm, periodic: bool) -> Source:
     description = args.model + (", periodic" if args.periodic else "") + _open_ends(args)
     kind, tiling = tiling_of(args.model, closed)
     H = (periodic_supercell if periodic else supercell)(kind.cell(), tiling, comm)
-    return Source([H], None, description, filling=0.5, units=kind.units, tiling=tiling)
+    cell = cell_geometry(args.model)
+    return Source(
+        [H], None, description, filling=0.5, units=kind.units, geometry=cell, tiling=tiling
+    )
 
 
 def _tiling(args: argparse.Namespace) -> Tiling | None:

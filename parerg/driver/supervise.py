@@ -3,20 +3,20 @@
 from __future__ import annotations
 
 import logging
-import math
-import time
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from parerg.driver.schedule import Schedule
 from parerg.errors import InputError, ParergError, Stopped
 from parerg.io.checkpoint.folder import Checkpoint
-from parerg.methods.contract import Level, Monitor, State
+from parerg.methods.contract import Level, Monitor, State, Stored
 from parerg.parallel.comm import summed
+from parerg.parallel.runtime import MPI
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
@@ -27,121 +27,74 @@ _log = logging.getLogger("parerg")
 # Gives the context for work that must not be cut short for the sake of a signal.
 Shelter = Callable[[], AbstractContextManager[None]]
 
-# With more seconds of work than this in a file, the run waits until the disk has it.
-_MUCH_WORK = 60.0
+T = TypeVar("T")
 
 
-def run_supervised(
-    job: Job,
-    execute: Callable[[Job, Monitor], Result],
-    *,
-    checkpoint: str | Path | None = None,
-    max_time: float | None = None,
-    interval: float | None = None,
-    started: float | None = None,
-    stop_requested: Callable[[], bool] | None = None,
-    monitor: Monitor | None = None,
-    hard_limit: Callable[[float], AbstractContextManager[Shelter]] | None = None,
-) -> Result:
-    """Run `execute` from where the folder `checkpoint` left off, and save to it. Collective.
+@dataclass(frozen=True)
+class Supervision:
+    """How work is saved to the folder `checkpoint`, continued from it and stopped.
 
-    Raises `Stopped` when `stop_requested()` on any rank, or before `max_time` seconds have passed
+    The work stops when `stop_requested()` on any rank, or before `max_time` seconds have passed
     since `started`, a `time.monotonic()`. Progress inside a level is saved every `interval`
     seconds. `monitor` hears all that the method reports. The method runs inside
     `hard_limit(deadline)`, with which a caller that owns the process may enforce a stop.
     """
+
+    checkpoint: str | Path | None = None
+    max_time: float | None = None
+    interval: float | None = None
+    started: float | None = None
+    stop_requested: Callable[[], bool] | None = None
+    monitor: Monitor | None = None
+    hard_limit: Callable[[float], AbstractContextManager[Shelter]] | None = None
+
+    def run(
+        self,
+        problem: Callable[[], State],
+        work: Callable[[Monitor], T],
+        save: Callable[[T], State],
+        load: Callable[[Stored], T],
+        comm: MPI.Comm,
+    ) -> tuple[T, bool]:
+        """The outcome of `work`, and whether it was continued from the checkpoint, which belongs
+        to `problem`. `save` and `load` convert the outcome. Collective; raises `Stopped`."""
+        if self.checkpoint is None:
+            if self.max_time is not None or self.interval is not None:
+                raise InputError("a time limit or a checkpoint interval needs a checkpoint folder")
+            return work(self.monitor or Monitor()), False
+        if self.checkpoint == "":
+            raise InputError("the checkpoint folder's name is empty")
+        schedule, state = Schedule(self.max_time, self.interval, self.started), problem()
+        with closing(Checkpoint(self.checkpoint, state, comm)) as folder:
+            if finished := folder.finished():
+                if comm.rank == 0:
+                    _log.info("the run in %s is finished; this is its result", folder.path)
+                return load(finished), True
+            limit = self.hard_limit(schedule.last_moment()) if self.hard_limit else nullcontext()
+            with (
+                limit as shelter,
+                Supervisor(
+                    folder, state, schedule, self.stop_requested, self.monitor, shelter
+                ) as supervisor,
+            ):
+                del state
+                outcome = work(supervisor)
+                supervisor.finish(save(outcome))
+        return outcome, supervisor.resumed
+
+
+def run_supervised(job: Job, execute: Callable[[Job, Monitor], Result], **how: Any) -> Result:
+    """Solve `job` with `execute`, under the `Supervision` whose fields are `how`. Collective."""
     from parerg.result import Result
 
-    if checkpoint is None:
-        if max_time is not None or interval is not None:
-            raise InputError("a time limit or a checkpoint interval needs a checkpoint folder")
-        return execute(job, monitor or Monitor())
-    if checkpoint == "":
-        raise InputError("the checkpoint folder's name is empty")
-    schedule = Schedule(max_time, interval, started)
-    problem = job.to_state()
-    with closing(Checkpoint(checkpoint, problem, job.comm)) as folder:
-        if finished := folder.finished():
-            if job.comm.rank == 0:
-                _log.info("the run in %s is finished; this is its result", folder.path)
-            return replace(Result.from_state(finished, job.comm), resumed=True)
-        with (
-            hard_limit(schedule.last_moment()) if hard_limit else nullcontext() as shelter,
-            Supervisor(folder, problem, schedule, stop_requested, monitor, shelter) as supervisor,
-        ):
-            del problem
-            result = replace(execute(job, supervisor), resumed=supervisor.resumed)
-            supervisor.finish(result.to_state())
-    return result
+    def work(monitor: Monitor) -> Result:
+        continued = isinstance(monitor, Supervisor) and monitor.resumed
+        return replace(execute(job, monitor), resumed=continued)
 
+    def load(stored: Stored) -> Result:
+        return replace(Result.from_state(stored, job.comm), resumed=True)
 
-class Schedule:
-    """Says when to save, and when to stop so that all is over within `max_time`."""
-
-    def __init__(
-        self,
-        max_time: float | None = None,
-        interval: float | None = None,
-        started: float | None = None,
-        clock: Callable[[], float] = time.monotonic,
-    ) -> None:
-        if max_time is not None and not max_time > 0:
-            raise InputError(f"the time limit must be positive, not {max_time}")
-        if interval is not None and not interval >= 0:
-            raise InputError(f"the checkpoint interval must not be negative, but is {interval}")
-        self.clock = clock
-        self.limit = math.inf if max_time is None else max_time
-        self.end = (clock() if started is None else started) + self.limit
-        self.interval = interval
-        # Open MPI's mpirun takes over two seconds to end a job whose status is not 0.
-        self.exit = min(3.5, 0.45 * self.limit)
-        self.last_save = clock()
-        self.last_chance: float | None = None
-        self.longest_save = self.longest_step = 0.0
-
-    def step(self) -> None:
-        """The method has come to a point at which it can stop."""
-        now = self.clock()
-        if self.last_chance is not None:
-            self.longest_step = max(self.longest_step, now - self.last_chance)
-        self.last_chance = now
-
-    @contextmanager
-    def saving(self) -> Iterator[None]:
-        """Time a save."""
-        began = self.clock()
-        yield
-        self.last_save = self.clock()
-        self.longest_save = max(self.longest_save, self.last_save - began)
-        if self.last_chance is not None:
-            self.last_chance = self.last_save
-
-    def save_is_due(self) -> bool:
-        """By default every five minutes, or less often if saving would take 5% of the time.
-
-        A short run saves more often, lest each one end where nothing can be saved, and none gain.
-        """
-        default = min(max(300.0, 20 * self.longest_save), self.limit / 5)
-        return self.clock() - self.last_save >= (
-            default if self.interval is None else self.interval
-        )
-
-    def much_is_unsaved(self) -> bool:
-        """Whether the work since the last save is worth waiting for the disk."""
-        return self.clock() - self.last_save > _MUCH_WORK
-
-    def time_is_up(self, can_save: bool) -> bool:
-        """Whether one more step and a save, each longer than any so far, might not fit.
-
-        Where nothing can be saved, stopping early gains nothing, and the end may be near.
-        """
-        # The first large state may come at the very end, with no save before it to judge by.
-        save = max(2 * self.longest_save, min(0.05 * self.limit, 120.0))
-        return self.clock() + 1.5 * self.longest_step * can_save + save + self.exit >= self.end
-
-    def last_moment(self) -> float:
-        """When a run that could not stop by itself has to be ended. It gets two seconds to try."""
-        return max(self.end - 0.75 * self.exit, self.clock() + 2)
+    return Supervision(**how).run(job.to_state, work, Result.to_state, load, job.comm)[0]
 
 
 class Supervisor(Monitor):

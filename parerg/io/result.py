@@ -9,11 +9,24 @@ from parerg.io.hdf5 import write_state
 from parerg.io.stored import VERSIONS
 
 if TYPE_CHECKING:
+    from parerg.driver.ldos import LocalDensityOfStates
+    from parerg.io.sites import Sites
     from parerg.result import Result
 
 KIND = "result"
 
 
-def write_result(path: str | Path, result: Result) -> None:
-    """Write all of `result`, whole or not at all. Collective."""
-    write_state(path, result.to_state(), result.comm, KIND, VERSIONS[KIND])
+def write_result(
+    path: str | Path,
+    result: Result,
+    ldos: LocalDensityOfStates | None = None,
+    sites: Sites | None = None,
+) -> None:
+    """Write all of `result`, with its maps and atoms, whole or not at all. Collective."""
+    state, comm = result.to_state(), result.comm
+    if ldos is not None:
+        state.meta["summary"]["ldos"] = ldos.summary()
+        state.arrays.update(ldos.arrays())
+    if sites is not None:
+        state.arrays.update(sites.arrays(comm.rank, comm.size))
+    write_state(path, state, comm, KIND, VERSIONS[KIND])

@@ -40,7 +40,7 @@ class Method:
 
 
 METHODS: dict[str, Method] = {
-    "poles": Method(poles.run, poles.estimate, complex_on_any_petsc=True),
+    "poles": Method(poles.run, poles.estimate, complex_on_any_petsc=True, smears=True),
     "folded": Method(folded.run, folded.estimate, sharp=False),
     "dense": Method(dense.run, dense.estimate, continues=False, smears=True, cuts_overlap=True),
     **{

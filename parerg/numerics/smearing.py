@@ -22,7 +22,8 @@ class Smearing:
     """Beyond |x| = `tail(error)`, f is within that error of the step.
 
     `log_tail` is ln |f|, without underflow, if 1 - f(x) = f(-x). Unless f is `monotonic`, it
-    leaves [0, 1], and several mu may give one count of electrons.
+    leaves [0, 1], and several mu may give one count of electrons. `width` is that of the peak, in
+    units of the Fermi function's.
     """
 
     name: str
@@ -32,6 +33,7 @@ class Smearing:
     tail: Callable[[float], float]
     log_tail: Function | None
     monotonic: bool
+    width: float = 0.4
 
 
 def _bell(x: np.ndarray) -> np.ndarray:
@@ -55,6 +57,7 @@ FERMI = Smearing(
     tail=lambda error: float(-np.log(error)),
     log_tail=lambda x: -np.logaddexp(0, x),
     monotonic=True,
+    width=1.0,
 )
 GAUSSIAN = Smearing(
     "gaussian",

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from matplotlib import image
 
-from parerg.cli.figure import draw
+from parerg.cli.figures.result import draw
 from parerg.io.stored import StoredFile
 from tests.conftest import LAUNCH_ENV
 
@@ -33,19 +33,55 @@ def test_the_panels_hold_the_result(solved):
         assert both.values @ np.diff(both.edges) == pytest.approx(400)
         assert below.values @ np.diff(below.edges) == pytest.approx(100, abs=2)
         assert below.edges.max() == mu
-    assert levels.lines[0].get_ydata().sum() == pytest.approx(summary["band_energy"])
+    errors, (allowed, _) = levels.lines[0].get_ydata(), levels.lines[-1].get_ydata()
+    assert errors[0] == pytest.approx(summary["band_energy"])
+    assert errors[-1] == summary["error_estimate"] < allowed == pytest.approx(8e-6, rel=0.1)
     modes = np.sin(np.pi * np.outer(np.arange(1, 201), np.arange(1, 51)) / 201)
     assert populations.lines[0].get_ydata() == pytest.approx(4 / 201 * (modes**2).sum(axis=1))
 
 
 def test_many_orbitals_are_drawn_in_groups_that_keep_the_extremes(solved, monkeypatch):
-    monkeypatch.setattr("parerg.cli.figure._POINTS", 7)
+    monkeypatch.setattr("parerg.cli.figures.atoms.POINTS", 7)
     figure, _ = solved("--model chain:100 --disorder 2")
     with StoredFile("result.h5") as result:
         populations = result.read("populations")
     band = figure.axes[-1].collections[0].get_paths()[0].vertices[:, 1]
     assert (band.min(), band.max()) == (populations.min(), populations.max())
     assert len(figure.axes[-1].lines[0].get_ydata()) == 7
+
+
+def test_populations_and_ldos_are_drawn_on_the_atoms(solved):
+    figure, _ = solved("--model graphene:4x3 --disorder 2 --energies mu,1 --broadening 0.2")
+    with StoredFile("result.h5") as result:
+        expected = [result.read("populations"), *result.read("ldos/values").T]
+        xy, density = (
+            result.read("geometry/positions")[:, :2],
+            result.read("channels/0/density/counts"),
+        )
+    bonds = np.isclose(np.linalg.norm(xy[:, None] - xy, axis=2), 2.46 / np.sqrt(3))
+    assert (bonds.sum(axis=1) + 1 == density).all()
+    maps = [axes.collections[0] for axes in figure.axes if axes.get_aspect() == 1]
+    for discs, values in zip(maps, expected, strict=True):
+        assert (discs.get_array() == values).all() and (discs.get_offsets() == xy).all()
+
+
+def test_many_atoms_are_drawn_as_means(solved, monkeypatch):
+    monkeypatch.setattr("parerg.cli.figures.atoms.DISCS", 10)
+    figure, _ = solved("--model square:12x8 --periodic --kT 0.1 --filling 0.25")
+    means = figure.axes[3].collections[0].get_array()
+    assert means.size < 96 and means.compressed() == pytest.approx(0.5)
+
+
+def test_a_geometry_joins_an_atoms_orbitals(solved, command, tmp_path):
+    (tmp_path / "atoms.xyz").write_text("3\n\nC 0 0 0\nH 1 1 0\nH 1 -1 0\n")
+    assert command("convert", "--model", "chain:6", "H.mtx").returncode == 0
+    solved("H.mtx --electrons 4 --geometry atoms.xyz --orbitals C=4,H=1")
+    with StoredFile("result.h5") as result:
+        assert result.read("geometry/atom").tolist() == [0, 0, 0, 0, 1, 2]
+    assert "--orbitals C=N,H=N" in command("plot", "result.h5", "--geometry", "atoms.xyz").stderr
+    assert (
+        command("plot", "result.h5", "--geometry=atoms.xyz", "--orbitals=c=2,H=2").returncode == 0
+    )
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import h5py
 import numpy as np
 import pytest
 
+from parerg.io.bands import Bands
 from parerg.io.checkpoint import layout
 from parerg.io.checkpoint.lock import Lock
 from parerg.io.hdf5 import open_state
@@ -50,7 +51,7 @@ def cut(path):
 
 def test_the_current_versions_have_samples():
     assert f"result-{VERSIONS['result']}.h5" in RESULTS
-    assert {f"checkpoint-{layout.VERSION}-{m}" for m in ("folded", "erg", "dense")} <= {
+    assert {f"checkpoint-{layout.VERSION}-{m}" for m in ("poles", "folded", "erg", "dense")} <= {
         *CHECKPOINTS
     }
 
@@ -84,6 +85,12 @@ def test_each_sample_result_is_read(command, comm, name):
     run = command("info", SAMPLES / name, "--verify")
     assert run.returncode == 0
     assert f"{result.band_energy:.15g}" in run.stdout
+
+
+@pytest.mark.parametrize("version", range(1, VERSIONS["bands"] + 1))
+def test_each_sample_of_bands_is_read(version):
+    with StoredFile(SAMPLES / f"bands-{version}.h5") as stored:
+        np.testing.assert_allclose(Bands.from_stored(stored).energies, [[0], [2], [4]], atol=1e-15)
 
 
 @pytest.mark.collective

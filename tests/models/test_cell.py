@@ -51,9 +51,9 @@ def test_the_cutoff_judges_pairs_before_images_add_and_spares_on_site_energies(c
 
 
 def test_a_rank_receives_only_the_couplings_of_its_rows(comm, monkeypatch):
-    seen, build = set(), module._rows
+    seen, build = set(), module.reached
     monkeypatch.setattr(
-        module, "_rows", lambda cell, *rest: seen.update(cell.row) or build(cell, *rest)
+        module, "reached", lambda cell, *rest: seen.update(cell.row) or build(cell, *rest)
     )
     rows = supercell(random_cell(9, 200), Tiling(), comm)
     assert_array_equal(sorted(seen), np.arange(*rows.cuts[comm.rank : comm.rank + 2]))

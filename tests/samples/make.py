@@ -1,17 +1,18 @@
-"""Writes the sample checkpoints and the sample result of the current format versions.
+"""Writes the sample checkpoints, result and bands of the current format versions.
 
     .venv/bin/python -m tests.samples.make
 
 Every later parerg must read the samples of a released version. So when a released layout changes,
-raise its version in io/stored.py and run this. It keeps the other versions' samples.
+raise its version in io/stored.py and run this. It writes only the samples that are missing.
 """
 
-import shutil
+import os
 from contextlib import suppress
 from pathlib import Path
 
 from scipy import sparse
 
+from parerg.cli.main import main
 from parerg.driver.execute import execute
 from parerg.driver.job import prepare
 from parerg.driver.supervise import run_supervised
@@ -24,7 +25,7 @@ from parerg.models import lattice
 from parerg.parallel.runtime import MPI
 
 HERE = Path(__file__).parent
-SITES = {"folded": 400, "erg": 60, "dense": 12}
+SITES = {"poles": 200, "folded": 400, "erg": 60, "dense": 12}
 OVERLAP = 0.01  # S = 1 + OVERLAP H
 
 
@@ -64,7 +65,8 @@ def overlapping_chain():
 
 def checkpoint(name, job, monitor):
     folder = HERE / f"checkpoint-{layout.VERSION}-{name}"
-    shutil.rmtree(folder, ignore_errors=True)
+    if folder.exists():
+        return
     with suppress(Stopped):
         run_supervised(
             job,
@@ -82,4 +84,9 @@ if __name__ == "__main__":
     for method in SITES:
         checkpoint(method, chain(method), InsideLevel1())
     checkpoint("overlap", overlapping_chain(), InsideSecondRoot())
-    result.write_result(HERE / f"result-{VERSIONS[result.KIND]}.h5", execute(chain("dense")))
+    if not (path := HERE / f"result-{VERSIONS['result']}.h5").exists():
+        result.write_result(path, execute(chain("dense")))
+    if not (path := HERE / f"bands-{VERSIONS['bands']}.h5").exists():
+        os.chdir(HERE)  # so that the recorded command holds no folder
+        line = "bands --model chain:1 --periodic --kmesh 8 --path 0,0,0 0.5,0,0 --points 3 --output"
+        main([*line.split(), path.name])

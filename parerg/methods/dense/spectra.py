@@ -104,7 +104,7 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
     pairs = []
     for k in range(len(batch)):
         energies, dtype = comm.bcast((values, vectors.dtype), root=k)
-        sent = vectors if comm.rank == k else np.zeros((0, cuts[-1]), dtype)
+        sent = vectors if comm.rank == k else np.zeros((0, len(energies)), dtype)
         pairs.append((energies, alltoall(comm, sent, np.diff(cuts) * (comm.rank == k))))
     return pairs
 

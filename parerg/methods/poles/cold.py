@@ -169,7 +169,8 @@ def _across_window(
     # Levels this close are one level: the Ritz values are no sharper, and it costs little energy.
     shell = budget.tol / 100 * (budget.half_width + reach) + budget.blur
     left = _rounded_to_levels(search.electrons - below, energies, weights, budget.slack)
-    filling = fill_warm(energies, weights, left if mu is None else None, mu, shell, kT)
+    count = left if mu is None else None
+    filling = fill_warm(energies, weights, count, mu, shell, kT, run.smearing, budget.tol)
     occupations = np.split(filling.occupation, np.cumsum(counts)[:-1])
     return Expansion(
         centre,
@@ -181,7 +182,9 @@ def _across_window(
         budget.half_width,
         below + float(weights @ filling.occupation),
         windows=list(map(Window, pairs, occupations)),
-        misplaced=2 * shell * float(weights[abs(energies - filling.mu) <= 2 * shell].sum()),
+        misplaced=2 * shell * float(weights[abs(energies - filling.mu) <= 2 * shell].sum())
+        + filling.neglected,
+        entropy=float(weights @ filling.entropy),
     )
 
 

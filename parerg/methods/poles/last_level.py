@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.special import expit
 
 from parerg.linalg.patterns import halo, on_diagonal
 from parerg.methods.poles.budget import Budget
@@ -50,7 +49,7 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
     amount, peak, mean = 0.0, 0.0, plan.centre
     # A count that is off by its ripples is best mended on all levels alike. More than that comes
     # from the levels beside mu: from a miss of mu, from a crowd's filling, or from rounding.
-    noise = budget.energy / 4 / (budget.half_width + abs(plan.centre))
+    noise = budget.energy / 4 / (budget.half_width + abs(plan.centre) + _carriers(plan, mean))
     if "peak" in sums.matrices[0] and (
         plan.crowded or not plan.mu_is_final or abs(missing) > noise
     ):
@@ -61,6 +60,8 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
                 matrices[name] += amount * matrices[name.replace("density", "peak")]
         left -= amount * peak
     spread, spread_energy = _spread(run, sums, left, plan.centre, budget)
+    # If those electrons were missing for a miss of mu, they belong where the carriers are.
+    spread_energy += abs(left) * min(_carriers(plan, mean), np.ptp(run.known.stairs.energies))
 
     energy, density, count = _ripple_errors(run, plan, amount, mean, budget)
     vectors = budget.occupation / 10 * bool(plan.windows)
@@ -78,6 +79,13 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
         float(peak / plan.kT) if plan.kT else 0.0,
         0.0 if plan.mu_is_final else plan.kT * count / peak if peak > 0 else np.inf,
     )
+
+
+def _carriers(plan: Expansion, mean: float) -> float:
+    """How far from the centre the electrons and holes lie that a shift of mu adds at a temperature:
+    around their `mean` energy, as the peak has it, and at the band edges."""
+    energies = np.array([e for e in (mean, plan.homo, plan.lumo) if e is not None])
+    return float(abs(energies - plan.centre).max() + plan.kT) if plan.kT else 0.0
 
 
 def _add_window(
@@ -120,7 +128,7 @@ def _ripple_errors(
     energy, for the occupation of a level that may not share its electrons, and for the count.
 
     At a fixed count, a level's error is weighted with its distance from the carriers that make up
-    for it. Those lie around their `mean` energy, as the peak has it, and at the band edges.
+    for it.
     """
     stairs = run.known.stairs
     if not len(plan.step.poles):
@@ -135,11 +143,9 @@ def _ripple_errors(
     x = energies - plan.centre
     shared = (abs(energies - plan.mu) < budget.near) & (not plan.kT)
     if plan.kT:
-        error, distance = abs(applied - expit(amount - x / plan.kT)), abs(x)
+        error, distance = abs(applied - run.smearing.occupation(x / plan.kT - amount)), abs(x)
         if plan.electrons is not None:
-            carriers = [e for e in (mean, plan.homo, plan.lumo) if e is not None]
-            distance += abs(np.array(carriers) - plan.centre).max() + plan.kT
-            distance = np.minimum(distance, ends[1] - ends[0])
+            distance = np.minimum(distance + _carriers(plan, mean), ends[1] - ends[0])
     elif plan.crowded:
         low, high = plan.crowded
         error = np.maximum(abs(applied) * (energies >= low), abs(1 - applied) * (energies <= high))

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from parerg.methods.poles.state import Knowledge
 from parerg.numerics.rational import graded
+from parerg.numerics.smearing import Smearing
 
 NOISE = 1e-14  # of a sample, for each electron of the full band
 REACH = 12  # in kT: samples around energies further from mu than this are left out
@@ -19,7 +20,7 @@ EMPTY_WEIGHT = 1e-4  # where it shows no level, which keeps the fit smooth at th
 
 
 def spectral_weights(
-    known: Knowledge, mu: float, kT: float, evenly: bool
+    known: Knowledge, mu: float, kT: float, smearing: Smearing, evenly: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     """Energies x from mu, and weights of either sign for which Tr f(H - mu) = sum weights f(x).
 
@@ -28,7 +29,8 @@ def spectral_weights(
     stairs, capacity = known.stairs, known.budget.capacity
     samples = [sample for sample in known.samples if abs(sample.centre - mu) <= REACH * kT]
     low, high = stairs.energies[[0, -1]] - mu
-    x = np.concatenate([graded(low, high, REACH * kT, 4 * REACH), np.linspace(low, high, 128)])
+    around_mu = graded(low, high, REACH * smearing.width * kT, 4 * REACH)
+    x = np.concatenate([around_mu, np.linspace(low, high, 128)])
     middles = (stairs.energies[1:] + stairs.energies[:-1]) / 2
     x = np.union1d(x, np.concatenate([stairs.energies, middles]) - mu)
     cells = np.diff(np.interp(x + mu, *stairs.estimate())) / capacity

@@ -7,7 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Knowledge
+from parerg.numerics.occupations import TAIL
+from parerg.numerics.rational import PoleSum
+from parerg.numerics.rational_smearing import smeared_step
 
 ENERGY_SHARE = 0.5  # of the promised errors. The rest is for the lost digits and the mending.
 OCCUPATION_SHARE = 0.2
@@ -40,3 +44,15 @@ def allowed_ripple(known: Knowledge, budget: Budget, centre: float, width: float
     )
     depth = centre - known.stairs.energies[0]
     return Ripple(max(near, FINEST), max(share * budget.half_width, FINEST * depth))
+
+
+def smeared(run: Run, mu: float, kT: float, ripple: Ripple) -> PoleSum:
+    """The run's smearing at mu. Its parameters are rounded, so that a loop finds it again."""
+
+    def rounded(value: float) -> float:
+        return float(2 ** (np.floor(2 * np.log2(value)) / 2))
+
+    depth = 1 / rounded(1 / max((mu - run.known.stairs.energies[0]) / kT, 1))
+    far = max(ripple.far / kT, FINEST * max(depth, TAIL))
+    found = run.comm.bcast(smeared_step(run.smearing, depth, rounded(ripple.near), rounded(far)))
+    return PoleSum(kT * found.poles, kT * found.weights)

@@ -14,6 +14,7 @@ from parerg.methods.poles import spectrum
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.pencil import Pencil, analyses
 from parerg.methods.poles.state import Knowledge
+from parerg.numerics.smearing import SMEARINGS
 
 
 class Run:
@@ -21,6 +22,7 @@ class Run:
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor, self.comm = problem, monitor, problem.comm
+        self.smearing = SMEARINGS[problem.smearing]
         self.workspace, self._began = Workspace(), time.perf_counter()
         self._state: Callable[[], State] | None = None
         self.announce("ordering")

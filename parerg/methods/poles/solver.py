@@ -20,7 +20,6 @@ from parerg.methods.poles.staircase import Staircase
 from parerg.methods.poles.state import Expansion, Sums
 from parerg.methods.poles.states import nearest_states
 from parerg.numerics.bounds import gershgorin
-from parerg.numerics.occupations import entropy, fermi
 from parerg.numerics.overlap import refusal
 from parerg.parallel.allocation import small_pages
 from parerg.parallel.events import phase
@@ -77,7 +76,7 @@ def _plan(work: Run) -> Expansion:
         _recall(work)
     else:
         electrons, misplaced = electrons_below(mu, stairs, work.count, budget)
-    located = cold.locate(work, electrons, kT, thermal.tails(budget, kT))
+    located = cold.locate(work, electrons, kT, thermal.tails(work, kT))
     if kT:
         return thermal.expansion(work, located, kT, mu)
     plan = cold.expansion(work, located)
@@ -116,7 +115,7 @@ def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str 
         known.mu_range = (
             (plan.centre, float(high)) if verdict.missing > 0 else (float(low), plan.centre)
         )
-        close = abs(verdict.shift) <= NEWTON * plan.kT
+        close = abs(verdict.shift) <= NEWTON * work.smearing.width * plan.kT
         known.next_mu = (plan.centre + verdict.shift, verdict.slope) if close else None
         return f"mu was off by {abs(verdict.shift) / plan.kT:.1e} kT"
     if known.careful:
@@ -229,13 +228,11 @@ def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarra
 
 def _entropy(work: Run, plan: Expansion, mu: float) -> float:
     """From the window's occupations, or from the samples that the poles have left."""
-    if plan.windows:
-        weights = work.known.stairs.weights
-        return float(weights @ [entropy(window.occupations).sum() for window in plan.windows])
     if not plan.kT:
-        return 0.0
-    x, weights = spectral_weights(work.known, mu, plan.kT, evenly=True)
-    return work.comm.bcast(max(float(weights @ entropy(fermi(abs(x), 0.0, plan.kT))), 0.0))
+        return plan.entropy
+    x, weights = spectral_weights(work.known, mu, plan.kT, work.smearing, evenly=True)
+    entropy = float(weights @ work.smearing.entropy(x / plan.kT))
+    return work.comm.bcast(max(entropy, 0.0) if work.smearing.monotonic else entropy)
 
 
 def _states(work: Run, mu: float) -> tuple[list[Eigenpairs], bool]:

@@ -102,10 +102,10 @@ class Window:
 class Expansion:
     """The plan of one pass: rho = step(H - centre), to which the last level adds its `windows`.
 
-    The step stands for the Fermi function at `kT`, or at 0 for a sharp one. It is not sharp within
-    `reach` of the centre. There lies a gap, or the windows, or else the `crowded` interval that
-    holds mu, whose levels share their electrons. Some multiple of `peak` then makes the count equal
-    to `electrons`. `misplaced` is an energy error known beforehand.
+    The step stands for the smearing of width `kT`, or at 0 for a sharp one. It is not sharp within
+    `reach` of the centre. There lies a gap, or the windows with their `entropy`, or else the
+    `crowded` interval that holds mu, whose levels share their electrons. Some multiple of `peak`
+    then makes the count equal to `electrons`. `misplaced` is an energy error known beforehand.
     """
 
     centre: float
@@ -120,14 +120,15 @@ class Expansion:
     slope: np.ndarray | None = None
     crowded: tuple[float, float] | None = None
     windows: list[Window] | None = None
+    entropy: float = 0.0
     misplaced: float = 0.0
     mu_is_final: bool = True
     warnings: tuple[str, ...] = ()
 
     @property
     def peak(self) -> np.ndarray:
-        """The weights of a function on the same poles that is large at the centre alone: the Fermi
-        function's `slope`, or else a product of Lorentzians on the innermost poles."""
+        """The weights of a function on the same poles that is large at the centre alone: the
+        smearing's `slope`, or else a product of Lorentzians on the innermost poles."""
         if self.slope is not None:
             return self.slope
         weights = np.zeros_like(self.step.weights)
@@ -152,6 +153,7 @@ class Expansion:
             "crowded": self.crowded,
             "windows": self.windows
             and [[w.pairs.energies.tolist(), w.occupations.tolist()] for w in self.windows],
+            "entropy": self.entropy,
             "misplaced": self.misplaced,
             "mu_is_final": self.mu_is_final,
             "warnings": self.warnings,
@@ -186,6 +188,7 @@ class Expansion:
             slope=None if meta["slope"] is None else _complex(meta["slope"]),
             crowded=meta["crowded"] and tuple(meta["crowded"]),
             windows=meta["windows"] and [window(k, *w) for k, w in enumerate(meta["windows"])],
+            entropy=meta["entropy"],
             misplaced=meta["misplaced"],
             mu_is_final=meta["mu_is_final"],
             warnings=tuple(meta["warnings"]),

@@ -1,0 +1,72 @@
+"""The options that say where the atoms are, for pictures."""
+
+from __future__ import annotations
+
+import argparse
+import math
+import re
+from typing import TYPE_CHECKING
+
+from parerg.errors import InputError
+
+if TYPE_CHECKING:
+    from parerg.io.sites import Sites
+    from parerg.models.geometry import Geometry
+
+
+def add_arguments(group: argparse._ArgumentGroup) -> None:
+    """Add the options that `sites` reads."""
+    add = group.add_argument
+    add("--geometry", metavar="FILE.xyz", help="the atoms in the order of H's rows, for maps")
+    add(
+        "--orbitals",
+        type=_orbitals,
+        metavar="C=4,H=1",
+        help="the orbitals of each species in --geometry, if they differ",
+    )
+
+
+def _orbitals(text: str) -> dict[str, int]:
+    pairs = [re.fullmatch(r"\s*([^\s=:]+)\s*[=:]\s*([0-9]{1,9})\s*", x) for x in text.split(",")]
+    counts = {pair[1].capitalize(): int(pair[2]) for pair in pairs if pair}
+    if len(counts) != len(pairs):
+        raise argparse.ArgumentTypeError(f"{text!r} does not name each species once, as C=4,H=1")
+    return counts
+
+
+def check(args: argparse.Namespace) -> None:
+    """Refuse an option that would be ignored."""
+    if args.orbitals is not None and args.geometry is None:
+        raise InputError("--orbitals describes the atoms of --geometry FILE.xyz")
+
+
+def sites(
+    args: argparse.Namespace,
+    n: int,
+    known: Geometry | None = None,
+    shape: tuple[int, ...] = (1, 1, 1),
+) -> Sites | None:
+    """The atoms of `n` orbitals in a supercell of `shape`, if they are known.
+
+    --geometry describes one cell. What it does not tell is taken from what the input has `known`.
+    """
+    from parerg.io.sites import Sites
+    from parerg.io.xyz import orbital_atoms, read_xyz
+
+    cells = math.prod(shape)
+    lattice, positions, atom = (
+        (None, None, None) if known is None else (known.lattice, known.positions, known.atom)
+    )
+    if args.geometry is not None:
+        atoms = read_xyz(args.geometry)
+        positions, lattice = atoms.positions, lattice if atoms.lattice is None else atoms.lattice
+        if lattice is None and cells > 1:
+            raise InputError(
+                f'{args.geometry} must give the cell, as Lattice="ax ay az bx by bz cx cy cz" on '
+                "its second line, to be repeated in a supercell"
+            )
+        if atom is None or args.orbitals or atom.max() + 1 != len(positions):
+            atom = orbital_atoms(atoms.species, n // cells, args.orbitals)
+    if positions is None or atom is None or (lattice is None and cells > 1):
+        return None
+    return Sites(positions, atom, lattice, shape) if len(atom) * cells == n else None

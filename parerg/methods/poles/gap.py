@@ -1,0 +1,115 @@
+"""The Fermi level of an insulator at a temperature, where as many electrons as holes are excited.
+
+In the middle of a wide gap they are far fewer than any sum of poles could count.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from parerg.errors import AccuracyError
+from parerg.linalg.selinv.native import LANES
+from parerg.methods.poles.fermi_level import Search, divided
+from parerg.methods.poles.levels import traced
+from parerg.methods.poles.ripple import FINEST, Ripple, smeared
+from parerg.methods.poles.run import Run
+from parerg.numerics.occupations import FAINT, crossing, imbalance
+from parerg.numerics.smearing import FERMI, GAUSSIAN, Smearing
+
+Balance = tuple[float | None, tuple[str, ...]]  # mu, and the warnings about it
+
+# In kT. In a wider gap, a Gaussian excites less than a thousandth of each edge's electrons.
+WIDE_GAP = 4.5
+MOST_ROUNDS = 64  # of counts at the band edges
+_UNRESOLVED = (
+    "too few carriers are excited across the gap for their count to fix mu within the tolerance: "
+    "it lies somewhere in the gap"
+)
+
+
+def mu_in_gap(run: Run, search: Search, kT: float) -> Balance:
+    """None if the gap is so narrow that the count of electrons fixes mu. Collective."""
+    smearing, gap = run.smearing, search.bracket.gap
+    if smearing is FERMI:
+        return _by_boltzmann(run, search, kT)
+    if gap < WIDE_GAP * kT:
+        return None, ()
+    mu, warnings = _by_band_edges(run, search, kT)
+    assert search.bracket.homo and search.bracket.lumo
+    clear = min(mu - search.bracket.homo[1], search.bracket.lumo[0] - mu)
+    if not smearing.monotonic and clear < kT * smearing.tail(FAINT * run.problem.tol):
+        raise ambiguous(smearing)
+    return mu, warnings
+
+
+def ambiguous(smearing: Smearing) -> AccuracyError:
+    """The refusal of a gap in which a smearing's overshoot matters."""
+    return AccuracyError(
+        f"smearing {smearing.name} gives this count at several mu in the gap, among which method "
+        "poles cannot choose: use smearing gaussian or fermi, a smaller kT, or method dense"
+    )
+
+
+def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
+    """Fermi's tails follow Boltzmann's law. So the carriers are counted with mu near each edge.
+
+    There the excess over the cold count is D1 = C - V e and D2 = C e - V, with
+    e = exp(-(mu1 - mu2) / kT).
+    """
+    bracket, budget, stairs = search.bracket, search.budget, run.known.stairs
+    assert bracket.homo and bracket.lumo
+    # At s kT from the edge, Boltzmann's law is right to exp(-s), which moves mu by that many kT.
+    s = max(float(np.log(10 * kT / budget.near)), 2.0)
+    if bracket.gap < 2 * (s + 1) * kT:
+        return None, ()
+    upper, lower = bracket.lumo[0] - s * kT, bracket.homo[1] + s * kT
+    states = budget.capacity / stairs.weights.min()
+    if kT * np.log(states) <= budget.near / 2:  # No ratio of the bands' weights would show.
+        return (upper + lower) / 2, ()
+    error = max(np.exp(-2 * s - 1) / states, FINEST)
+    D1, D2 = (
+        traced(
+            run,
+            mu,
+            smeared(run, mu, kT, Ripple(error, 4 * error * (mu - stairs.energies[0]))),
+            error,
+        )
+        - search.electrons
+        for mu in (upper, lower)
+    )
+    e = np.exp((lower - upper) / kT)
+    C, V = D1 - e * D2, e * D1 - D2
+    # The ripples and the rounding of the levels add at random.
+    if min(C, V) * budget.near / kT < 2 * error * budget.capacity / np.sqrt(states):
+        return (upper + lower) / 2, (_UNRESOLVED,)
+    return float((upper + lower) / 2 + kT / 2 * np.log(V / C)), ()
+
+
+def _by_band_edges(run: Run, search: Search, kT: float) -> tuple[float, tuple[str, ...]]:
+    """A Gaussian's tails fall so fast that only the levels at the very edges matter.
+
+    mu rises with each level's energy. So it is bounded by putting all levels at the lower ends of
+    the intervals that the counts have left them, and at the upper ends. The intervals that hold
+    the most carriers are divided until the two agree.
+    """
+    stairs, near, log_tail = run.known.stairs, search.budget.near, GAUSSIAN.log_tail
+    assert log_tail and search.bracket.homo and search.bracket.lumo
+    low, high = search.bracket.whole
+    for _ in range(MOST_ROUNDS):
+        held = np.diff(stairs.electrons)
+        starts, stops = stairs.energies[:-1][held > 0], stairs.energies[1:][held > 0]
+        held, above = held[held > 0], starts >= search.bracket.lumo[0]
+        bounds = []
+        for x in (starts / kT, stops / kT):
+            excess = imbalance((x[above], held[above]), (x[~above], held[~above]), log_tail)
+            bounds.append(kT * crossing(excess, 0.0, low / kT, high / kT))
+        mu, error = run.comm.bcast((sum(bounds) / 2, (bounds[1] - bounds[0]) / 2))
+        if error <= near / 2:
+            return mu, ()
+        carriers = np.log(held) + log_tail(np.where(above, starts - mu, mu - stops) / kT)
+        carriers -= np.where(above, carriers[above].max(), carriers[~above].max())
+        doubt = np.exp(carriers) * (stops - starts)
+        chosen = run.comm.bcast(np.argsort(-doubt)[:LANES])
+        points = [divided((starts[i], stops[i]), 1, search.budget) for i in chosen]
+        run.count(np.concatenate(points), near / 100)
+    return mu, (f"so few carriers fix mu that it may be off by {search.budget.unit * error:.1e}",)

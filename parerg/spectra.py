@@ -1,0 +1,125 @@
+"""`parerg.bands` and `parerg.ldos`. Importing them loads neither NumPy nor MPI."""
+
+from __future__ import annotations
+
+import time
+from typing import TYPE_CHECKING, Any
+
+from parerg.errors import InputError
+
+if TYPE_CHECKING:
+    from collections.abc import Sequence
+    from pathlib import Path
+
+    from mpi4py import MPI
+
+    from parerg.driver.inputs import MatrixLike
+    from parerg.driver.ldos import LocalDensityOfStates
+    from parerg.io.bands import Bands
+    from parerg.methods.contract import Monitor
+
+# The arguments of `parerg.solve` that describe the matrices, and those that fill them.
+_MATRICES = ("spin_degeneracy", "weights", "kmesh", "overlap_cutoff", "tol", "method", "units")
+_FILLING = ("electrons", "filling", "mu", "kT", "smearing", "moment")
+
+
+def bands(
+    H: MatrixLike | Sequence[MatrixLike],
+    S: MatrixLike | Sequence[MatrixLike] = None,
+    *,
+    path: Sequence[str | Sequence[float]],
+    points: int | None = None,
+    states: int | None = None,
+    lattice: Sequence[Sequence[float]] | None = None,
+    comm: MPI.Comm | None = None,
+    monitor: Monitor | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_interval: float | None = None,
+    max_time: float | None = None,
+    **problem: Any,
+) -> Bands:
+    """The eigenvalues of H(k) v = e S(k) v nearest the Fermi level, along a path. Collective.
+
+    Args:
+        H, S: periodic matrices, such as a `Cell` or a sisl Hamiltonian, or one for each spin.
+        path: the corners, in fractions of the reciprocal vectors: (0.5, 0, 0) or "K=1/3,2/3,0".
+        points: those of each segment, with both ends. The default is 21.
+        states: how many bands to give. The default is 8, or all of a smaller cell.
+        lattice: the lattice vectors as rows, by which the `distance` along the path is measured.
+        problem: the arguments of `parerg.solve` that fix the Fermi level: electrons, filling, mu,
+            kmesh, kT, smearing, moment, spin_degeneracy, weights, overlap_cutoff, tol, method and
+            units.
+
+    The other arguments and the errors are those of `parerg.solve`.
+    """
+    started = time.monotonic()
+    from parerg.driver.bands import BandsJob, compute_bands
+    from parerg.driver.job import prepare
+    from parerg.driver.path import KPath, checked_lattice
+    from parerg.driver.supervise import Supervision
+    from parerg.parallel.threads import one_thread
+
+    _check_names("bands", problem, _MATRICES + _FILLING)
+    has_mesh = problem.get("kmesh") is not None
+    route, provenance = KPath.of(path, points), {"lattice": checked_lattice(lattice)}
+    limits = Supervision(checkpoint, max_time, checkpoint_interval, started, monitor=monitor)
+    with one_thread():
+        problem |= {} if has_mesh else {"kmesh": 1}
+        job = prepare(H, S, comm=comm, provenance=provenance, **problem)
+        _check_alike(job.comm, (route, states))
+        return compute_bands(BandsJob.of(job, route, states, has_mesh), limits)
+
+
+def ldos(
+    H: MatrixLike | Sequence[MatrixLike],
+    S: MatrixLike | Sequence[MatrixLike] = None,
+    *,
+    energies: float | Sequence[float],
+    broadening: float,
+    comm: MPI.Comm | None = None,
+    monitor: Monitor | None = None,
+    checkpoint: str | Path | None = None,
+    checkpoint_interval: float | None = None,
+    max_time: float | None = None,
+    **problem: Any,
+) -> LocalDensityOfStates:
+    """The local density of states, g sum_n Re[v_in (S v_n)_i*] L(e_n - E). Collective.
+
+    L is the Lorentzian of unit area whose half width is the `broadening`.
+
+    >>> import numpy as np, parerg
+    >>> parerg.ldos(np.zeros((1, 1)), energies=0, broadening=1 / np.pi).total.round(9)
+    array([2.])
+
+    Args:
+        H, S: as for `parerg.solve`. Channels and k-points are summed with their weights.
+        energies: the values of E, in H's units. Each takes one selected inversion.
+        problem: the arguments spin_degeneracy, weights, kmesh, overlap_cutoff, tol, method and
+            units of `parerg.solve`.
+
+    The other arguments and the errors are those of `parerg.solve`.
+    """
+    started = time.monotonic()
+    from parerg.driver.job import prepare
+    from parerg.driver.ldos import check_request, local_density
+    from parerg.driver.supervise import Supervision
+    from parerg.parallel.threads import one_thread
+
+    _check_names("ldos", problem, _MATRICES)
+    values, width = check_request(energies, broadening)
+    limits = Supervision(checkpoint, max_time, checkpoint_interval, started, monitor=monitor)
+    with one_thread():
+        job = prepare(H, S, comm=comm, mu=0.0, **problem)  # No count of electrons enters.
+        _check_alike(job.comm, (values.tolist(), width))
+        return local_density(job, values, width, limits)
+
+
+def _check_names(function: str, given: dict[str, Any], known: tuple[str, ...]) -> None:
+    for name in given.keys() - set(known):
+        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
+
+
+def _check_alike(comm: MPI.Comm, arguments: object) -> None:
+    """Ranks that went separate ways would wait for each other for ever."""
+    if any(other != arguments for other in comm.allgather(arguments)):
+        raise InputError("the ranks pass different arguments: give all the same")
