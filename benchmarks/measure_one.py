@@ -69,6 +69,7 @@ def main(name: str, method: str, repeats: str) -> None:
     from parerg.driver.job import prepare
     from parerg.parallel.events import EVENTS
     from parerg.parallel.runtime import MPI, PETSc
+    from parerg.parallel.speed import slowness
 
     comm, (method, _, way) = MPI.COMM_WORLD, method.partition("/")
     options = cases.options(name) | {"method": method} | ({"engine": way} if way == "petsc" else {})
@@ -93,7 +94,8 @@ def main(name: str, method: str, repeats: str) -> None:
         phase: (log["time"] / len(times), log["flops"] / len(times)) for phase, log in logs.items()
     }
     found["by_rank"] = comm.gather({"peak": peaks[0], "before": before, "phases": phases})
-    estimates = predict(prepare(H, S, **options), thorough=found["n"] < 200_000).estimates
+    predicted = predict(prepare(H, S, **options), thorough=found["n"] < 200_000)
+    estimates = predicted.slower(slowness()).estimates
     found["estimates"] = {key: (cost.seconds, cost.bytes_total) for key, cost in estimates.items()}
     if comm.rank == 0:
         print(json.dumps({**found, "seconds": float(np.median(times))}))

@@ -1,6 +1,6 @@
 """How the time of the paper's methods grows with the half-filled chain, beside its claims.
 
-    python -m benchmarks.paper_scaling [--largest N] [--largest-feshbach N]
+    python -m benchmarks.paper_scaling [--largest N] [--largest-hotelling N]
 
 Times are CPU seconds of one rank with one thread, so other jobs on the machine matter little.
 """
@@ -31,10 +31,15 @@ def quadratic(n: int) -> float:
 
 
 def measure(method: str, n: int) -> tuple[float, float, int]:
-    """CPU seconds, the relative error of the energy, and the number of levels."""
+    """CPU seconds, the relative error of the energy, and the number of levels.
+
+    The method may name an engine, as in `feshbach/petsc`.
+    """
+    method, _, engine = method.partition("/")
+    options = PARAMETERS | {"method": method, "engine": engine or "auto"}
     H = lattice(f"chain:{n}", MPI.COMM_SELF)
     began = time.process_time()
-    result = solve(H, filling=0.5, spin_degeneracy=1, method=method, comm=H.comm, **PARAMETERS)
+    result = solve(H, filling=0.5, spin_degeneracy=1, comm=H.comm, **options)
     seconds = time.process_time() - began
     error = result.band_energy / exact_energy(n) - 1
     if not abs(error) < WRONG:
@@ -44,14 +49,15 @@ def measure(method: str, n: int) -> tuple[float, float, int]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--largest", type=int, default=8192, help="for erg and mean-field")
-    parser.add_argument("--largest-feshbach", type=int, default=1024)
+    parser.add_argument("--largest", type=int, default=8192)
+    parser.add_argument("--largest-hotelling", type=int, default=2048)
     args = parser.parse_args()
     measure("erg", 64)  # loads the modules
     for method, largest, claim, name in (
         ("erg", args.largest, near_linear, "N ln^2 N"),
         ("mean-field", args.largest, near_linear, "N ln^2 N"),
-        ("feshbach", args.largest_feshbach, quadratic, "N^2"),
+        ("feshbach/petsc", args.largest, quadratic, "N^2"),
+        ("feshbach", args.largest_hotelling, quadratic, "N^2"),
     ):
         runs = {2**k: measure(method, 2**k) for k in range(8, largest.bit_length())}
         growth = {

@@ -7,7 +7,6 @@ import re
 import shutil
 import subprocess
 import sys
-import time
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
 from importlib import import_module
@@ -17,6 +16,7 @@ from parerg.cli.failure import launcher_fault
 from parerg.cli.report import as_json, counted
 from parerg.errors import ParergError
 from parerg.parallel.launch import launcher, srun_mpi_type
+from parerg.parallel.speed import dgemm_rate
 
 HELP = "check the installation; run it alone, or under the launcher that you use"
 
@@ -163,22 +163,6 @@ def _hdf5() -> Finding:
         return Finding(f"{text}, parallel")
     advice = "Ranks will take turns to write, which is slow on many. Build h5py with HDF5_MPI=ON."
     return Finding(f"{text}, serial", "warning", advice)
-
-
-def dgemm_rate(n: int = 600) -> float:
-    """Gflop/s of one thread. Processor time is used, so that a busy machine does not count."""
-    import numpy as np
-    from scipy.linalg.blas import dgemm
-    from threadpoolctl import threadpool_limits
-
-    a = np.ones((n, n), order="F")
-    seconds = []
-    with threadpool_limits(1):
-        for _ in range(5):
-            began = time.thread_time()
-            dgemm(1.0, a, a)
-            seconds.append(time.thread_time() - began)
-    return 2e-9 * n**3 / max(min(seconds), 1e-6)
 
 
 def _blas() -> Finding:

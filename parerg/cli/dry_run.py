@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING
 
 from parerg.cli import report
 from parerg.driver.execute import predict
+from parerg.parallel.speed import slowness
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
@@ -20,6 +21,7 @@ def run(args: argparse.Namespace, job: Job) -> int:
     prediction = predict(job, thorough=True)
     if job.comm.rank > 0:
         return 0
+    prediction = prediction.slower(slowness())
     for warning in job.warnings:
         logging.getLogger("parerg").warning("%s", warning)
     chosen = prediction.estimates.get(prediction.method)

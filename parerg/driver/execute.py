@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from contextlib import nullcontext
-from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any
 
@@ -33,9 +32,7 @@ from parerg.reuse import Reuse
 def predict(job: Job, thorough: bool = False) -> Prediction:
     """The method that `execute` would run, and its cost; if `thorough`, the others' too."""
     if job.options.moment is not None:
-        one = predict(spin_jobs(job)[0], thorough)
-        both = {name: replace(c, seconds=2 * c.seconds) for name, c in one.estimates.items()}
-        return replace(one, estimates=both)
+        return predict(spin_jobs(job)[0], thorough).slower(2)
     with Reuse() as kept:
         return choose(_posed(job, kept), job.options.method, thorough)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parerg.driver.scaling import Posed
 from parerg.errors import ParergError
@@ -43,6 +43,11 @@ class Prediction:
         """Whether a method that was considered is expected to fit in memory."""
         need = self.estimates[method]
         return need.bytes_total <= self.room.total and need.bytes_per_rank <= self.room.one_rank
+
+    def slower(self, factor: float) -> Prediction:
+        """The same with all times multiplied."""
+        costs = {name: replace(c, seconds=factor * c.seconds) for name, c in self.estimates.items()}
+        return replace(self, estimates=costs)
 
     def check(self) -> None:
         """Refuse a run that cannot fit."""

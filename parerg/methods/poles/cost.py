@@ -16,7 +16,7 @@ from parerg.numerics.rational_step import pole_count
 # Seconds, on the core of tree.py's figures. One step of a window's vector takes these for each
 # entry of the factor, for each row, and for each entry of an overlap.
 SOLVE_PER_ENTRY, SOLVE_PER_ROW, SOLVE_PER_OVERLAP = 4e-10, 4e-8, 8e-10
-PER_ENTRY, START = 6e-7, 0.03  # for each entry of the pattern outside the kernels, and for a run
+PER_ENTRY, START = 4e-7, 0.035  # for each entry of the pattern outside the kernels, and for a run
 # Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
 # pays up to this many levels for each solve that fits in the time of a batch.
 LEVELS_PER_SOLVE = 0.03
@@ -24,8 +24,12 @@ MOST_IN_WINDOW = 48
 # Where a batch takes less than this, a window of this many levels is diagonalised in any case,
 # since it gives homo and lumo to all digits.
 CHEAP_BATCH, CHEAP_WINDOW = 2e-3, 8
-SEARCH_BATCHES = (1.0, 2.0)  # the counts for mu, in batches: with large fronts, and in lanes
+SEARCH_BATCHES = (1.0, 1.3)  # the counts for mu, in batches: with large fronts, and in lanes
 BYTES_PER_ENTRY = 90  # of the pattern: the tree's lists, H and S in both orders, and the sums
+BYTES_PER_ROW = 100  # the fronts' lists, and Lanczos' vectors
+# For each row of a window's vector, beyond the memory of the sums, which are made after it.
+BYTES_PER_VECTOR = 50
+BLAS_BYTES = 6e6  # the buffers that large products touch
 BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
 
 
@@ -67,7 +71,8 @@ def estimate(problem: Problem) -> Estimate:
     rows, sides = problem.channels[0].H.local.shape[0], plans[0].sides
     entries = sum(channel.pattern.local.nnz for channel in problem.channels)
     vectors = block_size(max(levels, 2 * problem.states)) if levels or problem.states else 0
-    own = sum(needs.values()) + sides * (BYTES_PER_ENTRY * entries + 80 * rows * vectors)
+    own = sum(needs.values()) + BYTES_PER_ROW * rows + BLAS_BYTES * (work.lane_share < 1)
+    own += sides * (BYTES_PER_ENTRY * entries + BYTES_PER_VECTOR * rows * vectors)
     whole = comm.allreduce(problem.channels[0].pattern.local.nnz)
     peaks = comm.allgather(max(own, BYTES_TO_ORDER * whole * (comm.rank == 0)))
     return Estimate(seconds, float(sum(peaks)), float(max(peaks)))
