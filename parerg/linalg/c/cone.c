@@ -76,8 +76,10 @@ VECTORISED static void add_products(const double *x, const double *y, idx rows, 
     const Quarter *old = (const Quarter *)x, *new = (const Quarter *)y;
     Quarter sums[8] = {0};
     for (idx i = 0; i < 4 * rows; i += 4)
-        for (int q = 0; q < 4; q++) sums[q] += new[i + q] * old[i + q], sums[4 + q] += new[i + q] * new[i + q];
-    for (int q = 0; q < 8; q++) products[q / 4] += sums[q][0] + sums[q][1] + sums[q][2] + sums[q][3];
+        for (int q = 0; q < 4; q++)
+            sums[q] += new[i + q] * old[i + q], sums[4 + q] += new[i + q] * new[i + q];
+    for (int q = 0; q < 8; q++)
+        products[q / 4] += sums[q][0] + sums[q][1] + sums[q][2] + sums[q][3];
 }
 
 /* Step k on the rows `start` to `stop` of panel p. Returns the matrix entries used. */
@@ -117,7 +119,8 @@ static idx region_step(const Csr *a, const Batch *b, const Schedule *s, idx p, i
     for (idx g = ends[0]; g < ends[1] && (idx)groups[g] * LANES < rows; g++) {
         if (distance && distance[groups[g]] > radius) continue;
         idx row = (idx)groups[g] * LANES;
-        if (row != stop || stop - start >= PIECE) used += piece(a, b, p, k, start, stop), start = row;
+        if (row != stop || stop - start >= PIECE)
+            used += piece(a, b, p, k, start, stop), start = row;
         stop = row + LANES < rows ? row + LANES : rows;
     }
     used += piece(a, b, p, k, start, stop);
@@ -252,7 +255,8 @@ static idx to_tiles(const Cone *c, const Layout *t, idx height, double *data, id
             if (parts == 1)
                 memcpy(to, c->sum + r * LANES, height * sizeof(double));
             else
-                for (idx l = 0; l < height; l++) to[2 * l] = (part ? -1 : 1) * c->sum[r * LANES + l];
+                for (idx l = 0; l < height; l++)
+                    to[2 * l] = (part ? -1 : 1) * c->sum[r * LANES + l];
         }
     }
     for (idx f = 0; f < kept; f++) t->position[t->found[f]] = 0;
@@ -267,7 +271,8 @@ idx cone_rows(const Csr *a, Cone *c, const Layout *t, idx first, const idx *heig
     idx done = 0, size;
     for (totals[0] = totals[1] = 0; done < count; first += t->parts * heights[done++]) {
         memset(t->traces, 0, (t->order + 1) * sizeof(double));
-        totals[1] += cone(a, c, first, heights[done], t->parts, t->series, t->order, t->faint, t->traces);
+        totals[1] +=
+            cone(a, c, first, heights[done], t->parts, t->series, t->order, t->faint, t->traces);
         counts[done] = to_tiles(c, t, heights[done], data + totals[0], room - totals[0], &size);
         if (counts[done] < 0) break;
         memcpy(indices, t->found, counts[done] * sizeof(idx));

@@ -74,7 +74,8 @@ static idx candidates(const Sum *s, idx i) {
         int keep = !(s->weight[j] <= s->drop) && !(s->hermitian && j >= s->first && j < i);
         if (keep && mask) {
             const idx *range = mask->indptr + i - mask->first;
-            keep = !!bsearch(&j, mask->indices + range[0], range[1] - range[0], sizeof j, ascending);
+            keep =
+                !!bsearch(&j, mask->indices + range[0], range[1] - range[0], sizeof j, ascending);
         }
         s->weight[j] = 0;
         if (keep) s->list[kept++] = j;
@@ -225,7 +226,8 @@ double tiles_dot(const Tiles *a, const Tiles *b, idx parts) {
                 u++;
             else {
                 idx size = parts * (a->offsets[t + 1] - a->offsets[t]);
-                total += dot(a->data + parts * a->offsets[t++], b->data + parts * b->offsets[u++], size);
+                total +=
+                    dot(a->data + parts * a->offsets[t++], b->data + parts * b->offsets[u++], size);
             }
     }
     return total;

@@ -30,7 +30,8 @@ static void subtract_product(Batch *batch, idx m, idx n, idx k, View C, View A, 
     } else if (work > LONGEST_PRODUCT) {
         idx i = m > n ? m / 2 : 0, j = m > n ? 0 : n / 2;
         subtract_product(batch, i ? i : m, j ? j : n, k, C, A, B, fresh);
-        subtract_product(batch, m - i, n - j, k, from(C, i, j), from(A, i, 0), from(B, 0, j), fresh);
+        subtract_product(batch, m - i, n - j, k, from(C, i, j), from(A, i, 0), from(B, 0, j),
+                         fresh);
     } else {
         int rows = m, columns = n, depth = k, lda = leading(A), ldb = leading(B), ldc = leading(C);
         Number minus_one = spread(-1, 0), kept = spread(!fresh, 0);

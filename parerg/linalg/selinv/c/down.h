@@ -22,7 +22,8 @@ INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx
             if (sides == 2) sum[1] += lane_sum(a.im - b.im) / 2;
         }
         add_to_diagonal(batch, rows[i], lane, times(pencil(batch, sides, e, z, 0), upper));
-        if (i != j) add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
+        if (i != j)
+            add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
         if (sides == 1) {
             Real both = s.re * (i == j ? 1.0 : 2.0);
             trace = plus(trace, (Number){both * lower.re, both * lower.im});
@@ -74,7 +75,8 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
             if (tree->block[c] < 0) continue;
             Shape child = shape_of(tree, c);
             Complex *next = handed(tree, sweep, batch, sides, c, &stride);
-            EACH_STORED(i, j, child.q) to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
+            EACH_STORED(i, j, child.q)
+                to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
         }
         batch->work += WIDTH * sides * 2 * multiplications(front) / 3;
         pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));

@@ -36,7 +36,8 @@ VECTORISED static void invert_below(Batch *batch, idx m, View G, const View L[2]
                                     idx end) {
     for (idx s = 0; s < batch->sides; s++) {
         View g = side_of(G, s), X = from(g, k1, k0);
-        subtract_product(batch, end - k1, k1 - k0, m - k1, X, from(g, k1, k1), from(L[s], k1, k0), 1);
+        subtract_product(batch, end - k1, k1 - k0, m - k1, X, from(g, k1, k1), from(L[s], k1, k0),
+                         1);
         divide_by_halves(batch, end - k1, k1 - k0, X, from(L[s], k0, k0));
     }
     if (batch->sides == 1)

@@ -42,7 +42,8 @@ INLINE double square(Value x) { return creal(x) * creal(x) + cimag(x) * cimag(x)
 
 /* C's own product checks for infinities, which keeps it from being vectorised. */
 INLINE Value product(Value a, Value b) {
-    return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b), creal(a) * cimag(b) + cimag(a) * creal(b));
+    return CMPLX(creal(a) * creal(b) - cimag(a) * cimag(b),
+                 creal(a) * cimag(b) + cimag(a) * creal(b));
 }
 
 INLINE int32_t *labels_of(Remainder *r) { return (int32_t *)(r->values + r->size * r->size); }
@@ -87,7 +88,8 @@ static const Rotation NONE = {1, {0, 0}};
 INLINE int try_pair(Pivoting *plan, Dense *d, idx front, idx j, idx r) {
     double a = creal(F(j, j)), b = creal(F(r, r)), coupling = cabs(F(r, j));
     double ratio = (a - b) / (2 * coupling);
-    double tangent = copysign(1, ratio) / (fabs(ratio) + hypot(1, ratio)), c = 1 / hypot(1, tangent);
+    double tangent = copysign(1, ratio) / (fabs(ratio) + hypot(1, ratio)),
+           c = 1 / hypot(1, tangent);
     Value s = c * tangent * F(r, j) / coupling;
     double first = 0, second = 0;
     for (idx i = d->done; i < d->m; i++)
@@ -165,7 +167,8 @@ INLINE Remainder *finish(const Batch *batch, Dense *d) {
         Complex minus_one = {-1, 0}, one = {1, 0};
         if (q && done)
             batch->blas.gemm("N", "C", &q, &q, &done, &minus_one, (Complex *)L, &q,
-                             (Complex *)&F(d->ready, 0), &m, &one, (Complex *)&F(d->ready, d->ready), &m);
+                             (Complex *)&F(d->ready, 0), &m, &one,
+                             (Complex *)&F(d->ready, d->ready), &m);
         r->bytes = bytes, r->delayed = delayed, r->size = size;
         for (idx j = 0; j < size; j++)
             for (idx i = j; i < size; i++) {
@@ -183,8 +186,10 @@ INLINE Remainder *finish(const Batch *batch, Dense *d) {
 VECTORISED int selinv_choose(const Fronts *tree, const Sweep *sweep, Batch *batch, Pivoting *plan) {
     for (idx t = 0; t < sweep->count && !batch->stopped; t++) {
         idx f = sweep->fronts[t], delayed = 0;
-        for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) delayed += plan->remainders[c]->delayed;
-        Dense front = {tree->size[f] + delayed, tree->pivots[f] + delayed, 0, NULL, NULL}, *d = &front;
+        for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c])
+            delayed += plan->remainders[c]->delayed;
+        Dense front = {tree->size[f] + delayed, tree->pivots[f] + delayed, 0, NULL, NULL},
+              *d = &front;
         if (plan->chosen + d->ready > plan->room) return OUT_OF_MEMORY;
         d->F = calloc(d->m * d->m + d->ready, sizeof(Value));
         if (!d->F) return OUT_OF_MEMORY;
@@ -192,7 +197,8 @@ VECTORISED int selinv_choose(const Fronts *tree, const Sweep *sweep, Batch *batc
         assemble(tree, batch, plan, f, d);
         for (idx before = -1; before < d->done && !batch->stopped;) {
             before = d->done;
-            for (idx j = d->done; j < d->ready && !batch->stopped; j = j < d->done ? d->done : j + 1)
+            for (idx j = d->done; j < d->ready && !batch->stopped;
+                 j = j < d->done ? d->done : j + 1)
                 if (try_row(plan, d, f, j)) pass_time(batch, d->m * (d->ready - d->done));
         }
         /* A root has a stable pivot, its largest entry, unless its numbers have overflowed. */

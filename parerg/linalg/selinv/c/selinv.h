@@ -16,7 +16,7 @@
 
 #define LANES 4 /* the energies that a small front treats at once: one AVX register of doubles */
 
-/* The loader picks AVX with fused multiplication if the processor has it. The BLAS picks its own. */
+/* The loader picks AVX with fused multiplication where there is one. The BLAS picks its own. */
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
@@ -75,7 +75,8 @@ typedef struct {
 typedef struct {
     void (*gemm)(char *, char *, int *, int *, int *, void *, void *, int *, void *, int *, void *,
                  void *, int *);
-    void (*trsm)(char *, char *, char *, char *, int *, int *, void *, void *, int *, void *, int *);
+    void (*trsm)(char *, char *, char *, char *, int *, int *, void *, void *, int *, void *,
+                 int *);
     void (*gemv)(char *, int *, int *, void *, void *, int *, void *, int *, void *, void *, int *);
     void (*trsv)(char *, char *, char *, int *, void *, int *, void *, int *);
 } Blas;

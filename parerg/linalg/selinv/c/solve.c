@@ -70,7 +70,8 @@ INLINE int uses_blas(Panel panel, const Vectors *v) {
 static Complex ONE = {1, 0}, MINUS_ONE = {-1, 0}, NOUGHT = {0, 0};
 
 /* The pivots' rows X = L_PP^-1 X, and Y = L_BP X. A matrix product would copy L for one vector. */
-INLINE void forward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X, Complex *Y) {
+INLINE void forward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X,
+                         Complex *Y) {
     int q = m - p;
     if (n == 1) {
         blas->trsv("L", "N", "U", &p, L, &m, X, &n);
@@ -82,7 +83,8 @@ INLINE void forward_blas(const Blas *blas, int m, int p, int n, Complex *L, Comp
 }
 
 /* X = L_PP^-T (X - L_BP^T Y) */
-INLINE void backward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X, Complex *Y) {
+INLINE void backward_blas(const Blas *blas, int m, int p, int n, Complex *L, Complex *X,
+                          Complex *Y) {
     int q = m - p;
     if (n == 1) {
         blas->gemv("T", &q, &p, &MINUS_ONE, L + p, &m, Y, &n, &ONE, X, &n);
@@ -94,7 +96,8 @@ INLINE void backward_blas(const Blas *blas, int m, int p, int n, Complex *L, Com
 }
 
 /* X = D^-1 L^-1 X, from the leaves upward. */
-VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *batch, const Vectors *v) {
+VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *batch,
+                              const Vectors *v) {
     int n = v->columns;
     for (idx t = 0; t < sweep->count; t++) {
         Panel panel = panel_of(tree, sweep, batch, v, sweep->fronts[t], v->transposed);
@@ -116,7 +119,8 @@ VECTORISED int selinv_forward(const Fronts *tree, const Sweep *sweep, Batch *bat
 }
 
 /* X = U^-1 X, from the roots downward. */
-VECTORISED int selinv_backward(const Fronts *tree, const Sweep *sweep, Batch *batch, const Vectors *v) {
+VECTORISED int selinv_backward(const Fronts *tree, const Sweep *sweep, Batch *batch,
+                               const Vectors *v) {
     int n = v->columns;
     for (idx t = sweep->count - 1; t >= 0; t--) {
         Panel panel = panel_of(tree, sweep, batch, v, sweep->fronts[t], !v->transposed);

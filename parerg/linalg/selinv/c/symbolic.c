@@ -10,7 +10,8 @@ typedef struct {
     int32_t *indices, *order, *position;
 } Graph;
 
-#define EACH_NEIGHBOUR(e, k) for (idx e = g->indptr[g->order[k]]; e < g->indptr[g->order[k] + 1]; e++)
+#define EACH_NEIGHBOUR(e, k) \
+    for (idx e = g->indptr[g->order[k]]; e < g->indptr[g->order[k] + 1]; e++)
 
 /* The first row below the diagonal in each column of L, or -1. */
 static void elimination_tree(const Graph *g, int32_t *parent, int32_t *ancestor) {

@@ -23,7 +23,8 @@ INLINE View on_stack(const Batch *batch, idx slot, idx m) {
 
 INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, idx f, View L[2]) {
     idx m = tree->size[f];
-    L[0] = L[1] = (View){(Number *)sweep->factor + (sweep->keep ? sides * tree->panel[f] : 0), 1, m};
+    L[0] = L[1] =
+        (View){(Number *)sweep->factor + (sweep->keep ? sides * tree->panel[f] : 0), 1, m};
     L[1].at += (sides - 1) * m * tree->pivots[f];
 }
 
@@ -78,7 +79,8 @@ INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch,
         }
     for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++)
         for (idx s = 0; s < sides; s++)
-            AT(side_of(F, s), tree->entry_row[e], tree->entry_column[e]) = pencil(batch, sides, e, z, s);
+            AT(side_of(F, s), tree->entry_row[e], tree->entry_column[e]) =
+                pencil(batch, sides, e, z, s);
     for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
         Shape child = shape_of(tree, c);
         if (tree->block[c] < 0) {
