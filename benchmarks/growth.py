@@ -50,7 +50,7 @@ def main(picture: str = "docs/images/time.png") -> None:
     for method, (sizes, seconds) in launched(__spec__.name, 1, ["--paper"]).items():
         panels["chain"].loglog(sizes, seconds, ".:", label=f"{method}, coarse")
     panels["chain"].set(ylabel="seconds on one core")
-    figure.legend(*panels["chain"].get_legend_handles_labels(), loc="outside right center")
+    panels["square"].legend(*panels["chain"].get_legend_handles_labels(), fontsize="x-small")
     figure.savefig(picture, dpi=100)
 
 

@@ -83,9 +83,7 @@ def draw(bands, ldos, lattice, positions, title):
     x, y, _ = np.vstack([positions[upper] + shift for shift in shifts]).T / 10
     side = lattice[0, 0] / 10
     values = np.tile(ldos[upper], len(shifts))
-    dots = right.scatter(
-        x, y, c=values, s=(100 * BOND / side / 8) ** 2, cmap="inferno", vmin=0, lw=0
-    )
+    dots = right.scatter(x, y, c=values, s=(22 * BOND / side) ** 2, cmap="inferno", vmin=0, lw=0)
     right.set(xlim=(-1.25 * side, 1.25 * side), ylim=(y.min(), y.max()), aspect="equal")
     right.set(xlabel="x (nm)", ylabel="y (nm)", title="States at μ, on the AA regions")
     figure.colorbar(dots, label="LDOS (electrons per eV and atom)")

@@ -1,5 +1,6 @@
-"""The examples of the README and of docs/usage.md run, and the manual's links and names hold."""
+"""The manual's examples run and print what it shows, and its links and names hold."""
 
+import json
 import re
 import shlex
 import subprocess
@@ -9,36 +10,65 @@ import numpy as np
 import pytest
 
 from parerg.cli.arguments import Parser
-from tests.conftest import ROOT
+from tests.manual import ROOT, blocks, commands
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")), ROOT / "data" / "README.md"]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "data" / "README.md"]
 README, USAGE = (ROOT.joinpath(name).read_text() for name in ("README.md", "docs/usage.md"))
 
 
-def blocks(text, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.MULTILINE | re.DOTALL)
-
-
-def commands(text):
-    lines = "".join(blocks(text, "sh")).replace("\\\n", "").splitlines()
-    return [shlex.split(line, comments=True) for line in lines]
-
-
-@pytest.mark.parametrize("text", [README, USAGE], ids=["README", "usage"])
-def test_the_commands_run(text, cli, tmp_path):
-    (tmp_path / "data").symlink_to(ROOT / "data")
-    ours = [words for words in commands(text) if words[0] not in ("make", ".")]
+def run_page(page, cli, folder):
+    """What the page's commands print. tests/slurm runs its sbatch."""
+    (folder / "data").symlink_to(ROOT / "data")
+    ours, printed = [words for words in commands(page) if "parerg" in words], ""
     assert ours
     for words in ours:
         start = words.index("parerg")
         ranks = int(words[2]) if words[:2] == ["mpirun", "-n"] else None
-        done = cli(*words[start + 1 :], ranks=ranks, cwd=tmp_path)
+        done = cli(*words[start + 1 :], ranks=ranks, cwd=folder)
         assert done.returncode == 0, f"{shlex.join(words)}\n{done.stderr}"
+        assert "warning" not in done.stderr
+        printed += done.stdout
+    return printed
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/bands.md"])
+def test_the_commands_run(page, cli, tmp_path):
+    run_page(page, cli, tmp_path)
+
+
+def test_the_tutorial_prints_what_it_shows(cli, tmp_path):
+    def numbers(text):
+        labels = r"(band energy|electrons|mu|homo|lumo|-0\.3[27])\d*"
+        return {k: float(v) for k, v in re.findall(rf"^{labels} +(\S+)$", text, re.MULTILINE)}
+
+    found = numbers(run_page("docs/tutorial.md", cli, tmp_path))
+    known = json.loads((ROOT / "data/nanotube/reference.json").read_text())
+    assert len(found) == 7 and (tmp_path / "tube.png").exists()
+    assert found == pytest.approx(numbers("".join(blocks("docs/tutorial.md", "text"))), rel=2e-3)
+    assert found["band energy"] == pytest.approx(known["band_energy"], abs=1.2e-5)
+
+
+@pytest.mark.collective
+def test_the_chain_of_two_sites_has_its_gap(capsys):
+    (code,) = blocks("docs/bands.md", "python")
+    exec(code, {})
+    assert capsys.readouterr().out.strip() == code.split("# ")[-1].strip() == "[-0.4  0.4]"
+
+
+def test_the_functions_beside_the_equations_exist():
+    for page, package in ("folded", "folded"), ("poles", "poles"), ("method", "paper"):
+        text = (ROOT / "docs" / f"{page}.md").read_text()
+        places = re.findall(r"([\w/]+\.(?:py|h))`?: `?(\w+)", text)
+        folders = f"parerg/methods/{package}", "parerg", "parerg/linalg", "."
+        assert len(places) > 5
+        for path, name in places:
+            file = next(ROOT / f / path for f in folders if (ROOT / f / path).exists())
+            assert re.search(rf"(def|class|void) {name}\b", file.read_text()), (path, name)
 
 
 @pytest.mark.collective
 def test_the_python_example_prints_what_it_says(capsys):
-    (code,) = blocks(README, "python")
+    (code,) = blocks("README.md", "python")
     names = {}
     exec(code, names)
     n = names["n"]

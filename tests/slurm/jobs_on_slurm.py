@@ -12,13 +12,13 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
 from scipy import io, sparse
 
-ROOT = Path(__file__).resolve().parents[2]
+from tests.manual import ROOT, commands
+
 METHOD = "folded"
 N = 12000
 PROBLEM = ["--model", f"chain:{N}", "--method", METHOD]
@@ -161,6 +161,21 @@ def test_one_node_continues_when_it_is_submitted_again(tmp_path):
     result = job.info("result.h5")["result"]
     assert (result["resumed"], result["ranks"]) == (True, 1)
     assert_chain(result, N)
+
+
+def test_the_tutorials_job_is_stopped_and_continued(tmp_path):
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    ((_, script, _, *problem),) = (c for c in commands("docs/tutorial.md") if c[0] == "sbatch")
+    script = script.removeprefix("jobs/")
+    job = Job(tmp_path, script, TWO_RANKS, problem, fault="wait")
+    job.signal("--signal=USR1")
+    assert job.end() == {"75:0"}
+    job.assert_saved()
+    assert Job(tmp_path, script, ["--ntasks-per-node=1"], problem).end() == {"0:0"}
+    result = job.info("result.h5")["result"]
+    known = json.loads((ROOT / "data/nanotube/reference.json").read_text())
+    assert (result["resumed"], result["ranks"], len(result["ldos"]["total"])) == (True, 1, 2)
+    assert result["band_energy"] == pytest.approx(known["band_energy"], abs=1.2e-5)
 
 
 def test_bad_input_is_not_requeued(submit):

@@ -81,7 +81,21 @@ def deal(tree: Tree, ranks: int) -> Mapping:
     time, wave, roots, owners, stages, places = min(good, key=lambda cut: (cut[1], cut[0]))
     rank = np.full(len(cost), TOP, np.int32)
     rank[ranges(first[roots], roots + 1)] = np.repeat(owners, roots + 1 - first[roots])
+    places = _in_turn(places, [alone[stage] for stage in stages], ranks)
     return Mapping(rank, in_lanes & (rank != TOP), wave, stages, places, time, lane_share)
+
+
+def _in_turn(places: list[np.ndarray], costs: list[np.ndarray], ranks: int) -> list[np.ndarray]:
+    """A stage with fewer tasks than ranks goes to those that have had least of the top so far.
+
+    That takes no less time, but spreads the top's factor over their memory.
+    """
+    had, found = np.zeros(ranks), []
+    for owners, cost in zip(places, costs, strict=True):
+        idlest = np.argsort(had, kind="stable") if owners.size < ranks else np.arange(ranks)
+        found.append(idlest[owners].astype(np.int32))
+        np.add.at(had, found[-1], cost[:, None])
+    return found
 
 
 def _stages(parent: np.ndarray, top: list[int]) -> list[np.ndarray]:

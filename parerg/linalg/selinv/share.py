@@ -35,7 +35,8 @@ class Share:
 
     Its rows are its `own_rows`, and then all those of the top. `small` and `large` list its
     subtrees' fronts. `numbers` has each front's number in the whole tree, and `copies` the
-    energies for which its boundary block is kept between two sweeps.
+    energies for which its boundary block is kept between two sweeps. The block of a front of the
+    top is needed only in the stages that its `lifetimes` give, from its own to its parent's.
     """
 
     tree: Tree
@@ -46,6 +47,7 @@ class Share:
     stages: list[Stage]
     wave: int
     copies: np.ndarray
+    lifetimes: dict[int, range]
 
     @classmethod
     def of(cls, whole: Tree, mapping: Mapping, rank: int) -> Share:
@@ -65,26 +67,38 @@ class Share:
         tree = whole if own.all() else _part(whole, numbers, local, own, top, worked)
 
         leaves_lanes = mapping.in_lanes & has_parent & ~mapping.in_lanes[whole.parent]
-        handed = (own & leaves_lanes) | (below_top & (worked | worked[whole.parent]))
-        copies = handed * np.where(mapping.in_lanes, LANES, mapping.wave)
+        copies, lifetimes = LANES * (own & leaves_lanes), {}
 
-        stages, stage_of = [], {}
+        stages, stage_of = list[Stage](), dict[int, int]()
         for fronts in mapping.stages:
+            stage_of |= dict.fromkeys(fronts.tolist(), len(stages))
             stages.append(Stage(ranges(*tree.pivot_rows(local[fronts]))))
             for f in fronts.tolist():
-                stage_of[f] = stages[-1]
                 stages[-1].tasks.extend((local[f], w) for w, r in enumerate(owner[f]) if r == rank)
         for child in np.flatnonzero(below_top).tolist():
             f = int(whole.parent[child])
+            stage, handled = stages[stage_of[f]], []
             for w, (giver, taker) in enumerate(zip(owner[child], owner[f], strict=True)):
                 if giver == rank != taker:
-                    stage_of[f].sends.append((taker, local[child], w))
+                    stage.sends.append((taker, local[child], w))
                 elif taker == rank != giver:
-                    stage_of[f].receives.append((giver, local[child], w))
+                    stage.receives.append((giver, local[child], w))
+                handled += [w] * (rank in (giver, taker))
+            copies[child] = max(copies[child], _copies_for(handled))
+            if handled and top[child]:
+                lifetimes[int(local[child])] = range(stage_of[child], stage_of[f] + 1)
 
         small, large = (local[:-1][own & kind] for kind in (mapping.in_lanes, ~mapping.in_lanes))
         own_rows, copies = int(whole.pivots[own].sum()), copies[numbers].astype(np.int32)
-        return cls(tree, numbers, own_rows, small, large, stages, mapping.wave, copies)
+        return cls(tree, numbers, own_rows, small, large, stages, mapping.wave, copies, lifetimes)
+
+
+def _copies_for(energies: list[int]) -> int:
+    """Energy w lies in copy w modulo their number, which has to divide the lanes'."""
+    divisors = (c for c in range(1, LANES + 1) if LANES % c == 0)
+    return next(c for c in divisors if len({w % c for w in energies}) == len(energies)) * bool(
+        energies
+    )
 
 
 def _part(
@@ -118,6 +132,23 @@ def _part(
     )
 
 
+def _block_starts(sizes: np.ndarray, lifetimes: dict[int, range]) -> tuple[np.ndarray, int]:
+    """Where each block starts, and the room for all. Those of different stages share memory."""
+    lasting = sizes.copy()
+    lasting[list(lifetimes)] = 0
+    starts = offsets(lasting)
+    placed: list[int] = []
+    for f in sorted(lifetimes, key=lambda f: -sizes[f]):
+        starts[f] = starts[-1]
+        for other in sorted(placed, key=starts.__getitem__):  # the first gap that is wide enough
+            ours, theirs = lifetimes[f], lifetimes[other]
+            at_once = ours.start < theirs.stop and theirs.start < ours.stop
+            if at_once and starts[other] < starts[f] + sizes[f]:
+                starts[f] = max(starts[f], starts[other] + sizes[other])
+        placed.append(f)
+    return starts[:-1], int((starts[:-1] + sizes).max(initial=0))
+
+
 class Layout:
     """A share's places in memory. `sides` is 1 for real matrices and 2 for complex ones.
 
@@ -129,15 +160,15 @@ class Layout:
         m, p = tree.size.astype(np.int64), tree.pivots.astype(np.int64)
         q = m - p
         self.block_size = q * (q + 1) // 2 if sides == 1 else q * q
-        ends = offsets(self.block_size * share.copies)
-        self.block = np.where(share.copies > 0, ends[:-1], -1)
+        self.block, all_blocks = _block_starts(self.block_size * share.copies, share.lifetimes)
+        self.block[share.copies == 0] = -1
         panel, up_slot, down_slot = np.zeros((3, len(m)), np.int64)
         self.fronts = fronts = tree.for_kernels()
         fronts.panel, fronts.up_slot, fronts.down_slot = panel, up_slot, down_slot
         fronts.block, fronts.copies = self.block, share.copies
 
         self.needs: dict[object, int] = {
-            "blocks": COMPLEX * int(ends[-1]),
+            "blocks": COMPLEX * all_blocks,
             "diagonal": COMPLEX * LANES * len(tree.labels),
             "stack": 0,
             "panel": 0,
