@@ -63,11 +63,16 @@ def finish(folder, *command, ranks=1):
     return result, done.stderr
 
 
-def rank_ids(process, ranks):
-    if ranks == 1:
-        return [process.pid]
-    lists = Path(f"/proc/{process.pid}/task").glob("*/children")
-    return [int(pid) for path in lists for pid in path.read_text().split()]
+def rank_ids(pid):
+    """The Python processes at or below this one. MPICH has a proxy between mpirun and them."""
+    with suppress(OSError):  # It may have ended.
+        if Path(f"/proc/{pid}/exe").samefile(sys.executable):
+            return [pid]
+        lists = Path(f"/proc/{pid}/task").glob("*/children")
+        return [
+            rank for path in lists for c in path.read_text().split() for rank in rank_ids(int(c))
+        ]
+    return []
 
 
 def writes(process, folder):
@@ -88,13 +93,13 @@ def kill_run(solve, folder, ranks, chance, writes_before, delay):
         for seen, _ in enumerate(writes(process, folder), 1):
             if seen > writes_before:
                 time.sleep(delay)
-                victims = rank_ids(process, ranks)
+                victims = rank_ids(process.pid)
                 for pid in chance.sample(victims, min(len(victims), chance.choice([1, ranks]))):
                     with suppress(ProcessLookupError):
                         os.kill(pid, signal.SIGKILL)
                 break
         _, errors = process.communicate(timeout=200)
-    assert process.returncode in (0, -9, 137), errors
+    assert process.returncode in (0, 9, -9, 137), errors
     return seen, process.returncode != 0
 
 

@@ -18,7 +18,7 @@ from parerg.numerics.rational_step import step
 from parerg.numerics.smearing import FERMI, Smearing
 
 RELOCATIONS = 5  # two or three nearly always do
-TRIALS = 6  # each starts with about one more pole
+TRIALS = 10  # each starts with about one more pole.
 STRICTER = 6.0  # A step that is stricter by this factor has about one more pole.
 
 
