@@ -14,7 +14,7 @@ from scipy import sparse
 from parerg.errors import ParergError
 from parerg.linalg.rows import Rows
 from parerg.linalg.selinv.mapping import deal
-from parerg.linalg.selinv.ordering import candidates
+from parerg.linalg.selinv.ordering import MOST_ENTRIES, candidates
 from parerg.linalg.selinv.share import Layout, Share
 from parerg.linalg.selinv.tree import Outline, Tree, multiplications
 from parerg.parallel.comm import Lookup, alltoall, gathered, offsets
@@ -60,6 +60,11 @@ class Analysis:
     def __init__(self, pattern: Rows, sides: int, pivots: Pivots | None = None) -> None:
         if pattern.n > MOST_ROWS:
             raise ParergError(f"method poles takes at most {MOST_ROWS:,} rows")
+        if pattern.comm.allreduce(pattern.local.nnz) > MOST_ENTRIES:
+            raise ParergError(
+                f"method poles takes at most {MOST_ENTRIES:,} entries with this METIS: install "
+                "pymetis by pip, whose indices have 64 bits"
+            )
         self.pattern, self.sides, self.comm = pattern, sides, pattern.comm
         with phase("Symbolic"):
             self.share, self.work, rotations = _shares(pattern, sides, pivots)

@@ -13,6 +13,7 @@ THIN = 16
 # Dissection costs a few times a separator's cube, and the band n times its square. So the band
 # can win only where the sample is this many times longer than wide.
 LONG = 8
+MOST_ENTRIES = int(np.iinfo(pymetis.zero_copy_dtype()).max)  # conda-forge builds it with 32 bits
 
 
 def candidates(graph: sparse.csr_matrix, ranks: int) -> Iterator[np.ndarray]:

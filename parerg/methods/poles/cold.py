@@ -10,7 +10,7 @@ from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
 from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, probes_per_round
-from parerg.methods.poles.ripple import allowed_ripple
+from parerg.methods.poles.ripple import FINEST, OCCUPATION_SHARE, allowed_ripple
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Expansion, Window
 from parerg.methods.poles.window import in_window
@@ -134,9 +134,14 @@ def expansion(run: Run, located: Located, kT: float = 0.0, mu: float | None = No
     return _across_gap(run, located)
 
 
-def _step(run: Run, centre: float, reach: float, budget: Budget) -> PoleSum:
-    depth = centre - run.known.stairs.energies[0]
-    return run.comm.bcast(step(reach, depth, *allowed_ripple(run.known, budget, centre)))
+def _step(run: Run, centre: float, reach: float, budget: Budget, share: float = 1.0) -> PoleSum:
+    """`share` is the part of all levels that has to take up the others' ripples in the count."""
+    depth, (near, far) = (
+        centre - run.known.stairs.energies[0],
+        allowed_ripple(run.known, budget, centre),
+    )
+    near = max(min(near, OCCUPATION_SHARE * budget.occupation * share), FINEST)
+    return run.comm.bcast(step(reach, depth, near, far))
 
 
 def _across_gap(run: Run, located: Located) -> Expansion:
@@ -211,7 +216,7 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
         budget, crowd = search.budget, search.bracket.whole
         mu = sum(crowd) / 2
         # A count may have split a degenerate level, at its rounding.
-        inner = min(crowd[0], mu - 4 * budget.blur), max(crowd[1], mu + 4 * budget.blur)
+        inner = crowd[0] - 4 * budget.blur, crowd[1] + 4 * budget.blur
         run.count(np.array(inner), max(np.ptp(inner) / 100, budget.resolution))
         run.count(mu + np.array([-2, 2]) * reach, reach / 100)
         beside = stairs.most_between(mu - 2 * reach, mu + 2 * reach)
@@ -222,7 +227,9 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
         ):
             break
         reach /= 4
-    poles = _step(run, mu, reach, budget)
+    # A crowd that stands alone has no neighbours to share with, so its filling must be right.
+    share = 1.0 if beside else stairs.most_between(*inner) / budget.capacity
+    poles = _step(run, mu, reach, budget, share)
     energies, electrons = stairs.estimate()
     x = np.union1d(graded(-2 * reach, 2 * reach, reach / 8, 8), np.array(inner) - mu)
     filled = np.interp(mu + x, energies, electrons)

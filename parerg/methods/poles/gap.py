@@ -42,6 +42,11 @@ def mu_in_gap(run: Run, search: Search, kT: float) -> Balance:
     return mu, warnings
 
 
+def few_carriers(error: float) -> str:
+    """The warning about a mu that is known only to this error, in the caller's units."""
+    return f"so few carriers fix mu that it may be off by {error:.1e}"
+
+
 def ambiguous(smearing: Smearing) -> AccuracyError:
     """The refusal of a gap in which a smearing's overshoot matters."""
     return AccuracyError(
@@ -80,9 +85,11 @@ def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
     e = np.exp((lower - upper) / kT)
     C, V = D1 - e * D2, e * D1 - D2
     # The ripples and the rounding of the levels add at random.
-    if min(C, V) * budget.near / kT < 2 * error * budget.capacity / np.sqrt(states):
+    noise = 2 * error * budget.capacity / np.sqrt(states)
+    if min(C, V) < noise:
         return (upper + lower) / 2, (_UNRESOLVED,)
-    return float((upper + lower) / 2 + kT / 2 * np.log(V / C)), ()
+    mu, doubt = float((upper + lower) / 2 + kT / 2 * np.log(V / C)), kT * noise / min(C, V)
+    return mu, () if doubt <= budget.near else (few_carriers(budget.unit * doubt),)
 
 
 def _by_band_edges(run: Run, search: Search, kT: float) -> tuple[float, tuple[str, ...]]:
@@ -112,4 +119,4 @@ def _by_band_edges(run: Run, search: Search, kT: float) -> tuple[float, tuple[st
         chosen = run.comm.bcast(np.argsort(-doubt)[:LANES])
         points = [divided((starts[i], stops[i]), 1, search.budget) for i in chosen]
         run.count(np.concatenate(points), near / 100)
-    return mu, (f"so few carriers fix mu that it may be off by {search.budget.unit * error:.1e}",)
+    return mu, (few_carriers(search.budget.unit * error),)

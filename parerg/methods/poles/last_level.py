@@ -8,6 +8,7 @@ import numpy as np
 
 from parerg.linalg.patterns import halo, on_diagonal
 from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.measure import spectral_weights
 from parerg.methods.poles.pencil import Pencil
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Expansion, Sums, Window
@@ -24,8 +25,8 @@ MOST_MENDED = 0.5
 class Verdict:
     """The bounds on the errors of the band energy and of an entry of rho.
 
-    The step gave `missing` electrons too few, and the mending has moved mu by `shift`. The count
-    rises with mu at this `slope`, and the ripples leave mu uncertain by `mu_error`.
+    The step gave `missing` electrons too few, which puts the true mu `shift` above its centre.
+    The count rises with mu at this `slope`, and the ripples leave mu uncertain by `mu_error`.
     """
 
     energy_error: float
@@ -63,7 +64,9 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
     # If those electrons were missing for a miss of mu, they belong where the carriers are.
     spread_energy += abs(left) * min(_carriers(plan, mean), np.ptp(run.known.stairs.energies))
 
-    energy, density, count = _ripple_errors(run, plan, amount, mean, budget)
+    slope = _slope(run, plan, peak)
+    shift = missing / slope if slope > 0 else 0.0
+    energy, density, count = _ripple_errors(run, plan, amount, shift, mean, budget)
     vectors = budget.occupation / 10 * bool(plan.windows)
     held = sum(
         p.weight * len(w.occupations) for p, w in zip(run.pencils, plan.windows or (), strict=False)
@@ -75,10 +78,25 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
         energy + spread_energy + sums.energy_error + plan.misplaced,
         density + vectors + spread + sums.density_error,
         float(missing),
-        float(amount * plan.kT),
-        float(peak / plan.kT) if plan.kT else 0.0,
-        0.0 if plan.mu_is_final else plan.kT * count / peak if peak > 0 else np.inf,
+        float(shift),
+        slope,
+        0.0 if plan.mu_is_final else count / slope if slope > 0 else np.inf,
     )
+
+
+def _slope(run: Run, plan: Expansion, peak: float) -> float:
+    """dN / dmu at a temperature, and else 0.
+
+    The `peak`'s trace is kT times that, but where carriers are few the error of its fit on all the
+    other levels outweighs them. The samples that the poles have left are far more exact.
+    """
+    if not plan.kT:
+        return 0.0
+    if plan.mu_is_final:
+        return float(peak / plan.kT)
+    x, weights = spectral_weights(run.known, plan.centre, plan.kT, run.smearing, evenly=False)
+    sampled = run.comm.bcast(float(weights @ run.smearing.peak(x / plan.kT)))
+    return (sampled if sampled > 0 else peak) / plan.kT
 
 
 def _carriers(plan: Expansion, mean: float) -> float:
@@ -122,11 +140,12 @@ def _spread(
 
 
 def _ripple_errors(
-    run: Run, plan: Expansion, amount: float, mean: float, budget: Budget
+    run: Run, plan: Expansion, amount: float, shift: float, mean: float, budget: Budget
 ) -> tuple[float, float, float]:
     """What the function that was applied misses of the true occupations: bounds for the band
     energy, for the occupation of a level that may not share its electrons, and for the count.
 
+    The step was mended by an `amount` of the peak, and the true mu lies `shift` above the centre.
     At a fixed count, a level's error is weighted with its distance from the carriers that make up
     for it.
     """
@@ -143,7 +162,7 @@ def _ripple_errors(
     x = energies - plan.centre
     shared = (abs(energies - plan.mu) < budget.near) & (not plan.kT)
     if plan.kT:
-        error, distance = abs(applied - run.smearing.occupation(x / plan.kT - amount)), abs(x)
+        error, distance = abs(applied - run.smearing.occupation((x - shift) / plan.kT)), abs(x)
         if plan.electrons is not None:
             distance = np.minimum(distance + _carriers(plan, mean), ends[1] - ends[0])
     elif plan.crowded:

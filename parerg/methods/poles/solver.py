@@ -11,6 +11,7 @@ from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solutio
 from parerg.methods.poles import cold, thermal
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.fermi_level import electrons_below
+from parerg.methods.poles.gap import few_carriers
 from parerg.methods.poles.last_level import Verdict, finish
 from parerg.methods.poles.levels import descend
 from parerg.methods.poles.measure import spectral_weights
@@ -45,7 +46,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
             budget = replace(work.known.budget, half_width=plan.half_width)
             sums, levels = descend(work, plan, budget)
             verdict = finish(work, plan, sums, budget)
-            converged = _meets(work, plan, verdict, budget)
+            converged = _meets(work, plan, verdict, budget, sums.energy_error)
             reason = (
                 None
                 if converged and verdict.mu_error <= budget.near
@@ -96,9 +97,16 @@ def _rounding(work: Run, plan: Expansion, budget: Budget) -> float:
     return budget.rounding(abs(plan.centre - work.known.stairs.energies[0]) + abs(plan.centre))
 
 
-def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> bool:
-    """Whether the band energy and rho keep the promise."""
+def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget, lost: float) -> bool:
+    """Whether the band energy and rho keep the promise. Lost digits have cost `lost` of the error.
+
+    What a pivoted elimination still loses is the rounding of H and S, which far levels and an
+    overlap magnify. That may use the tolerance of the whole spectrum, far levels included.
+    """
     allowed = budget.energy + _rounding(work, plan, budget)
+    if work.known.careful:
+        whole = budget.tol * budget.capacity * float(np.ptp(work.known.stairs.guide[0])) / 2
+        allowed = max(allowed, min(allowed + lost, whole))
     return bool(verdict.energy_error <= allowed and verdict.density_error <= budget.occupation)
 
 
@@ -146,9 +154,7 @@ def _solution(
         raise AccuracyError("method poles broke down: the elimination overflowed")
     mu, warnings = plan.mu + verdict.shift, list(plan.warnings)
     if verdict.mu_error > budget.near:
-        warnings.append(
-            f"so few carriers fix mu that it may be off by {budget.unit * verdict.mu_error:.1e}"
-        )
+        warnings.append(few_carriers(budget.unit * verdict.mu_error))
     rho = [matrices["density"] for matrices in sums.matrices]
     levels = _closed(work, plan, levels, rho)
 

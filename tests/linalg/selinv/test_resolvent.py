@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse
 
-from parerg.errors import Stopped
+from parerg.errors import ParergError, Stopped
 from parerg.linalg.patterns import identity, stored_on, union
 from parerg.linalg.selinv import mapping, native, pulse
 from parerg.linalg.selinv.analysis import Analysis
@@ -116,6 +116,12 @@ def test_whitened_noise_has_the_inverse_as_its_covariance(comm):
     mine = slice(*resolvent.analysis.pattern.cuts[comm.rank :][:2])
     V = joined(comm, Solver(resolvent, 0j).whiten(np.eye(72)[mine]))
     assert abs(V @ V.conj().T - np.linalg.inv(dense(S))).max() < 1e-12
+
+
+def test_more_entries_than_metis_can_count_are_refused(comm, monkeypatch):
+    monkeypatch.setattr("parerg.linalg.selinv.analysis.MOST_ENTRIES", 100)
+    with pytest.raises(ParergError, match="at most 100 entries"):
+        resolvent_of(m.lattice(9, 8), None, comm)()
 
 
 def test_the_ranks_share_the_factor(comm):

@@ -11,6 +11,8 @@ pytestmark = pytest.mark.collective
 ALL = 1000
 # Beside the first twenty: outliers, gaps at a temperature and crowded levels, which are rare.
 QUICK = {*range(20), 35, 37, 174, 212, 236, 321, 410, 505, 612, 746, 781, 938}
+# A lone level that is partly filled, a count that falls on a flat band, and very few carriers.
+QUICK |= {109, 277, 494, 517, 547}
 
 
 @pytest.mark.parametrize(
