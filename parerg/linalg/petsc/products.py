@@ -82,16 +82,20 @@ def weighted_sum(factors: Sequence[float], terms: Sequence[PETSc.Mat]) -> sparse
 def product_minus(A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat, comm: MPI.Comm) -> PETSc.Mat:
     """A B - C, for square matrices that are divided alike.
 
-    Where A's rows are short, MatAXPY would take longer than the product. The whole is then one
-    product of (A, -1) with B stacked on C, where each rank's rows of C follow its rows of B.
+    A sparse MatAXPY would take longer than the product. Where A's rows are long, C is subtracted
+    as the product's patches are joined. Where they are short, the whole is one product of (A, -1)
+    with B stacked on C, where each rank's rows of C follow its rows of B.
     """
     n, rows = A.getSize()[0], A.getLocalSize()[0]
-    if any(map(is_dense, (A, B, C))) or comm.allreduce(stored_entries(A)) >= LONG_ROW * n:
+    if any(map(is_dense, (A, B, C))):
         result = product(A, B, comm)
         if is_dense(C) and not is_dense(result):
             result = new_mat(as_array(local_rows(result)), comm)
         result.axpy(-1.0, C)
         return result
+    if comm.allreduce(stored_entries(A)) >= LONG_ROW * n:
+        destroy_unused(comm)
+        return new_mat(_sliced_rows(A, B, comm, 0.0) - local_rows(C), comm)
     cuts, a = A.getOwnershipRanges().astype(np.int64), sparse_rows(A)
     left = sorted_csr(a.data, a.indices + cuts[owners(cuts, a.indices)], a.indptr, (rows, 2 * n))
     left -= unit_rows(2 * cuts[comm.rank] + rows + np.arange(rows), 2 * n)
@@ -137,14 +141,26 @@ def stored_entries(A: PETSc.Mat) -> int:
 
 
 def _by_slices(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) -> PETSc.Mat:
-    """AIJ x AIJ, for a slice of each rank's rows at a time."""
-    left_row, right_row = (comm.allreduce(stored_entries(M)) / M.getSize()[0] for M in (A, B))
-    patches = min(left_row, right_row) >= LONG_ROW and negligible >= 0
-    count = _pieces(stored_entries(A) * right_row / (PANEL_GAIN if patches else 1), comm)
-    if count == 1 and not patches:
+    """AIJ x AIJ, whole if that is short work."""
+    if _slicing(A, B, comm, negligible) == (1, False):
         C = A.matMult(B)
         _pulse.get()()
         return C
+    return new_mat(_sliced_rows(A, B, comm, negligible), comm, B.getLocalSize()[1])
+
+
+def _slicing(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) -> tuple[int, bool]:
+    """The number of slices, and whether they are multiplied in dense patches."""
+    left_row, right_row = (comm.allreduce(stored_entries(M)) / M.getSize()[0] for M in (A, B))
+    patches = min(left_row, right_row) >= LONG_ROW and negligible >= 0
+    return _pieces(stored_entries(A) * right_row / (PANEL_GAIN if patches else 1), comm), patches
+
+
+def _sliced_rows(
+    A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float
+) -> sparse.csr_matrix:
+    """This rank's rows of AIJ x AIJ, a slice at a time."""
+    count, patches = _slicing(A, B, comm, negligible)
     left, slices = local_rows(A), []
     for start, stop in pairwise(even_cuts(left.shape[0], count)):
         rows = left[start:stop] if count > 1 else left
@@ -157,7 +173,7 @@ def _by_slices(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) ->
             slices.append(local_rows(new_mat(rows, comm, A.getLocalSize()[1]).matMult(B)))
             destroy_unused(comm)
         _pulse.get()()
-    return new_mat(sparse.vstack(slices, "csr"), comm, B.getLocalSize()[1])
+    return sparse.vstack(slices, "csr")
 
 
 def _patch(

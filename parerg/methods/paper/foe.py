@@ -15,6 +15,7 @@ from parerg.methods.paper.progress import Progress
 from parerg.numerics.bounds import spectrum_ends
 
 TERMS_AT_ONCE = 16  # from which adding them to the sum costs less than adding them up
+HELD_ENTRIES = 2e6  # on a rank. Their sum copies them twice, which is some 70 MB.
 
 
 def order_estimate(beta_s: float, digits: float) -> int:
@@ -71,10 +72,11 @@ class Expansion:
             kept[f"held T_{k}"] = T
             recent = range(max(k + 1 - TERMS_AT_ONCE, 0), k + 1)
             held = [j for j in recent if f"held T_{j}" in kept]
-            if T.dense or len(held) == TERMS_AT_ONCE or k == self.order:
+            large = len(held) * T.entries_stored() > HELD_ENTRIES * T.comm.size
+            if T.dense or large or len(held) == TERMS_AT_ONCE or k == self.order:
                 terms = [(coefficients[j], kept.pop(f"held T_{j}")) for j in held]
-                part = weighted_sum(terms)
-                kept["sum"] = kept["sum"].add(1.0, part) if "sum" in kept else part
+                terms += [(1.0, kept.pop("sum"))] if "sum" in kept else []
+                kept["sum"] = weighted_sum(terms)
         return kept.pop("sum")
 
     def _terms(self, task: str, progress: Progress) -> Iterator[tuple[int, Matrix]]:
