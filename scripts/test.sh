@@ -9,6 +9,7 @@ shift 3
 . scripts/mpi.sh
 # Ranks that outnumber the cores must not spin while they wait.
 export OMPI_MCA_mpi_yield_when_idle=1
+export MPIR_CVAR_CH4_PROGRESS_THROTTLE=1 MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT=64
 
 pytest=("$venv/bin/python" -m pytest -q -rfEs
     -o "faulthandler_timeout=$limit" -o faulthandler_exit_on_timeout=true "$@")

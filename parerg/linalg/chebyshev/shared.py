@@ -1,5 +1,6 @@
 """Lets the ranks of one node read each other's rows in place."""
 
+import ctypes
 import mmap
 import os
 from contextlib import ExitStack, suppress
@@ -10,6 +11,8 @@ from scipy import sparse
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import offsets
 from parerg.parallel.runtime import MPI
+
+CLOSE_ON_EXEC = 1  # Linux's MFD_CLOEXEC
 
 
 def in_common(matrix: Rows) -> Rows:
@@ -36,6 +39,14 @@ def in_common(matrix: Rows) -> Rows:
     return Rows(whole, np.array([0, n]), MPI.COMM_SELF)
 
 
+def _nameless_file() -> int:
+    """From the C library, since conda's Python is built without `os.memfd_create`."""
+    descriptor = ctypes.CDLL(None).memfd_create(b"parerg", CLOSE_ON_EXEC)
+    if descriptor < 0:
+        raise OSError("memfd_create has failed")
+    return descriptor
+
+
 def _memory(comm: MPI.Comm, size: int) -> mmap.mmap | None:
     """Zeroed bytes that all ranks map, if they are on one Linux node.
 
@@ -47,7 +58,7 @@ def _memory(comm: MPI.Comm, size: int) -> mmap.mmap | None:
     with ExitStack() as stack:
         if comm.rank == 0:
             with suppress(OSError, AttributeError):
-                descriptor = os.memfd_create("parerg")
+                descriptor = _nameless_file()
                 stack.callback(os.close, descriptor)
                 os.ftruncate(descriptor, size)
                 offer = f"/proc/{os.getpid()}/fd/{descriptor}", os.fstat(descriptor)

@@ -2,13 +2,12 @@ import warnings
 
 import pytest
 
-from tests.conftest import ROOT
-from tests.test_manual import blocks, commands
+from tests.manual import ROOT, blocks, commands
 
 
 @pytest.mark.slow
 def test_the_examples_of_the_page_on_formats_run(cli, tmp_path, monkeypatch):
-    page = (ROOT / "docs/formats.md").read_text()
+    page = "docs/formats.md"
     (tmp_path / "data").symlink_to(ROOT / "data")
     monkeypatch.chdir(tmp_path)
     for words in commands(page):
