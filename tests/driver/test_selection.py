@@ -71,7 +71,7 @@ def test_the_fastest_of_those_that_fit(of_dense, of_folded, of_poles, method, fi
 
 
 def test_a_small_full_matrix_is_not_even_surveyed():
-    job = prepare(np.ones((400, 400)), filling=0.5)
+    job = prepare(np.ones((250, 250)), filling=0.5)  # small for a complex PETSc too
     assert list(predict(job).estimates) == ["dense"]
     assert list(predict(job, thorough=True).estimates) == ["dense", "poles", "folded"]
 
