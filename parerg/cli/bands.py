@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 from parerg.cli import problem, report, source
 from parerg.cli.options import add_supervision_arguments
 from parerg.cli.plot import check_picture, save_picture
-from parerg.errors import InputError, ParergError
+from parerg.errors import InputError
 
 if TYPE_CHECKING:
     from parerg.driver.bands import BandsJob
@@ -84,17 +84,13 @@ def run_job(args: argparse.Namespace, asked: BandsJob) -> int:
     total = comm.bcast(time.monotonic() - args.started)
     bands = replace(bands, seconds=bands.seconds | {"total": total})
 
-    failures = []
-    for name, path in files.items():
-        try:
-            (_write if name == "output" else _draw)(path, bands, comm)
-        except ParergError as error:
-            failures.append(error)
+    writers = {"output": _write, "plot": _draw}
+    failure = outputs.write_each(args, lambda name, path: writers[name](path, bands, comm))
     if comm.rank == 0:
         running.warn_of_the_rest(bands.warnings, asked.job)
         print((report.as_json if args.json else report.describe_bands)(bands.summary()), flush=True)
-    if failures:
-        raise failures[0]
+    if failure:
+        raise failure
     return 0
 
 

@@ -56,11 +56,16 @@ def check_contents(args: argparse.Namespace, job: Job) -> None:
 
 
 def write(args: argparse.Namespace, outcome: Outcome) -> ParergError | None:
-    """Write all that can be written, and give the first failure. Collective."""
+    """`write_each` for the outputs of a solve."""
+    return write_each(args, lambda name, path: _WRITERS[name](path, outcome))
+
+
+def write_each(args: argparse.Namespace, writer: Callable[[str, str], None]) -> ParergError | None:
+    """Write all that can be, by `writer(name, path)`, and give the first failure. Collective."""
     failures = []
     for name, path in asked(args).items():
         try:
-            _WRITERS[name](path, outcome)
+            writer(name, path)
         except ParergError as error:
             failures.append(error)
     return next(iter(failures), None)

@@ -45,9 +45,7 @@ def describe(summary: Summary, units: str | None) -> str:
             lines.append((label, "unresolved" if value is None else f"{value:.12g}{suffix}"))
     for name, value in summary.get("observables", {}).items():
         lines.append((f"<{name}>", f"{value:.12g}"))
-    seconds = summary["seconds"]
-    spent = f"{span(seconds['solve'])} to solve, {span(seconds['total'])} in all"
-    lines.append(("time", spent + ", continued from a checkpoint" * summary["resumed"]))
+    lines.append(("time", _time_spent(summary)))
     if not summary["converged"]:
         lines.append(("converged", "NO"))
     tables = _shares(summary.get("channels", [])), _eigenpairs(summary.get("eigenpairs", []))
@@ -56,13 +54,12 @@ def describe(summary: Summary, units: str | None) -> str:
 
 def describe_bands(summary: Summary) -> str:
     """The Fermi level, and a row of energies for each k-point if the summary has them."""
-    unit, seconds = f" {summary['units']}" if summary["units"] else "", summary["seconds"]
-    spent = f"{span(seconds['solve'])} to solve, {span(seconds['total'])} in all"
+    unit = f" {summary['units']}" if summary["units"] else ""
     lines = [
         ("orbitals", f"{summary['n']}"),
         ("method", f"{summary['method']} on {counted(summary['ranks'], 'rank')}"),
         ("mu", f"{summary['mu']:.12g}{unit}"),
-        ("time", spent + ", continued from a checkpoint" * summary["resumed"]),
+        ("time", _time_spent(summary)),
     ]
     if "k" not in summary:
         return labelled(lines)
@@ -74,6 +71,12 @@ def describe_bands(summary: Summary) -> str:
     ]
     header = ["k1", "k2", "k3", "below", *(f"e{j + 1}" for j in range(len(rows[0]) - 4))]
     return f"{labelled(lines)}\n\n{table(header, rows)}"
+
+
+def _time_spent(summary: Summary) -> str:
+    seconds = summary["seconds"]
+    spent = f"{span(seconds['solve'])} to solve, {span(seconds['total'])} in all"
+    return spent + ", continued from a checkpoint" * summary["resumed"]
 
 
 def _ldos(ldos: Summary | None) -> str:

@@ -55,7 +55,8 @@ class BandsJob:
             raise InputError(
                 f"states must be from 1 to the {job.n} orbitals of the cell, not {states!r}"
             )
-        found = _idle_path(job, path), None if has_mesh else _gamma_alone(job)
+        mu_from_gamma = not has_mesh and job.options.mu is None
+        found = _idle_path(job, path), _gamma_alone(job) if mu_from_gamma else None
         return cls(replace(job, warnings=[*job.warnings, *filter(None, found)]), path, int(states))
 
     @property
@@ -90,7 +91,7 @@ def _gamma_alone(job: Job) -> str | None:
     H = periodic(job.H[0])
     (row, _, value), (r, column) = H.entries(), H.blocks()
     shares = crossing_shares(Cell(job.n, H.shifts[r], row, column, value), job.comm)
-    if job.options.mu is not None or not is_small(job.n, shares):
+    if not is_small(job.n, shares):
         return None
     return "the cell is small, and its Fermi level is that of Gamma alone: give a k-mesh, or mu"
 

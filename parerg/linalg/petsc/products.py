@@ -95,7 +95,8 @@ def product_minus(A: PETSc.Mat, B: PETSc.Mat, C: PETSc.Mat, comm: MPI.Comm) -> P
         return result
     if comm.allreduce(stored_entries(A)) >= LONG_ROW * n:
         destroy_unused(comm)
-        return new_mat(_sliced_rows(A, B, comm, 0.0) - local_rows(C), comm)
+        AB = _sliced_rows(A, B, comm, 0.0, *_slicing(A, B, comm, 0.0))
+        return new_mat(AB - local_rows(C), comm)
     cuts, a = A.getOwnershipRanges().astype(np.int64), sparse_rows(A)
     left = sorted_csr(a.data, a.indices + cuts[owners(cuts, a.indices)], a.indptr, (rows, 2 * n))
     left -= unit_rows(2 * cuts[comm.rank] + rows + np.arange(rows), 2 * n)
@@ -142,11 +143,13 @@ def stored_entries(A: PETSc.Mat) -> int:
 
 def _by_slices(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) -> PETSc.Mat:
     """AIJ x AIJ, whole if that is short work."""
-    if _slicing(A, B, comm, negligible) == (1, False):
+    count, patches = _slicing(A, B, comm, negligible)
+    if count == 1 and not patches:
         C = A.matMult(B)
         _pulse.get()()
         return C
-    return new_mat(_sliced_rows(A, B, comm, negligible), comm, B.getLocalSize()[1])
+    rows = _sliced_rows(A, B, comm, negligible, count, patches)
+    return new_mat(rows, comm, B.getLocalSize()[1])
 
 
 def _slicing(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) -> tuple[int, bool]:
@@ -157,10 +160,9 @@ def _slicing(A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float) -> t
 
 
 def _sliced_rows(
-    A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float
+    A: PETSc.Mat, B: PETSc.Mat, comm: MPI.Comm, negligible: float, count: int, patches: bool
 ) -> sparse.csr_matrix:
-    """This rank's rows of AIJ x AIJ, a slice at a time."""
-    count, patches = _slicing(A, B, comm, negligible)
+    """This rank's rows of AIJ x AIJ, in the slices that `_slicing` has chosen."""
     left, slices = local_rows(A), []
     for start, stop in pairwise(even_cuts(left.shape[0], count)):
         rows = left[start:stop] if count > 1 else left

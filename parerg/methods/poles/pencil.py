@@ -15,6 +15,7 @@ from parerg.linalg.selinv.native import LANES
 from parerg.linalg.selinv.pivoting import pivoted
 from parerg.linalg.selinv.pulse import Pulse
 from parerg.linalg.selinv.resolvent import Resolvent, Workspace
+from parerg.linalg.selinv.solver import Solver
 from parerg.methods.contract import Channel, Problem
 from parerg.methods.poles.budget import EPSILON, Budget
 from parerg.parallel.comm import summed
@@ -72,6 +73,13 @@ class Pencil:
             _check_room(analysis)
             self._pivoted = z, self._resolvent(analysis)
         return self._pivoted[1]
+
+    def solver_at(self, z: complex, perturbation: float) -> Solver:
+        """The factor at z, pivoted if the plain one's rounding could change H by more than that."""
+        solver = Solver(self.plain, z)
+        if 20 * EPSILON * solver.inertia.growth[0] <= perturbation:
+            return solver
+        return Solver(self.pivoted_at(z), z)
 
     def count(self, energies: np.ndarray, resolution: float) -> np.ndarray:
         """The number of levels below each energy. One within `resolution` may go either way."""

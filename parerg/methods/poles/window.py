@@ -14,9 +14,7 @@ import numpy as np
 from scipy import linalg
 
 from parerg.linalg.eigen import eigh_small
-from parerg.linalg.selinv.solver import Solver
 from parerg.methods.contract import Eigenpairs
-from parerg.methods.poles.budget import EPSILON
 from parerg.methods.poles.pencil import Pencil
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import COMPLEX_PETSC
@@ -67,11 +65,8 @@ def iterate(
     pencil: Pencil, centre: float, eta: float, count: int, accuracy: float
 ) -> Iterator[Ritz]:
     """Ever better approximations of the `count` eigenpairs nearest `centre`."""
-    z = complex(centre, eta)
-    solver = Solver(pencil.plain, z)
     # A perturbation of H turns a vector by its size over the distance to the next level.
-    if not 20 * EPSILON * solver.inertia.growth[0] <= accuracy * eta:
-        solver = Solver(pencil.pivoted_at(z), z)
+    solver = pencil.solver_at(complex(centre, eta), accuracy * eta)
 
     def T(V: np.ndarray, SV: np.ndarray | None = None) -> np.ndarray:
         B = pencil.overlap(V) if SV is None else SV

@@ -10,8 +10,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.linalg.selinv.solver import Solver
-from parerg.methods.poles.budget import EPSILON
 from parerg.methods.poles.pencil import Pencil
 from parerg.parallel.comm import summed
 
@@ -28,10 +26,7 @@ def nearest_energies(pencil: Pencil, z: complex, wanted: int, error: float) -> n
     Each lies within `error` of a level: if T v - v / (e - z) has the S-norm r, then a level lies
     within about r |e - z|^2 of e. The true error is of the order of that bound's square.
     """
-    solver = Solver(pencil.plain, z)
-    if not 20 * EPSILON * solver.inertia.growth[0] <= error:
-        solver = Solver(pencil.pivoted_at(z), z)
-
+    solver = pencil.solver_at(z, error)
     block = min(wanted + SPARE_VECTORS, pencil.n)
     new = solver.solve(pencil.overlap(pencil.noise(block)))
     V = TV = new[:, :0]

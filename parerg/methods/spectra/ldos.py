@@ -15,13 +15,11 @@ from parerg.errors import AccuracyError
 from parerg.linalg.patterns import row_sums
 from parerg.linalg.selinv.native import LANES, MOST_FUNCTIONS
 from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.levels import ERROR_OVER_RESIDUAL
 from parerg.methods.poles.pencil import Pencil
 from parerg.parallel.events import phase
 
 BATCH = min(LANES, MOST_FUNCTIONS)
-# The residual of (H - z S) G follows the error of W G within this factor. A state at E gives
-# W G = 1, so that error is held to what is promised of an occupation.
-SAFETY = 10
 
 
 def by_inversion(
@@ -30,7 +28,8 @@ def by_inversion(
     """This rank's rows, with a column for each of up to `BATCH` energies, and the largest
     residual of the diagonal of (H - z S) G. Collective."""
     z = (energies - budget.origin + 1j * width) / budget.unit
-    weight, allowed = -1j / (np.pi * budget.unit), budget.occupation / SAFETY
+    # A state at E gives W G = 1, so the error of W G is held to what is promised of an occupation.
+    weight, allowed = -1j / (np.pi * budget.unit), budget.occupation / ERROR_OVER_RESIDUAL
     # Between the levels W G is only about W / dE. Pivoting is tried before that is lost.
     wanted = allowed * min(z[0].imag / budget.half_width, 1.0)
     with phase("Poles"):
