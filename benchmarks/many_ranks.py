@@ -14,9 +14,9 @@ import numpy as np
 
 from benchmarks import cases
 from parerg.linalg.selinv.mapping import deal
-from parerg.linalg.selinv.ordering import candidates
+from parerg.linalg.selinv.ordering import fastest_outline
 from parerg.linalg.selinv.share import Layout, Share
-from parerg.linalg.selinv.tree import Outline, Tree
+from parerg.linalg.selinv.tree import Tree
 
 RANKS = 1, 16, 100, 1000
 
@@ -24,9 +24,7 @@ RANKS = 1, 16, 100, 1000
 def model(name: str) -> None:
     """Print a line for each number of ranks."""
     graph, began = cases.problem(name)[0], clock()
-    tree = Tree.of(
-        graph, min((Outline.of(graph, o) for o in candidates(graph, 1)), key=Outline.seconds)
-    )
+    tree = Tree.of(graph, fastest_outline(graph, 1))
     ordering, alone = clock() - began, deal(tree, 1).seconds
     print(f"{name}: ordering {ordering:.0f} s, largest front {tree.size.max()} rows")
     print(" ranks  s a level  speed-up  MB a rank  s to plan")

@@ -49,11 +49,13 @@ def lent_cores(comm: MPI.Comm, rows: int, workers: int = 1) -> Iterator[None]:
     cores, count = _share(comm, workers, _running())
     try:
         with ExitStack() as stack:
-            if comm.rank < workers and count > _threads():
+            if comm.rank < workers and count > blas_threads():
                 stack.callback(_bind, _cores())
                 _bind(cores)
                 count = _useful(rows, min(count, len(_cores())))
-                stack.enter_context(_pools().limit(limits=max(count, _threads()), user_api="blas"))
+                stack.enter_context(
+                    _pools().limit(limits=max(count, blas_threads()), user_api="blas")
+                )
             yield
     except ParergError:
         _sleep_until_all(comm)
@@ -72,7 +74,7 @@ def _share(comm: MPI.Comm, workers: int, running: int) -> tuple[set[int], int]:
     Of the `running` tasks on the node, each that is not one of our ranks takes a core away.
     """
     node = MPI.Get_processor_name()
-    found = comm.allgather((node, _cores(), _threads(), comm.rank < workers, running))
+    found = comm.allgather((node, _cores(), blas_threads(), comm.rank < workers, running))
     here = [rank for rank in found if rank[0] == node]
     _, cores, threads, working, seen = zip(*here, strict=True)
     together = set().union(*cores)
@@ -108,7 +110,8 @@ def _bind(cores: set[int]) -> None:
                 os.sched_setaffinity(int(thread), cores)
 
 
-def _threads() -> int:
+def blas_threads() -> int:
+    """The threads that this rank's BLAS runs now."""
     return max((pool["num_threads"] for pool in _pools().select(user_api="blas").info()), default=1)
 
 

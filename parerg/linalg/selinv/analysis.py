@@ -14,7 +14,7 @@ from scipy import sparse
 from parerg.errors import ParergError
 from parerg.linalg.rows import Rows
 from parerg.linalg.selinv.mapping import deal
-from parerg.linalg.selinv.ordering import MOST_ENTRIES, candidates
+from parerg.linalg.selinv.ordering import MOST_ENTRIES, fastest_outline
 from parerg.linalg.selinv.share import Layout, Share
 from parerg.linalg.selinv.tree import Outline, Tree, multiplications
 from parerg.parallel.comm import Lookup, alltoall, gathered, offsets
@@ -112,8 +112,7 @@ def _shares(
     parts = np.ones(len(columns), np.int8), columns, offsets(counts)
     graph = sparse.csr_matrix(parts, shape=(pattern.n, pattern.n))
     if pivots is None:
-        outlines = [Outline.of(graph, order) for order in candidates(graph, comm.size)]
-        outline = min(outlines, key=Outline.seconds) if len(outlines) > 1 else outlines[0]
+        outline = fastest_outline(graph, comm.size)
     else:
         outline = Outline.of(graph, pivots.order, pivots.rotations[:, 1:].any(axis=1))
     tree = Tree.of(graph, outline)

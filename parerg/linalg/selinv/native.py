@@ -2,15 +2,20 @@
 
 import ctypes
 from ctypes import POINTER, c_double, c_int, c_int32, c_int64, c_uint8, c_void_p
+from dataclasses import dataclass
 from importlib.util import find_spec
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from parerg.linalg.kernels import blas_address
+from parerg.parallel.threads import blas_threads
 
 LANES = 4  # the energies of one batch
 MOST_FUNCTIONS = 4  # the weighted sums that one sweep can form
+PACKING_BYTES = 2**21
+BLAS_WINS = 3  # threads: one of its own is over half as fast as our products, and two gain less
 DONE, STOPPED, OUT_OF_MEMORY = range(3)
 
 Int32s, Int64s, Doubles, Flags = (POINTER(t) for t in (c_int32, c_int64, c_double, c_uint8))
@@ -76,7 +81,7 @@ class Batch(Struct):
         ("weights sums diagonal", Doubles),
         ("trace", c_double * (2 * LANES)),
         ("stack", c_void_p),
-        ("blocks", Doubles),
+        ("blocks packing", Doubles),
         ("blas real", Blas),
         ("progress", Progress),
         ("work unreported", c_double),
@@ -86,13 +91,13 @@ class Batch(Struct):
 
 class Sweep(Struct):
     _fields_ = _fields(
-        ("count", c_int64), ("fronts", Int32s), ("lane keep", c_int64), ("factor", c_void_p)
+        ("count", c_int64), ("fronts", Int32s), ("lane keep again", c_int64), ("factor", c_void_p)
     )
 
 
 class Vectors(Struct):
     _fields_ = _fields(
-        ("columns", c_int64), ("X scratch", Doubles), ("width transposed whiten", c_int64)
+        ("columns", c_int64), ("X scratch", c_void_p), ("transposed whiten", c_int64)
     )
 
 
@@ -109,7 +114,7 @@ class Pivoting(Struct):
 
 _SWEEP = [POINTER(Fronts), POINTER(Sweep), POINTER(Batch)]
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
-    "sizes": (None, [Int64s]),
+    "dissect": (c_int, [POINTER(Graph)]),
     "columns": (None, [POINTER(Graph), Int32s, Int32s, Int32s]),
     "join": (c_int64, [c_int64, Int32s, Int32s, Flags, c_int64, Int32s]),
     "count_entries": (None, [POINTER(Graph), Int32s, Int64s]),
@@ -120,40 +125,66 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
     "subtrees": (None, [POINTER(Fronts), c_int64, Int32s, Int32s]),
     "link": (None, [POINTER(Fronts), c_int64]),
     "slots": (c_int64, [POINTER(Fronts), POINTER(Sweep), Flags]),
-    "lanes_up": (c_int, _SWEEP),
-    "lanes_down": (c_int, _SWEEP),
-    "lanes_real_up": (c_int, _SWEEP),
-    "blas_up": (c_int, _SWEEP),
-    "blas_down": (c_int, _SWEEP),
-    "blas_real_up": (c_int, _SWEEP),
     "residuals": (None, [Doubles, c_int64, Doubles]),
-    "forward": (c_int, [*_SWEEP, POINTER(Vectors)]),
-    "backward": (c_int, [*_SWEEP, POINTER(Vectors)]),
     "choose": (c_int, [*_SWEEP, POINTER(Pivoting)]),
     "adopt": (c_int, [POINTER(Pivoting), c_int64, Flags, c_int64]),
     "forget": (None, [POINTER(Pivoting), c_int64]),
 }
 
 
-def _load() -> dict[str, Any]:
+@dataclass(frozen=True)
+class Kernels:
+    """The names of the kernels for small and for large fronts, at complex and at real energies."""
+
+    small: str
+    large: str
+    small_real: str = "lanes_real"
+
+    @property
+    def large_real(self) -> str:
+        """They count levels, and solve with an overlap."""
+        return f"{self.large}_real"
+
+    def signatures(self) -> dict[str, tuple[Any, list[Any]]]:
+        """The C types of all their functions."""
+        sweeps = [f"{name}_{way}" for name in (self.small, self.large) for way in ("up", "down")]
+        sweeps += [f"{self.small_real}_up", f"{self.large_real}_up"]
+        found = dict.fromkeys(sweeps, (c_int, _SWEEP))
+        for name, way in product((self.large, self.large_real), ("forward", "backward")):
+            found[f"{name}_{way}"] = c_int, [*_SWEEP, POINTER(Vectors)]
+        return found
+
+
+PORTABLE, AVX512 = Kernels("lanes", "blas"), Kernels("lanes_avx512", "packed")
+
+
+def _load() -> tuple[dict[str, Any], list[Kernels]]:
     spec = find_spec("parerg.linalg.selinv._selinv")
     if spec is None or spec.origin is None:
         raise ImportError("parerg's compiled kernels are missing: install the package with pip")
-    library = ctypes.CDLL(spec.origin)
-    functions = {name: getattr(library, f"selinv_{name}") for name in _SIGNATURES}
-    for name, function in functions.items():
-        function.restype, function.argtypes = _SIGNATURES[name]
-    sizes = (c_int64 * 4)()
-    functions["sizes"](sizes)
-    if list(sizes) != [ctypes.sizeof(struct) for struct in (Fronts, Batch, Sweep, Vectors)]:
+    library, sizes = ctypes.CDLL(spec.origin), (c_int64 * 5)()
+    library.selinv_sizes(sizes)
+    if list(sizes) != [*map(ctypes.sizeof, (Fronts, Batch, Sweep, Vectors)), PACKING_BYTES]:
         raise ImportError("parerg's compiled kernels are out of date: install the package again")
-    return functions
+    usable, functions = [PORTABLE, AVX512][: 1 + library.selinv_has_avx512()], {}
+    for signatures in (_SIGNATURES, *(kernels.signatures() for kernels in usable)):
+        for name, signature in signatures.items():
+            functions[name] = function = getattr(library, f"selinv_{name}")
+            function.restype, function.argtypes = signature
+    return functions, usable
 
 
-_FUNCTIONS = _load()
+_FUNCTIONS, USABLE = _load()
 COMPLEX_BLAS, REAL_BLAS = (
     Blas(*(blas_address(precision + field[0]) for field in Blas._fields_)) for precision in "zd"
 )
+
+
+def fastest() -> Kernels:
+    """Those in AVX-512 where they can run. They use one thread, so a user who has given the BLAS
+    several keeps it for the large fronts."""
+    best = USABLE[-1]
+    return best if blas_threads() < BLAS_WINS else Kernels(best.small, PORTABLE.large)
 
 
 def call(name: str, *arguments: Any) -> Any:

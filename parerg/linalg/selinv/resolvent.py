@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -83,10 +84,15 @@ class Resolvent:
         self.share, self.layout, self.comm = analysis.share, analysis.layout, analysis.comm
         self.dtype = np.dtype(float if analysis.sides == 1 else complex)
         self._H, self._S = (analysis.sources(A).astype(self.dtype, copy=False) for A in (H, S))
+        self.kernels = native.fastest()
 
-    def inertia(self, z: np.ndarray, logarithms: bool = False, keep: bool = False) -> Inertia:
-        """Eliminate only. With `keep`, the factor of a single energy stays for a `Solver`."""
-        return self._eliminate(z, logarithms, keep, "up")
+    def inertia(self, z: np.ndarray, logarithms: bool = False) -> Inertia:
+        """Eliminate only."""
+        return self._eliminate(z, self.kernels.small, self.kernels.large, logarithms)
+
+    def factorise(self, z: complex, kernel: str) -> Inertia:
+        """Eliminate all fronts for one energy with a kernel for large ones, and keep the factor."""
+        return self._eliminate(np.array([z]), kernel, kernel, keep=True)
 
     def count(self, z: np.ndarray) -> Inertia:
         """`inertia` just above the real axis, where Im z only keeps a pivot from being exactly 0.
@@ -94,16 +100,19 @@ class Resolvent:
         A real H does without it, in real arithmetic, unless that meets such a pivot.
         """
         if self.analysis.sides == 1:
-            found = self._eliminate(z, False, False, "real_up")
+            found = self._eliminate(z, self.kernels.small_real, self.kernels.large_real)
             if np.isfinite(found.growth).all():
                 return found
         return self.inertia(z)
 
-    def _eliminate(self, z: np.ndarray, logarithms: bool, keep: bool, kernel: str) -> Inertia:
+    def _eliminate(
+        self, z: np.ndarray, small: str, large: str, logarithms: bool = False, keep: bool = False
+    ) -> Inertia:
         batch = self.batch(z, logarithms)
-        self._small(batch, f"lanes_{kernel}", keep)
+        forest = self.small_factor() if keep else self.forest("small", self.share.small, 0, False)
+        self._run(batch, "Small", [(f"{small}_up", forest)])
         for lanes in self._waves(len(z)):
-            self._up(batch, f"blas_{kernel}", lanes, keep)
+            self._up(batch, f"{large}_up", lanes, keep)
         negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
         growth = batch.view("growth").copy()
         self.comm.Allreduce(MPI.IN_PLACE, growth, op=MPI.MAX)
@@ -122,11 +131,18 @@ class Resolvent:
         batch.weights = np.pad(weights.astype(complex), ((0, 0), (0, LANES - len(z))))
         batch.sums, batch.diagonal = sums, diagonal
 
-        self._small(batch, "lanes_up")
+        up, down = (f"{self.kernels.small}_{way}" for way in ("up", "down"))
+        *others, last = self.layout.groups
+        dropped = self.forest("small", self.share.small[: -len(last)], 0, keep=False)
+        kept = self.forest("small", last, 0)
+        self._run(batch, "Small", [(up, dropped), (up, kept)])
         for lanes in self._waves(len(z)):
-            self._up(batch, "blas_up", lanes, keep=True)
-            self._down(batch, lanes)
-        self._small(batch, "lanes_down")
+            self._up(batch, f"{self.kernels.large}_up", lanes, keep=True)
+            self._down(batch, f"{self.kernels.large}_down", lanes)
+        again = (self.forest("small", group, 0, again=True) for group in others)
+        self._run(
+            batch, "Small", chain([(down, kept)], ((k, f) for f in again for k in (up, down)))
+        )
 
         trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
         found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)
@@ -143,6 +159,7 @@ class Resolvent:
             logarithms=logarithms,
             stack=self.memory("stack"),
             blocks=self.memory("blocks"),
+            packing=self.memory("packing"),
             blas=native.COMPLEX_BLAS,
             real=native.REAL_BLAS,
             progress=self.pulse.callback(),
@@ -156,30 +173,35 @@ class Resolvent:
         return self.workspace.take(name, self.layout.needs[name])
 
     def forest(
-        self, name: object, fronts: np.ndarray, lane: int, keep: bool = True
+        self, name: object, fronts: np.ndarray, lane: int, keep: bool = True, again: bool = False
     ) -> native.Sweep:
         """The kernels' structure for the `fronts` whose factor is the array `name`."""
-        return native.Sweep(len(fronts), fronts, lane, keep, self.memory(name if keep else "panel"))
+        factor = self.memory(name if keep else "panel")
+        return native.Sweep(len(fronts), fronts, lane, keep, again, factor)
+
+    def small_factor(self) -> native.Sweep:
+        """All small fronts, with room for the factor of one energy."""
+        factor = self.workspace.take("small", self.layout.needs_to_solve["small"])
+        return native.Sweep(len(self.share.small), self.share.small, 0, True, False, factor)
 
     def _waves(self, count: int) -> Iterator[range]:
         wave = self.share.wave
         return (range(first, min(first + wave, count)) for first in range(0, count, wave))
 
-    def _run(self, batch: native.Batch, kernel: str, forests: Iterable[native.Sweep]) -> None:
-        """Call a kernel for this rank's forests, and wait for the other ranks."""
-        with self.pulse.work(), phase("Small" if kernel.startswith("lanes") else "Large"):
-            for forest in forests:
+    def _run(
+        self, batch: native.Batch, event: str, calls: Iterable[tuple[str, native.Sweep]]
+    ) -> None:
+        """Call kernels for this rank's forests, and wait for the other ranks."""
+        with self.pulse.work(), phase(event):
+            for kernel, forest in calls:
                 native.call(kernel, self.layout.fronts, forest, batch)
             PETSc.Log.logFlops(FLOPS * batch.work)
             batch.work = 0
 
-    def _small(self, batch: native.Batch, kernel: str, keep: bool = True) -> None:
-        self._run(batch, kernel, [self.forest("small", self.share.small, 0, keep)])
-
     def _large(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
         fronts = self.share.large
         forests = [self.forest(("large", w), fronts, lane, keep) for w, lane in enumerate(lanes)]
-        self._run(batch, kernel, forests)
+        self._run(batch, "Large", [(kernel, forest) for forest in forests])
 
     def _top(
         self, batch: native.Batch, kernel: str, stage: Stage, lanes: range, keep: bool
@@ -189,7 +211,7 @@ class Resolvent:
             for front, w in stage.tasks
             if w < len(lanes)
         ]
-        self._run(batch, kernel, forests)
+        self._run(batch, "Large", [(kernel, forest) for forest in forests])
 
     def _up(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
         self._large(batch, kernel, lanes, keep)
@@ -198,12 +220,12 @@ class Resolvent:
             exchange_in_place(self.comm, *blocks)
             self._top(batch, kernel, stage, lanes, keep)
 
-    def _down(self, batch: native.Batch, lanes: range) -> None:
+    def _down(self, batch: native.Batch, kernel: str, lanes: range) -> None:
         for stage in reversed(self.share.stages):
-            self._top(batch, "blas_down", stage, lanes, keep=True)
+            self._top(batch, kernel, stage, lanes, keep=True)
             blocks = (self._blocks(moves, lanes) for moves in (stage.receives, stage.sends))
             exchange_in_place(self.comm, *blocks)
-        self._large(batch, "blas_down", lanes, keep=True)
+        self._large(batch, kernel, lanes, keep=True)
 
     def _blocks(
         self, moves: list[tuple[int, int, int]], lanes: range

@@ -13,6 +13,9 @@ from parerg.linalg.selinv.tree import Tree
 from parerg.parallel.comm import offsets, ranges
 
 COMPLEX = 16  # bytes
+# The small fronts' factor holds four energies, so in a large sheet it would be most of the memory.
+# About so many bytes of it are kept at once. Eliminating the rest again adds 3 to 8% to the time.
+GROUP = 2**25
 
 
 @dataclass(frozen=True)
@@ -152,7 +155,9 @@ def _block_starts(sizes: np.ndarray, lifetimes: dict[int, range]) -> tuple[np.nd
 class Layout:
     """A share's places in memory. `sides` is 1 for real matrices and 2 for complex ones.
 
-    `needs` has the bytes of each array that the sweeps work in.
+    `needs` has the bytes of each array that the sweeps work in. A `Solver` keeps the factor of all
+    small fronts, which makes that `needs_to_solve`. Selected inversion keeps that of one of their
+    `groups` only, and eliminates the others again when it comes back down to them.
     """
 
     def __init__(self, share: Share, sides: int) -> None:
@@ -170,6 +175,7 @@ class Layout:
         self.needs: dict[object, int] = {
             "blocks": COMPLEX * all_blocks,
             "diagonal": COMPLEX * LANES * len(tree.labels),
+            "packing": native.PACKING_BYTES,
             "stack": 0,
             "panel": 0,
         }
@@ -190,3 +196,19 @@ class Layout:
         for stage in share.stages:
             for front, w in stage.tasks:
                 place(("top", front, w), np.array([front], np.int32), 1)
+
+        whole = self.needs["small"]
+        sizes = COMPLEX * LANES * sides * (m * p)[share.small]
+        is_root = (share.copies > 0) | (tree.parent < 0)
+        cuts = _group_cuts(sizes, np.flatnonzero(is_root[share.small]) + 1)
+        self.groups = np.split(share.small, cuts[1:-1])
+        self.needs["small"] = int(np.diff(offsets(sizes)[cuts]).max(initial=0))
+        self.needs_to_solve = self.needs | {"small": max(self.needs["small"], whole // LANES)}
+
+
+def _group_cuts(sizes: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Cuts a list of fronts, whose subtrees have these `ends`, into groups of about `GROUP` bytes.
+    The last is a full one, since it is eliminated only once."""
+    before = offsets(sizes)
+    full = np.searchsorted(before[ends], np.arange(before[-1] - GROUP, 0, -GROUP))
+    return np.union1d(ends[full], [0, len(sizes)])

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable, Iterator
+
 import numpy as np
 
 from parerg.linalg.selinv import native
-from parerg.linalg.selinv.native import LANES
 from parerg.linalg.selinv.resolvent import FLOPS, Resolvent
 from parerg.linalg.selinv.share import Stage
 from parerg.parallel.comm import Lookup, ranges, summed
@@ -17,11 +18,15 @@ class Solver:
 
     Vectors are columns, whose rows are divided among the ranks as the pattern's are. All is
     collective. Every rank keeps the rows of the top, and they are summed after each stage.
+    A real H - z S takes real vectors, and works in real arithmetic.
     """
 
     def __init__(self, resolvent: Resolvent, z: complex) -> None:
         self._resolvent, self._share, self._comm = resolvent, resolvent.share, resolvent.comm
-        self.inertia = resolvent.inertia(np.array([z]), logarithms=True, keep=True)
+        self._dtype = complex if z.imag else resolvent.dtype.type
+        real = self._dtype is np.float64
+        self._kernel = resolvent.kernels.large_real if real else resolvent.kernels.large
+        self.inertia = resolvent.factorise(z, self._kernel)
         self._batch = resolvent.batch(np.array([z]))
         labels = self._share.tree.labels
         self._held = len(labels) if self._comm.rank == 0 else self._share.own_rows
@@ -40,37 +45,34 @@ class Solver:
         return self._run(B, whiten=True)
 
     def _run(self, B: np.ndarray, transposed: bool = False, whiten: bool = False) -> np.ndarray:
-        share, columns = self._share, B.shape[1]
-        X = np.zeros((len(share.tree.labels), columns), complex)
+        share, resolvent, columns = self._share, self._resolvent, B.shape[1]
+        X = np.zeros((len(share.tree.labels), columns), self._dtype)
         X[: self._held] = self._rows(B)
-        scratch = np.empty((share.tree.size.max(initial=0), columns), complex)
-        vectors = native.Vectors(columns, X, scratch, 1, transposed, whiten)
-        subtrees = [("small", share.small, LANES), (("large", 0), share.large, 1)]
+        scratch = np.empty((share.tree.size.max(initial=0), columns), self._dtype)
+        vectors = native.Vectors(columns, X, scratch, transposed, whiten)
+        subtrees = [resolvent.small_factor(), resolvent.forest(("large", 0), share.large, 0)]
 
-        def sweep(kernel: str, name: object, fronts: np.ndarray, width: int) -> None:
-            vectors.width = width
-            forest = self._resolvent.forest(name, fronts, 0)
-            native.call(kernel, self._resolvent.layout.fronts, forest, self._batch, vectors)
+        def sweep(way: str, forests: Iterable[native.Sweep]) -> None:
+            kernel, fronts = f"{self._kernel}_{way}", resolvent.layout.fronts
+            with resolvent.pulse.work():
+                for forest in forests:
+                    native.call(kernel, fronts, forest, self._batch, vectors)
 
-        def top(kernel: str, stage: Stage) -> None:
+        def top(stage: Stage) -> Iterator[native.Sweep]:
             for front in self._fronts(stage):
-                sweep(kernel, ("top", front, 0), np.array([front], np.int32), 1)
+                yield resolvent.forest(("top", front, 0), np.array([front], np.int32), 0)
 
-        with self._resolvent.pulse.work():
-            for forest in subtrees * (not whiten):
-                sweep("forward", *forest)
+        sweep("forward", [] if whiten else subtrees)
         for stage in share.stages:
             X[stage.rows] = summed(self._comm, X[stage.rows]) * self._mine(stage)
-            if not whiten:
-                top("forward", stage)
+            sweep("forward", [] if whiten else top(stage))
         for stage in reversed(share.stages):
-            top("backward", stage)
+            sweep("backward", top(stage))
             X[stage.rows] = summed(self._comm, X[stage.rows])
-        for forest in reversed(subtrees):
-            sweep("backward", *forest)
+        sweep("backward", reversed(subtrees))
         PETSc.Log.logFlops(FLOPS * self._batch.work)
         self._batch.work = 0
-        result = np.empty(B.shape, complex)
+        result = np.empty(B.shape, self._dtype)
         self._rows.put(X[: self._held], result)
         return result
 

@@ -35,13 +35,19 @@ class Outline:
         """`paired` marks the rows that must share a front with the next in `order`."""
         n, order = len(order), order.astype(np.int32)
         parent, counts, first = np.empty((3, n + 1), np.int32)
-        native.call("columns", _graph(graph, order), parent, counts, np.empty(3 * n, np.int32))
+        native.call(
+            "columns", ordered_graph(graph, order), parent, counts, np.empty(3 * n, np.int32)
+        )
         flags = np.zeros(n, np.uint8) if paired is None else paired[order].astype(np.uint8)
         fronts = native.call("join", n, parent, counts, flags, SMALL_FRONT, first)
         first = first[: fronts + 1]
         last = first[1:] - 1
         front_of = np.append(_front_of(first), np.int32(-1))
         return cls(order, first, np.diff(first) + counts[last] - 1, front_of[parent[last]])
+
+    def multiplications(self) -> float:
+        """Those of one energy."""
+        return float(multiplications(np.diff(self.first), self.size).sum())
 
     def seconds(self) -> float:
         """The predicted time of a batch."""
@@ -52,7 +58,8 @@ def _front_of(first: np.ndarray) -> np.ndarray:
     return np.repeat(np.arange(len(first) - 1, dtype=np.int32), np.diff(first))
 
 
-def _graph(graph: sparse.csr_matrix, order: np.ndarray) -> native.Graph:
+def ordered_graph(graph: sparse.csr_matrix, order: np.ndarray) -> native.Graph:
+    """The C structure, in which row `order[k]` is eliminated k-th."""
     position = np.empty_like(order)
     position[order] = np.arange(len(order), dtype=np.int32)
     indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
@@ -101,7 +108,7 @@ class Tree:
     def of(cls, graph: sparse.csr_matrix, outline: Outline) -> Tree:
         """The whole tree."""
         count, front_of = len(outline.size), _front_of(outline.first)
-        ordered = _graph(graph, outline.order)
+        ordered = ordered_graph(graph, outline.order)
         entries = np.zeros(count, np.int64)
         native.call("count_entries", ordered, front_of, entries)
         row_start, entry_start = offsets(outline.size), offsets(entries)

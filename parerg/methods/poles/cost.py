@@ -66,8 +66,10 @@ def estimate(problem: Problem) -> Estimate:
     seconds = batches * sum(plan.work.seconds for plan in plans) + least_seconds(problem)
 
     needs: dict[object, int] = {}
+    solves = levels or problem.states or any(channel.S for channel in problem.channels)
     for plan in dict.fromkeys(plans):
-        needs |= {name: max(size, needs.get(name, 0)) for name, size in plan.layout.needs.items()}
+        arrays = plan.layout.needs_to_solve if solves else plan.layout.needs
+        needs |= {name: max(size, needs.get(name, 0)) for name, size in arrays.items()}
     rows, sides = problem.channels[0].H.local.shape[0], plans[0].sides
     entries = sum(channel.pattern.local.nnz for channel in problem.channels)
     vectors = block_size(max(levels, 2 * problem.states)) if levels or problem.states else 0

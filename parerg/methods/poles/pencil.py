@@ -70,7 +70,7 @@ class Pencil:
             self._pivoted = None
             self.plain.workspace.clear()
             analysis = pivoted(self.plain, z, THRESHOLD)
-            _check_room(analysis)
+            check_room(analysis, "method poles has to pivot here, which")
             self._pivoted = z, self._resolvent(analysis)
         return self._pivoted[1]
 
@@ -145,14 +145,16 @@ def _serves(planned: complex, z: complex) -> bool:
     return z.imag >= planned.imag and abs(z.real - planned.real) <= z.imag
 
 
-def _check_room(analysis: Analysis) -> None:
-    """Delayed pivots enlarge the fronts, which no prediction has foreseen."""
-    needs, room = (
-        analysis.comm.allgather(sum(analysis.layout.needs.values())),
-        available(analysis.comm),
-    )
-    if sum(needs) > room.total or max(needs) > room.one_rank:
-        raise ParergError(
-            f"method poles has to pivot here, for which it needs {sum(needs) / 1e9:.3g} GB of "
-            f"memory, and {room.total / 1e9:.3g} GB is free: use more nodes"
-        )
+def check_room(analysis: Analysis, purpose: str) -> None:
+    """Refuse a factor that no prediction has foreseen, if it does not fit. Collective."""
+    needs = analysis.comm.allgather(sum(analysis.layout.needs_to_solve.values()))
+    room = available(analysis.comm)
+    for need, free, where in (
+        (sum(needs), room.total, "in all"),
+        (max(needs), room.one_rank, "on one rank"),
+    ):
+        if need > free:
+            raise ParergError(
+                f"{purpose} needs {need / 1e9:.3g} GB of memory {where}, and {free / 1e9:.3g} GB "
+                "is free: use more nodes"
+            )

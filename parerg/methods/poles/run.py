@@ -64,8 +64,3 @@ class Run:
         """The seconds since the last lap."""
         began, self._began = self._began, time.perf_counter()
         return self.comm.bcast(self._began - began)
-
-    @property
-    def batch_seconds(self) -> float:
-        """The predicted time of one batch of poles, for all channels."""
-        return sum(pencil.plain.analysis.work.seconds for pencil in self.pencils)

@@ -74,8 +74,7 @@ def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.nd
     operators = []
     if pencil.has_overlap:
         inverse = factorised_overlap(pencil, budget)
-        kept = np.real if pencil.dtype.kind == "f" else np.asarray
-        v, operators = kept(inverse.whiten(v)), [pencil.overlap, lambda w: kept(inverse.solve(w))]
+        v, operators = inverse.whiten(v), [pencil.overlap, inverse.solve]
     *_, (alphas, betas, _) = tridiagonals(pencil.comm, pencil.times_H, v, LANCZOS_STEPS, *operators)
     matrix = np.diag(alphas) + np.diag(betas, -1)
     nodes, vectors = pencil.comm.bcast(np.linalg.eigh(matrix))
@@ -95,7 +94,7 @@ def factorised_overlap(pencil: Pencil, budget: Budget) -> Solver:
     """The factor of S. An S that is not positive definite is refused, with its extreme levels."""
     resolvent, size = _overlap_resolvent(pencil)
     floor = RESOLUTION * size
-    solver = Solver(resolvent, floor + 1e-6j * floor)
+    solver = Solver(resolvent, floor)
     if solver.inertia.negative[0] == 0 and np.isfinite(solver.inertia.growth[0]):
         return solver
     raise refusal(*overlap_ends(pencil), budget.tol)

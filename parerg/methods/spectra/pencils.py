@@ -6,15 +6,12 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
-from parerg.errors import ParergError
-from parerg.linalg.selinv.analysis import Analysis
 from parerg.linalg.selinv.pulse import Pulse
 from parerg.linalg.selinv.resolvent import Workspace
 from parerg.methods.contract import Problem
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.pencil import Pencil, analyses
+from parerg.methods.poles.pencil import Pencil, analyses, check_room
 from parerg.methods.poles.spectrum import factorised_overlap
-from parerg.parallel.memory import available
 
 
 class Pencils:
@@ -32,17 +29,8 @@ class Pencils:
         first = not known
         (analysis,) = analyses(replace(problem, reuse=known))
         if first:
-            _check_room(analysis)
+            check_room(analysis, "the factor of H - z S")
         pencil = Pencil(channel, analysis, budget, self._workspace, Pulse(problem.comm, self._tick))
         if pencil.has_overlap:
             factorised_overlap(pencil, budget)
         return pencil, budget
-
-
-def _check_room(analysis: Analysis) -> None:
-    need = analysis.comm.allreduce(sum(analysis.layout.needs.values()))
-    if need > (free := available(analysis.comm).total):
-        raise ParergError(
-            f"the factor of H - z S needs {need / 1e9:.3g} GB of memory, and {free / 1e9:.3g} GB "
-            "is free: use more nodes"
-        )

@@ -5,16 +5,16 @@ from itertools import combinations
 import pytest
 
 from parerg.linalg.selinv.mapping import deal
-from parerg.linalg.selinv.ordering import candidates
+from parerg.linalg.selinv.ordering import fastest_outline
 from parerg.linalg.selinv.share import Layout, Share
-from parerg.linalg.selinv.tree import Outline, Tree
+from parerg.linalg.selinv.tree import Tree
 from tests.methods.folded import matrices as m
 
 
 @pytest.fixture(scope="module", params=[(200, 200), (24, 24, 24)], ids=["sheet", "cube"])
 def tree(request):
     graph = m.lattice(*request.param, disorder=1.0)
-    return Tree.of(graph, Outline.of(graph, list(candidates(graph, 1))[-1]))
+    return Tree.of(graph, fastest_outline(graph, 1))
 
 
 def shares(tree, ranks):

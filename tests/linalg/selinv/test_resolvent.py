@@ -6,7 +6,7 @@ from scipy import linalg, sparse
 
 from parerg.errors import ParergError, Stopped
 from parerg.linalg.patterns import identity, stored_on, union
-from parerg.linalg.selinv import mapping, native, pulse
+from parerg.linalg.selinv import mapping, native, pulse, share
 from parerg.linalg.selinv.analysis import Analysis
 from parerg.linalg.selinv.pivoting import pivoted
 from parerg.linalg.selinv.resolvent import Resolvent, Workspace
@@ -27,6 +27,13 @@ MATRICES = {
     "pieces": lambda: m.pieces(400),
     "full": lambda: random_hermitian(130, reach=130) / 10,
 }
+
+
+@pytest.fixture(autouse=True, params=[native.PORTABLE, native.AVX512], ids=["portable", "avx512"])
+def kernels(request, monkeypatch):
+    if request.param not in native.USABLE:
+        pytest.skip("this processor has no AVX-512")
+    monkeypatch.setattr(native, "fastest", lambda: request.param)
 
 
 def resolvent_of(H, S, comm, tick=lambda: None):
@@ -69,7 +76,7 @@ def check(resolvent, H, S, z, accuracy):
 @pytest.mark.parametrize("kind", ["real", "complex with overlap"])
 @pytest.mark.parametrize("small", [0, 20, 1000])
 def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
-    """`small` sends all fronts to the BLAS, or the larger ones, or none."""
+    """`small` sends all fronts to the kernels for large ones, or the larger ones, or none."""
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
     monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)  # or so small a tree would not be split
     H, S = MATRICES[name](), None
@@ -80,6 +87,41 @@ def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
     energies = check(resolvent, H, S, Z, 1e-11)
     counted = resolvent.count(Z.real + 1e-4 + 1e-20j)
     assert counted.negative.tolist() == np.searchsorted(energies, Z.real + 1e-4).tolist()
+
+
+@pytest.mark.parametrize("kind", ["real", "complex"])
+def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm):
+    H = random_hermitian(830, reach=415) / 20
+    H = H if kind == "real" else m.with_flux(H)
+    resolvent = resolvent_of(H, None, comm)()
+    energies = check(resolvent, H, None, Z[:1], 1e-11)
+    assert resolvent.count(Z.real + 0j).negative.tolist() == energies.searchsorted(Z.real).tolist()
+
+
+@pytest.mark.parametrize("name", ["sheet", "pieces"])
+@pytest.mark.parametrize("kind", ["real", "complex"])
+def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
+    monkeypatch.setattr(mapping, "SMALL_FRONT", 20)
+    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
+    H = MATRICES[name]() if kind == "real" else m.with_flux(MATRICES[name]())
+    kept = resolvent_of(H, None, comm)().layout
+    monkeypatch.setattr(share, "GROUP", 3000)
+    resolvent = resolvent_of(H, None, comm)()
+    assert len(kept.groups) == 1 and comm.allreduce(len(resolvent.layout.groups)) > 2 * comm.size
+    assert comm.allreduce(resolvent.layout.needs["small"]) < comm.allreduce(kept.needs["small"])
+    check(resolvent, H, None, Z, 1e-11)
+
+
+@pytest.mark.parametrize("small", [0, 1000])
+@pytest.mark.parametrize("columns", [1, 3, 30])
+def test_a_real_matrix_is_solved_in_real_arithmetic(small, columns, comm, monkeypatch):
+    monkeypatch.setattr(mapping, "SMALL_FRONT", small)
+    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
+    H, B = MATRICES["cube"](), np.random.default_rng(0).normal(size=(343, columns))
+    resolvent = resolvent_of(H, None, comm)()
+    mine = slice(*resolvent.analysis.pattern.cuts[comm.rank :][:2])
+    X = joined(comm, Solver(resolvent, -8.0).solve(B[mine]))
+    assert X.dtype == float and abs(H @ X + 8 * X - B).max() < 1e-12
 
 
 @pytest.mark.parametrize("gauge", [False, True])
@@ -125,11 +167,11 @@ def test_more_entries_than_metis_can_count_are_refused(comm, monkeypatch):
 
 
 def test_the_ranks_share_the_factor(comm):
-    share = resolvent_of(m.lattice(80, 80), None, comm)().share
-    tasks = [front for stage in share.stages for front, w in stage.tasks if w == 0]
-    fronts = np.concatenate([share.small, share.large, tasks]).astype(int)
-    held = comm.allgather(int(share.tree.size[fronts] @ share.tree.pivots[fronts]))
-    assert comm.allreduce(int(share.tree.pivots[fronts].sum())) == 80 * 80
+    own = resolvent_of(m.lattice(80, 80), None, comm)().share
+    tasks = [front for stage in own.stages for front, w in stage.tasks if w == 0]
+    fronts = np.concatenate([own.small, own.large, tasks]).astype(int)
+    held = comm.allgather(int(own.tree.size[fronts] @ own.tree.pivots[fronts]))
+    assert comm.allreduce(int(own.tree.pivots[fronts].sum())) == 80 * 80
     assert max(held) <= 1.5 * sum(held) / comm.size  # The work is evened out, not the entries.
 
 

@@ -1,26 +1,10 @@
 /* Large fronts: one energy at a time, through the BLAS. */
-#include "selinv.h"
+#include "large.h"
 
-#define WIDTH 1
-typedef double Real;
-
-#include "number.h"
-
-#define TINY 8
-#define UP_BLOCK 16
-#define DOWN_BLOCK 16
-#define DIVIDE_BLOCK 16
-#define UPDATE_BLOCK 32 /* A symmetric update wastes half of each diagonal block. */
 /* The multiplications of about a second, after which a signal has to be heard. */
 #define LONGEST_PRODUCT 4e9
 
-INLINE Real larger(Real a, Real b) { return a > b ? a : b; }
-
-INLINE Real is_negative(Real x) { return x < 0; }
-
 INLINE int leading(View a) { return a.down == 1 ? a.across : a.down; }
-
-INLINE const Blas *routines(const Batch *batch) { return ON_AXIS ? &batch->real : &batch->blas; }
 
 static void subtract_product(Batch *batch, idx m, idx n, idx k, View C, View A, View B, int fresh) {
     if (!m || !n || batch->stopped) return;
@@ -39,6 +23,15 @@ static void subtract_product(Batch *batch, idx m, idx n, idx k, View C, View A, 
                               &depth, &minus_one, A.at, &lda, B.at, &ldb, &kept, C.at, &ldc);
         pass_time(batch, work);
     }
+}
+
+/* The BLAS gets few large products: all below the diagonal block, and then its halves. */
+static void subtract_lower(Batch *batch, idx m, idx n, idx k, View C, View A, View B) {
+    idx i = n > UPDATE_BLOCK ? n : 0, j = half(n, UPDATE_BLOCK / 2);
+    subtract_product(batch, m - i, n, k, from(C, i, 0), from(A, i, 0), B, 0);
+    if (!i) return;
+    subtract_lower(batch, n, j, k, C, A, B);
+    subtract_lower(batch, n - j, n - j, k, from(C, j, j), from(A, j, 0), from(B, 0, j));
 }
 
 static void divide(Batch *batch, idx m, idx n, View X, View L, int transpose) {

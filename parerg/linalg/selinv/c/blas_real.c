@@ -3,3 +3,4 @@
 #define NAME(x) selinv_blas_real_##x
 #include "blas.h"
 #include "up.h"
+#include "solve.h"

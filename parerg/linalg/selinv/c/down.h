@@ -26,10 +26,10 @@ INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx
             add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
         if (sides == 1) {
             Real both = s.re * (i == j ? 1.0 : 2.0);
-            trace = plus(trace, (Number){both * lower.re, both * lower.im});
+            trace = plus(trace, number(both * lower.re, both * lower.im));
         } else {
             trace = plus(trace, times(s, upper));
-            if (i != j) trace = plus(trace, times((Number){s.re, -s.im}, lower));
+            if (i != j) trace = plus(trace, times(number(s.re, -s.im), lower));
         }
     }
     return trace;
@@ -68,7 +68,7 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
         /* Kahan's sum: the electron count needs the last digits of a million terms. */
         Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, G), lost);
         Number total = plus(trace, term);
-        lost = (Number){term.re - (total.re - trace.re), term.im - (total.im - trace.im)};
+        lost = number(term.re - (total.re - trace.re), term.im - (total.im - trace.im));
         trace = total;
 
         for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {

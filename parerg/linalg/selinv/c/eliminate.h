@@ -1,11 +1,12 @@
-/* The elimination of one front, compiled for vector lanes and for the BLAS.
+/* The elimination of one front, compiled for small fronts and for large ones.
  *
  * The front is factorised as F = L D U. L[0] holds L and L[1] the transpose of U, both with 1 / D
  * on the diagonal; for a symmetric front they are the same array. No block is ever inverted
  * explicitly, since that loses all digits when the overlap is ill conditioned.
  *
- * lanes.h and blas.h define
+ * lanes.h, blas.h and packed.h define
  *     subtract_product(batch, m, n, k, C, A, B, fresh)    C = (fresh ? 0 : C) - A B
+ *     subtract_lower(batch, m, n, k, C, A, B)             C = C - A B, on and below the diagonal
  *     divide(batch, m, n, X, L, transpose)                X = X L^-1, or X L^-T, for unit lower L
  * the widths of the blocks, and TINY, below which blocks gain nothing.
  */
@@ -16,6 +17,26 @@ INLINE void mirror(View G, idx m, idx columns) {
         for (idx i = first + 1; i < m; i++)
             for (idx j = first; j < least(least(first + 16, columns), i); j++)
                 AT(G, j, i) = AT(G, i, j);
+}
+
+/* X = X L^-1, or X L^-T, for m rows and any number n of columns. */
+VECTORISED __attribute__((unused)) static void divide_by_halves(Batch *batch, idx m, idx n, View X,
+                                                                View L, int transpose) {
+    if (n <= DIVIDE_BLOCK) {
+        divide(batch, m, n, X, L, transpose);
+        return;
+    }
+    idx k = half(n, DIVIDE_BLOCK);
+    View later = from(X, 0, k), below = from(L, k, 0);
+    if (transpose) {
+        divide_by_halves(batch, m, k, X, L, 1);
+        subtract_product(batch, m, n - k, k, later, X, transposed(below), 0);
+    }
+    divide_by_halves(batch, m, n - k, later, from(L, k, k), transpose);
+    if (!transpose) {
+        subtract_product(batch, m, k, n - k, X, later, below, 0);
+        divide_by_halves(batch, m, k, X, L, 0);
+    }
 }
 
 /* Eliminate p pivots from m rows, one at a time: F_ij -= F_ik F_kj / F_kk. */
@@ -42,20 +63,13 @@ INLINE void eliminate_rows(idx sides, idx m, idx p, View F, const View L[2], Rea
 /* Subtract the self-energy of the pivots k0..k1 from the columns, and rows, j0..j1 of m. */
 VECTORISED static void update(Batch *batch, idx m, View F, View L, idx k0, idx k1, idx j0, idx j1) {
     View W = transposed(side_of(F, batch->sides - 1)); /* D U */
-    /* The BLAS gets few large products: all below the diagonal block, and then its halves. */
-    int by_halves = WIDTH == 1 && j1 - j0 > UPDATE_BLOCK;
-    for (idx j = j0, n; j < j1; j += n) {
-        n = by_halves ? j1 - j0 : least(UPDATE_BLOCK, j1 - j);
-        idx i = by_halves ? j1 : j, k = k1 - k0;
-        subtract_product(batch, m - i, n, k, from(F, i, j), from(L, i, k0), from(W, k0, j), 0);
-        if (batch->sides == 2)
-            subtract_product(batch, n, m - j - n, k, from(F, j, j + n), from(L, j, k0),
-                             from(W, k0, j + n), 0);
-    }
-    if (by_halves) {
-        idx middle = j0 + half(j1 - j0, UPDATE_BLOCK / 2);
-        update(batch, j1, F, L, k0, k1, j0, middle);
-        update(batch, j1, F, L, k0, k1, middle, j1);
+    View C = from(F, j0, j0), A = from(L, j0, k0), B = from(W, k0, j0);
+    idx n = j1 - j0, k = k1 - k0;
+    if (batch->sides == 1) {
+        subtract_lower(batch, m - j0, n, k, C, A, B);
+    } else {
+        subtract_product(batch, m - j0, n, k, C, A, B, 0);
+        subtract_product(batch, n, m - j1, k, from(C, 0, n), A, from(B, 0, n), 0);
     }
 }
 
@@ -88,15 +102,16 @@ VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], i
     *growth = largest;
 }
 
-/* The Feshbach step: F_BB -= F_BP F_PP^-1 F_PB, for the pivots P and the boundary B. */
-INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View L[2],
-                      Real *growth) {
+/* The Feshbach step: F_BB -= F_BP F_PP^-1 F_PB, for the pivots P and the boundary B. With
+ * `factor_only`, F_BB is not wanted. */
+INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View L[2], Real *growth,
+                      int factor_only) {
     if (m <= TINY) {
         eliminate_rows(sides, m, p, F, L, growth);
         return;
     }
     factorise(batch, m, F, L, 0, p, growth);
-    update(batch, m, F, L[0], 0, p, p, m);
+    if (!factor_only) update(batch, m, F, L[0], 0, p, p, m);
 }
 
 /* F = Q* F Q for the rotations Q among the pivots, or the reverse for `sign` = -1. */

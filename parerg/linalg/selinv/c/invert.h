@@ -19,18 +19,6 @@ INLINE void invert_rows(idx sides, idx m, idx p, View G, const View L[2], const 
     }
 }
 
-/* X = X L^-1 for m rows and n columns, by halves. */
-VECTORISED static void divide_by_halves(Batch *batch, idx m, idx n, View X, View L) {
-    if (n <= DIVIDE_BLOCK) {
-        divide(batch, m, n, X, L, 0);
-        return;
-    }
-    idx k = half(n, DIVIDE_BLOCK);
-    divide_by_halves(batch, m, n - k, from(X, 0, k), from(L, k, k));
-    subtract_product(batch, m, k, n - k, X, from(X, 0, k), from(L, k, 0), 0);
-    divide_by_halves(batch, m, k, X, L);
-}
-
 /* G_IK = -G_IR L_RK L_KK^-1 for the pivots K = k0..k1, all later rows R, and I = k1..end. */
 VECTORISED static void invert_below(Batch *batch, idx m, View G, const View L[2], idx k0, idx k1,
                                     idx end) {
@@ -38,7 +26,7 @@ VECTORISED static void invert_below(Batch *batch, idx m, View G, const View L[2]
         View g = side_of(G, s), X = from(g, k1, k0);
         subtract_product(batch, end - k1, k1 - k0, m - k1, X, from(g, k1, k1), from(L[s], k1, k0),
                          1);
-        divide_by_halves(batch, end - k1, k1 - k0, X, from(L[s], k0, k0));
+        divide_by_halves(batch, end - k1, k1 - k0, X, from(L[s], k0, k0), 0);
     }
     if (batch->sides == 1)
         for (idx first = k0; first < k1; first += 8) /* in strips that stay in the cache */

@@ -11,9 +11,10 @@ typedef int64_t Mask __attribute__((vector_size(8 * LANES)));
 #define UP_BLOCK 4
 #define DOWN_BLOCK 4
 #define DIVIDE_BLOCK 4
-/* A tile of a product has eight sums in registers, which hide the latency of each other. */
-#define TILE_ROWS (ON_AXIS ? 4 : 2)
-#define UPDATE_BLOCK 2
+/* A tile of a product has eight sums in registers or more, which hide each other's latency. */
+#define TILE_ROWS (ON_AXIS || AVX512 ? 4 : 2)
+#define TILE_COLUMNS (AVX512 ? 4 : 2)
+#define UPDATE_BLOCK TILE_COLUMNS
 
 INLINE Real larger(Real a, Real b) {
     Mask first = a > b;
@@ -23,27 +24,45 @@ INLINE Real larger(Real a, Real b) {
 INLINE Real is_negative(Real x) { return (Real)((x < 0) & (Mask)((Real){0} + 1)); }
 
 INLINE void tile(int m, int n, idx depth, View C, View A, View B, int fresh) {
-    Number sum[2][TILE_ROWS];
-    for (int j = 0; j < n; j++)
-        for (int i = 0; i < m; i++) sum[j][i] = fresh ? ZERO : AT(C, i, j);
+    Number sum[TILE_COLUMNS][TILE_ROWS];
+    UNROLLED for (int j = 0; j < n; j++)
+        UNROLLED for (int i = 0; i < m; i++) sum[j][i] = fresh ? ZERO : AT(C, i, j);
     for (idx k = 0; k < depth; k++)
-        for (int j = 0; j < n; j++)
-            for (int i = 0; i < m; i++) sum[j][i] = less(sum[j][i], AT(A, i, k), AT(B, k, j));
-    for (int j = 0; j < n; j++)
-        for (int i = 0; i < m; i++) AT(C, i, j) = sum[j][i];
+        UNROLLED for (int j = 0; j < n; j++)
+            UNROLLED for (int i = 0; i < m; i++)
+                sum[j][i] = less(sum[j][i], AT(A, i, k), AT(B, k, j));
+    UNROLLED for (int j = 0; j < n; j++)
+        UNROLLED for (int i = 0; i < m; i++) AT(C, i, j) = sum[j][i];
 }
 
-INLINE void tile_row(int m, idx n, idx k, View C, View A, View B, int fresh) {
-    for (idx j = 0; j + 1 < n; j += 2) tile(m, 2, k, from(C, 0, j), A, from(B, 0, j), fresh);
-    if (n % 2) tile(m, 1, k, from(C, 0, n - 1), A, from(B, 0, n - 1), fresh);
+/* A strip of n columns. Each size of a tile is compiled by itself, to keep its sums in registers. */
+INLINE void strip(idx m, int n, idx k, View C, View A, View B, int fresh) {
+    idx i = 0;
+    for (; i + TILE_ROWS <= m; i += TILE_ROWS)
+        tile(TILE_ROWS, n, k, from(C, i, 0), from(A, i, 0), B, fresh);
+    UNROLLED for (int rest = 1; rest < TILE_ROWS; rest++)
+        if (m - i == rest) tile(rest, n, k, from(C, i, 0), from(A, i, 0), B, fresh);
+}
+
+/* With `lower`, each strip starts at the diagonal. */
+VECTORISED static void product(idx m, idx n, idx k, const View *C, const View *A, const View *B,
+                               int fresh, int lower) {
+    for (idx j = 0; j < n; j += TILE_COLUMNS) {
+        idx i = lower ? j : 0;
+        UNROLLED for (int columns = 1; columns <= TILE_COLUMNS; columns++)
+            if (least(n - j, TILE_COLUMNS) == columns)
+                strip(m - i, columns, k, from(*C, i, j), from(*A, i, 0), from(*B, 0, j), fresh);
+    }
 }
 
 INLINE void subtract_product(Batch *batch, idx m, idx n, idx k, View C, View A, View B, int fresh) {
     (void)batch;
-    idx i = 0;
-    for (; i + TILE_ROWS <= m; i += TILE_ROWS)
-        tile_row(TILE_ROWS, n, k, from(C, i, 0), from(A, i, 0), B, fresh);
-    for (; i < m; i++) tile_row(1, n, k, from(C, i, 0), from(A, i, 0), B, fresh);
+    product(m, n, k, &C, &A, &B, fresh, 0);
+}
+
+INLINE void subtract_lower(Batch *batch, idx m, idx n, idx k, View C, View A, View B) {
+    (void)batch;
+    product(m, n, k, &C, &A, &B, 0, 1);
 }
 
 INLINE void divide(Batch *batch, idx m, idx n, View X, View L, int transpose) {

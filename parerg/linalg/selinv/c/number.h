@@ -24,11 +24,44 @@ INLINE Complex in_lane(Number x, int l) { return (Complex){LANE(x.re, l), 0}; }
 
 INLINE void set_lane(Number *x, int l, Complex value) { LANE(x->re, l) = value.re; }
 #else
+#if AVX512 && WIDTH == 4
+#include <immintrin.h>
+
+/* The real parts of all lanes and their imaginary parts are the two halves of one register. */
+typedef union {
+    struct {
+        Real re, im;
+    };
+    __m512d both;
+} Number;
+
+INLINE Number number(Real re, Real im) {
+    return (Number){.both = _mm512_insertf64x4(_mm512_castpd256_pd512(re), im, 1)};
+}
+
+INLINE Number plus(Number a, Number b) { return (Number){.both = a.both + b.both}; }
+
+/* i a */
+INLINE __m512d turned(Number a) {
+    __m512d swapped = _mm512_shuffle_f64x2(a.both, a.both, _MM_SHUFFLE(1, 0, 3, 2));
+    return _mm512_xor_pd(swapped, (__m512d){-0.0, -0.0, -0.0, -0.0, 0, 0, 0, 0});
+}
+
+#define TWICE _mm512_broadcast_f64x4
+
+INLINE Number times(Number a, Number b) {
+    return (Number){.both = a.both * TWICE(b.re) + turned(a) * TWICE(b.im)};
+}
+
+INLINE Number less(Number s, Number a, Number b) {
+    return (Number){.both = s.both - a.both * TWICE(b.re) - turned(a) * TWICE(b.im)};
+}
+#else
 typedef struct {
     Real re, im;
 } Number;
 
-INLINE Number spread(double re, double im) { return (Number){(Real){0} + re, (Real){0} + im}; }
+INLINE Number number(Real re, Real im) { return (Number){re, im}; }
 
 INLINE Number plus(Number a, Number b) { return (Number){a.re + b.re, a.im + b.im}; }
 
@@ -40,12 +73,15 @@ INLINE Number times(Number a, Number b) {
 INLINE Number less(Number s, Number a, Number b) {
     return (Number){s.re - a.re * b.re + a.im * b.im, s.im - a.re * b.im - a.im * b.re};
 }
+#endif
+
+INLINE Number spread(double re, double im) { return number((Real){0} + re, (Real){0} + im); }
 
 INLINE Real norm(Number a) { return a.re * a.re + a.im * a.im; }
 
 INLINE Number reciprocal(Number a) {
     Real scale = 1 / norm(a);
-    return (Number){a.re * scale, -a.im * scale};
+    return number(a.re * scale, -a.im * scale);
 }
 
 INLINE Complex in_lane(Number x, int l) { return (Complex){LANE(x.re, l), LANE(x.im, l)}; }

@@ -16,16 +16,33 @@
 
 #define LANES 4 /* the energies that a small front treats at once: one AVX register of doubles */
 
-/* The loader picks AVX with fused multiplication where there is one. The BLAS picks its own. */
+#ifndef AVX512
+#define AVX512 0
+#endif
+#if defined(__x86_64__) && defined(__GNUC__)
+#define WITH_AVX512 1
+#endif
+
+/* A file that sets AVX512 is compiled for those instructions, and Python calls it only where they
+ * exist. For the others the loader picks AVX with fused multiplication where there is one. */
+#if AVX512 && WITH_AVX512
+#define VECTORISED __attribute__((target("avx512f,avx512vl,avx512dq,fma")))
+#define INLINE static inline __attribute__((always_inline)) VECTORISED
+#else
+#define INLINE static inline __attribute__((always_inline))
 #if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
 #if __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
 #endif
 #endif
+#endif
 #ifndef VECTORISED
 #define VECTORISED
 #endif
-#define INLINE static inline __attribute__((always_inline))
+
+#define UNROLLED _Pragma("GCC unroll 12")
+
+#define PACKING (1 << 18) /* the doubles into which packed.h copies the factors of a product */
 
 /* Couplings across a large region decay exponentially, into the subnormal numbers on which x86
  * processors are up to a hundred times slower. The sweeps take them for zero. */
@@ -47,6 +64,14 @@ typedef int64_t idx;
 typedef struct {
     double re, im;
 } Complex;
+
+/* A symmetric pattern with sorted columns and a full diagonal. Row `order[k]` is eliminated k-th,
+ * and `position` is the inverse of `order`. */
+typedef struct {
+    idx n;
+    idx *indptr;
+    int32_t *indices, *order, *position;
+} Graph;
 
 /* A 2 x 2 pivot, as the unitary [c, -s*; s, c] that turns it into two 1 x 1 pivots. It belongs to
  * the first of two consecutive rows, and s = 0 means that there is none. */
@@ -100,6 +125,7 @@ typedef struct {
 
     void *stack;
     Complex *blocks;
+    double *packing;
     Blas blas, real;
     int (*progress)(void); /* called now and then. A result other than 0 stops the sweep */
     double work;           /* the complex multiplications that the algebra needs, for the log */
@@ -113,8 +139,18 @@ typedef struct {
     int32_t *fronts;
     idx lane;
     idx keep;     /* whether the factor is kept. If not, it needs room for one panel only */
+    idx again;    /* whether an earlier sweep has given all but the factor */
     void *factor; /* for each front and side m x p multipliers, with 1 / pivot on the diagonal */
 } Sweep;
+
+/* The right sides of a solve, which become its solutions. Both arrays are real on the axis. */
+typedef struct {
+    idx columns;
+    void *X;        /* rows x columns */
+    void *scratch;  /* room for the rows of the largest front */
+    idx transposed; /* solve with the transpose of A */
+    idx whiten;     /* the backward sweep starts from |D|^(-1/2) X */
+} Vectors;
 
 enum { DONE, STOPPED, OUT_OF_MEMORY };
 

@@ -2,14 +2,7 @@
  * J. W. H. Liu, SIAM Review 34, 82 (1992) describes the elimination tree and its fronts. */
 #include "selinv.h"
 
-/* A symmetric pattern with sorted columns and a full diagonal. Row `order[k]` is eliminated k-th,
- * and `position` is the inverse of `order`. All else here is numbered by position. */
-typedef struct {
-    idx n;
-    idx *indptr;
-    int32_t *indices, *order, *position;
-} Graph;
-
+/* Rows are numbered by their position here. */
 #define EACH_NEIGHBOUR(e, k) \
     for (idx e = g->indptr[g->order[k]]; e < g->indptr[g->order[k] + 1]; e++)
 
@@ -24,6 +17,29 @@ static void elimination_tree(const Graph *g, int32_t *parent, int32_t *ancestor)
                 ancestor[j] = k;
                 if (next < 0) parent[j] = k;
             }
+    }
+}
+
+/* The entries in each column of L, without visiting them (Gilbert, Ng and Peyton, SIAM J. Matrix
+ * Anal. Appl. 15, 1075, 1994). Subtrees must be consecutive.
+ *
+ * Row i of L fills the paths from its entries in A up the tree to i. So it adds 1 at each of those
+ * entries, and takes 1 off where the path joins that of the entry before, and above i. A column's
+ * count is then the sum over its subtree. */
+static void count_columns(const Graph *g, const int32_t *parent, int32_t *counts, int32_t *work) {
+    int32_t *last_entry = work, *finished_under = work + g->n;
+    for (idx k = 0; k < g->n; k++) counts[k] = 0, last_entry[k] = -1, finished_under[k] = k;
+    for (idx k = 0; k < g->n; k++) {
+        EACH_NEIGHBOUR(e, k) {
+            int32_t i = g->position[g->indices[e]], join = last_entry[i];
+            if (i < k) continue;
+            counts[k]++, last_entry[i] = k;
+            if (join < 0) continue;
+            while (finished_under[join] != join)
+                join = finished_under[join] = finished_under[finished_under[join]];
+            counts[join]--;
+        }
+        if (parent[k] >= 0) counts[parent[k]] += counts[k] - 1, finished_under[k] = parent[k];
     }
 }
 
@@ -50,17 +66,11 @@ void selinv_columns(const Graph *g, int32_t *parent, int32_t *counts, int32_t *w
         g->position[old_order[k]] = renumbered[k];
         parent[renumbered[k]] = old_parent[k] < 0 ? -1 : renumbered[old_parent[k]];
     }
-    int32_t *mark = work;
-    for (idx k = 0; k < n; k++) {
-        mark[k] = k, counts[k] = 1;
-        EACH_NEIGHBOUR(e, k)
-            for (int32_t j = g->position[g->indices[e]]; j < k && mark[j] != k; j = parent[j])
-                mark[j] = k, counts[j]++;
-    }
+    count_columns(g, parent, counts, work);
 }
 
 /* The time of a front in multiplications: its algebra, the moving of its entries, and a start.
- * Beside the BLAS, which multiplies faster, moving weighs more. The figures are fitted. */
+ * In a large front, which multiplies faster, moving weighs more. The figures are fitted. */
 static double effort(double p, double q, double small) {
     double m = p + q;
     return (m * m * m - q * q * q) / 2 + (m > small ? 10 : 2.5) * m * m + 40;

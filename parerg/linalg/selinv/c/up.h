@@ -22,9 +22,8 @@ INLINE View on_stack(const Batch *batch, idx slot, idx m) {
 }
 
 INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, idx f, View L[2]) {
-    idx m = tree->size[f];
-    L[0] = L[1] =
-        (View){(Number *)sweep->factor + (sweep->keep ? sides * tree->panel[f] : 0), 1, m};
+    idx m = tree->size[f], start = tree->panel[f] - tree->panel[sweep->fronts[0]];
+    L[0] = L[1] = (View){(Number *)sweep->factor + (sweep->keep ? sides * start : 0), 1, m};
     L[1].at += (sides - 1) * m * tree->pivots[f];
 }
 
@@ -51,7 +50,7 @@ INLINE Complex *handed(const Fronts *tree, const Sweep *sweep, const Batch *batc
 /* (H - z S)_ij at entry e for side 0, and (H - z S)_ji for side 1. */
 INLINE Number pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
 #if !ON_AXIS
-    if (sides == 1) return (Number){batch->H[e] - z.re * batch->S[e], -z.im * batch->S[e]};
+    if (sides == 1) return number(batch->H[e] - z.re * batch->S[e], -z.im * batch->S[e]);
 #endif
     const double *H = batch->H + sides * e, *S = batch->S + sides * e;
     double sign = side ? -1 : 1;
@@ -101,7 +100,7 @@ INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch,
 
 /* ln det A is the sum of the pivots' logarithms. Above the real axis each pivot lies below it, so
  * the principal values add up to the phase that counts the levels. */
-static void add_logarithms(Batch *batch, idx lane, idx p, View L) {
+VECTORISED static void add_logarithms(Batch *batch, idx lane, idx p, View L) {
     for (int l = 0; l < WIDTH; l++) {
         double re = 0, im = 0;
         for (idx k = 0; k < p; k++) {
@@ -128,18 +127,20 @@ INLINE int up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
             if (sides == 1) mirror(F, front.m, front.m);
             rotate(front.m, front.p, F, rotations, 1);
         }
-        eliminate(batch, sides, front.m, front.p, F, L, &growth);
+        int handed_on = tree->block[f] >= 0;
+        eliminate(batch, sides, front.m, front.p, F, L, &growth, sweep->again && handed_on);
+        pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
+        if (sweep->again) continue;
         for (idx k = 0; k < front.p; k++) {
             negative += is_negative(AT(L[0], k, k).re);
             poison += 0 * AT(L[0], k, k).re; /* A maximum would overlook a NaN. */
         }
         if (batch->logarithms) add_logarithms(batch, sweep->lane, front.p, L[0]);
-        if (tree->block[f] >= 0) {
+        if (handed_on) {
             Complex *next = handed(tree, sweep, batch, sides, f, &stride);
             EACH_STORED(i, j, front.q) to_lanes(next++, stride, AT(F, front.p + i, front.p + j));
         }
         batch->work += WEIGHT * WIDTH * sides * multiplications(front) / 3;
-        pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
     }
     for (int l = 0; l < WIDTH; l++) {
         double *largest = batch->growth + sweep->lane + l;
