@@ -27,6 +27,7 @@ _SIGNATURES = {
     "tiles_stack": ":piipppiip",
     "panels_run": "i:pppiii",
     "cone_rows": "i:pppipipppip",
+    "rows_times": ":ipppipp",
     "graph_order": "i:ippip",
     "graph_relax": ":ppppiipp",
 }

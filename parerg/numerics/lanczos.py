@@ -56,8 +56,7 @@ def tridiagonals(
     while True:
         w = times_H(v)
         alphas.append(dot(v, w))
-        w = solve_S(w) - alphas[-1] * v
-        w -= betas[-1] * before
+        w = _less(_less(solve_S(w), alphas[-1], v), betas[-1], before)
         beta = np.sqrt(abs(dot(w, times_S(w))))
         last = beta <= 1e-13 * (abs(alphas[-1]) + betas[-1]) or len(alphas) == most_steps
         yield alphas, betas[1:], last
@@ -66,3 +65,11 @@ def tridiagonals(
         w *= 1 / beta
         before, v = v, w
         betas.append(beta)
+
+
+def _less(w: np.ndarray, factor: float, v: np.ndarray) -> np.ndarray:
+    """w - factor v, in w's memory if it can be. A temporary would double the time of a step."""
+    if not w.size:  # which the BLAS's wrapper refuses
+        return w
+    axpy = linalg.get_blas_funcs("axpy", (w, v))
+    return axpy(v.ravel(), w.ravel(), a=-factor).reshape(w.shape)

@@ -293,14 +293,11 @@ class Lookup:
         result[self.order] = received
         return result
 
-    def put(self, values: np.ndarray, local: np.ndarray) -> None:
-        """The reverse: write `values` to the items at `index`, which no two ranks may share."""
-        local[self.request.served] = self.request.offer(values[self.order])
+    def delivered(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The reverse: all ranks' `values` for this rank's items, and which item each is for."""
+        return self.request.served, self.request.offer(values[self.order])
 
-    def add(self, values: np.ndarray, length: int) -> np.ndarray:
-        """This rank's `length` items of the array that sums all ranks' `values` at `index`."""
-        arrived, places = self.request.offer(values[self.order]), self.request.served
-        total = np.bincount(places, arrived.real, length).astype(float, copy=False)
-        if np.iscomplexobj(values):
-            return total + 1j * np.bincount(places, arrived.imag, length)
-        return total
+    def put(self, values: np.ndarray, local: np.ndarray) -> None:
+        """Write `values` to the items at `index`, which no two ranks may share."""
+        places, arrived = self.delivered(values)
+        local[places] = arrived

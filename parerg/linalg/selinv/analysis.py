@@ -13,6 +13,7 @@ from scipy import sparse
 
 from parerg.errors import ParergError
 from parerg.linalg.rows import Rows
+from parerg.linalg.selinv import native
 from parerg.linalg.selinv.mapping import deal
 from parerg.linalg.selinv.ordering import MOST_ENTRIES, fastest_outline
 from parerg.linalg.selinv.share import Layout, Share
@@ -90,9 +91,10 @@ class Analysis:
 
     def hermitian(self, lower: np.ndarray) -> np.ndarray:
         """The values on the pattern, from all ranks' terms at their fronts' entries. Collective."""
-        entries = self.pattern.local.nnz
-        values = self.sources.add(lower, entries)
-        values += self._images.add(lower[self._strict].conj(), entries)
+        values = np.zeros(self.pattern.local.nnz, lower.dtype)
+        for lookup, terms in ((self.sources, lower), (self._images, lower[self._strict].conj())):
+            places, arrived = lookup.delivered(terms)
+            native.call("scatter", len(places), self.sides, places, arrived, values)
         return values
 
 

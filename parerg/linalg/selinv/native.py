@@ -2,10 +2,9 @@
 
 import ctypes
 from ctypes import POINTER, c_double, c_int, c_int32, c_int64, c_uint8, c_void_p
-from dataclasses import dataclass
 from importlib.util import find_spec
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -122,6 +121,7 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
         c_int,
         [POINTER(Graph), Int32s, Int32s, c_int64, POINTER(Fronts), Int64s, Int64s],
     ),
+    "scatter": (None, [c_int64, c_int64, Int64s, Doubles, Doubles]),
     "subtrees": (None, [POINTER(Fronts), c_int64, Int32s, Int32s]),
     "link": (None, [POINTER(Fronts), c_int64]),
     "slots": (c_int64, [POINTER(Fronts), POINTER(Sweep), Flags]),
@@ -132,13 +132,16 @@ _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
 }
 
 
-@dataclass(frozen=True)
-class Kernels:
-    """The names of the kernels for small and for large fronts, at complex and at real energies."""
+class Kernels(NamedTuple):
+    """The names of the kernels for small and for large fronts, at complex energies."""
 
     small: str
     large: str
-    small_real: str = "lanes_real"
+
+    @property
+    def small_real(self) -> str:
+        """They count levels."""
+        return f"{self.small}_real"
 
     @property
     def large_real(self) -> str:

@@ -20,10 +20,11 @@ LONG = 8
 MOST_ENTRIES = int(np.iinfo(pymetis.zero_copy_dtype()).max)  # conda-forge builds it with 32 bits
 METIS_PER_ROW, METIS_PER_ENTRY = 4e-6, 6e-8  # seconds, on the core of tree.py's figures
 # METIS is tried if it takes less than this share of a batch, and so some 3% of a run.
-CHEAP_METIS = 0.15
+CHEAP_METIS = 0.2
 # Else it is tried on one of so many regions first. Contours do as well there as METIS on a lattice,
-# and take 1.1 to 2 times its multiplications in an amorphous sample.
-REGIONS, ROUGH = 16, 1.05
+# and take 1.1 to 2 times its multiplications in an amorphous sample. The whole sample then gains
+# more than the region: so much excess there repays METIS for each batch that it takes.
+REGIONS, REPAYING = 16, 0.1
 
 
 def fastest_outline(graph: sparse.csr_matrix, ranks: int) -> Outline:
@@ -39,8 +40,8 @@ def fastest_outline(graph: sparse.csr_matrix, ranks: int) -> Outline:
         return outlines[0]
     dissected = _by_contours(graph)
     best = min([*outlines, Outline.of(graph, dissected)], key=Outline.seconds)
-    metis = METIS_PER_ROW * n + METIS_PER_ENTRY * graph.nnz
-    if metis < CHEAP_METIS * best.seconds() / ranks or _metis_wins_in_a_region(graph, dissected):
+    batches = (METIS_PER_ROW * n + METIS_PER_ENTRY * graph.nnz) / (best.seconds() / ranks)
+    if batches < CHEAP_METIS or _excess_in_a_region(graph, dissected) > REPAYING * batches:
         return min(best, Outline.of(graph, _by_metis(graph)), key=Outline.seconds)
     return best
 
@@ -62,12 +63,15 @@ def _by_contours(graph: sparse.csr_matrix) -> np.ndarray:
     return order
 
 
-def _metis_wins_in_a_region(graph: sparse.csr_matrix, dissected: np.ndarray) -> bool:
-    """The first rows of a dissected order make up a region, and are a dissection of it."""
+def _excess_in_a_region(graph: sparse.csr_matrix, dissected: np.ndarray) -> float:
+    """The relative excess of our multiplications over METIS's.
+
+    The first rows of a dissected order make up a region, and are a dissection of it.
+    """
     rows = dissected[: len(dissected) // REGIONS + 1]
     region = graph[rows][:, rows]
     ours, theirs = (Outline.of(region, o) for o in (np.arange(len(rows)), _by_metis(region)))
-    return ours.multiplications() > ROUGH * theirs.multiplications()
+    return ours.multiplications() / theirs.multiplications() - 1
 
 
 def _by_metis(graph: sparse.csr_matrix) -> np.ndarray:

@@ -10,13 +10,17 @@ from scipy import sparse
 from parerg.linalg.selinv import native
 from parerg.parallel.comm import offsets
 
-# Up to this many rows a front is faster in vector lanes than through the BLAS.
+# Up to this many rows a front is faster in vector lanes than one energy at a time.
 SMALL_FRONT = 128
 
-# Seconds for one batch of energies, up and down, on a core whose zgemm reaches 45 Gflop/s: for a
-# multiplication, for an entry of the front, and for the front itself.
-LANE_SECONDS = (1.0e-9, 4e-9, 5e-7)
-BLAS_SECONDS = (0.85e-9, 2.5e-8, 2e-6)
+# Each kernel's seconds for one batch of energies, up and down, on a core whose zgemm reaches
+# 45 Gflop/s: for a multiplication, for an entry of the front, and for the front itself.
+SECONDS = {
+    "lanes": (1.0e-9, 4e-9, 4e-7),
+    "lanes_avx512": (0.6e-9, 4e-9, 3e-7),
+    "blas": (0.85e-9, 2.5e-8, 2e-6),
+    "packed": (0.4e-9, 1.4e-8, 2e-6),
+}
 
 
 @dataclass(frozen=True)
@@ -79,8 +83,8 @@ def multiplications(pivots: np.ndarray, size: np.ndarray) -> np.ndarray:
 def seconds(pivots: np.ndarray, size: np.ndarray, in_lanes: np.ndarray) -> np.ndarray:
     """The predicted time of each front for one batch, with a real H."""
     work, area = multiplications(pivots, size), np.square(size, dtype=float)
-    lanes, blas = (a * work + b * area + c for a, b, c in (LANE_SECONDS, BLAS_SECONDS))
-    return np.where(in_lanes, lanes, blas)
+    small, large = (a * work + b * area + c for a, b, c in (SECONDS[k] for k in native.fastest()))
+    return np.where(in_lanes, small, large)
 
 
 @dataclass(frozen=True)

@@ -15,7 +15,7 @@ from parerg.numerics.rational_step import pole_count
 
 # Seconds, on the core of tree.py's figures. One step of a window's vector takes these for each
 # entry of the factor, for each row, and for each entry of an overlap.
-SOLVE_PER_ENTRY, SOLVE_PER_ROW, SOLVE_PER_OVERLAP = 4e-10, 4e-8, 8e-10
+SOLVE_PER_ENTRY, SOLVE_PER_ROW, SOLVE_PER_OVERLAP = 3e-10, 4e-8, 3e-10
 PER_ENTRY, START = 4e-7, 0.028  # for each entry of the pattern outside the kernels, and for a run
 # Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
 # pays up to this many levels for each solve that fits in the time of a batch.

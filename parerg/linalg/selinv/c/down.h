@@ -2,8 +2,12 @@
 #include "invert.h"
 
 INLINE void add_to_diagonal(Batch *batch, idx row, idx lane, Number term) {
-    Real *re = (Real *)(batch->diagonal + 2 * LANES * row + lane), *im = re + LANES / WIDTH;
-    *re += term.re, *im += term.im;
+    double *re = batch->diagonal + 2 * LANES * row + lane;
+#if WIDTH == LANES
+    *(Number *)re = plus(*(Number *)re, term);
+#else
+    re[0] += term.re, re[LANES] += term.im;
+#endif
 }
 
 /* Add G at the front's entries to the weighted sums, to the diagonal of A G, and to Tr(G S). */
@@ -35,6 +39,33 @@ INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx
     return trace;
 }
 
+/* Complete G on a front. Its boundary block comes from its parent. */
+INLINE void front_down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides,
+                       Shape front) {
+    idx f = front.f, stride;
+    View G = on_stack(batch, tree->down_slot[f], front.m), L[2];
+    View boundary = from(G, front.p, front.p);
+    panels(tree, sweep, sides, front, L);
+    prefetch(L[0].at, sides * front.m * front.p, -128);
+    prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
+    if (tree->block[f] >= 0) {
+        const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
+        EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
+        if (sides == 1) mirror(boundary, front.q, front.q);
+    } else if (front.q) {
+        idx parent = tree->parent[f];
+        View above = on_stack(batch, tree->down_slot[parent], tree->size[parent]);
+        for (idx j = 0; j < front.q; j++)
+            for (idx i = 0; i < front.q; i++)
+                AT(boundary, i, j) = AT(above, front.place[i], front.place[j]);
+    }
+    invert(batch, sides, front.m, front.p, G, L);
+    const Rotation *rotations = rotations_in(tree, front);
+    if (rotations) rotate(front.m, front.p, G, rotations, -1);
+    batch->work += WIDTH * sides * 2 * multiplications(front) / 3;
+    pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
+}
+
 #define MOST_FUNCTIONS 4
 
 INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
@@ -45,25 +76,8 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
     for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
         idx f = sweep->fronts[t], stride;
         Shape front = shape_of(tree, f);
-        View G = on_stack(batch, tree->down_slot[f], front.m), L[2];
-        View boundary = from(G, front.p, front.p);
-        panels(tree, sweep, sides, f, L);
-        prefetch(L[0].at, sides * front.m * front.p, -128);
-        prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
-        if (tree->block[f] >= 0) {
-            const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
-            EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
-            if (sides == 1) mirror(boundary, front.q, front.q);
-        } else if (front.q) {
-            idx parent = tree->parent[f];
-            View above = on_stack(batch, tree->down_slot[parent], tree->size[parent]);
-            for (idx j = 0; j < front.q; j++)
-                for (idx i = 0; i < front.q; i++)
-                    AT(boundary, i, j) = AT(above, front.place[i], front.place[j]);
-        }
-        invert(batch, sides, front.m, front.p, G, L);
-        const Rotation *rotations = rotations_in(tree, front);
-        if (rotations) rotate(front.m, front.p, G, rotations, -1);
+        front_down(tree, sweep, batch, sides, front);
+        View G = on_stack(batch, tree->down_slot[f], front.m);
 
         /* Kahan's sum: the electron count needs the last digits of a million terms. */
         Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, G), lost);
@@ -78,8 +92,6 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
             EACH_STORED(i, j, child.q)
                 to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
         }
-        batch->work += WIDTH * sides * 2 * multiplications(front) / 3;
-        pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
     }
     to_lanes(batch->trace + sweep->lane, 1, plus(from_lanes(batch->trace + sweep->lane, 1), trace));
     return batch->stopped ? STOPPED : DONE;

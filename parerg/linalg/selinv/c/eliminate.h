@@ -39,26 +39,41 @@ VECTORISED __attribute__((unused)) static void divide_by_halves(Batch *batch, id
     }
 }
 
-/* Eliminate p pivots from m rows, one at a time: F_ij -= F_ik F_kj / F_kk. */
-INLINE void eliminate_rows(idx sides, idx m, idx p, View F, const View L[2], Real *growth) {
-    View upper = side_of(F, sides - 1);
-    for (idx k = 0; k < p; k++) {
-        Number inverse = reciprocal(AT(F, k, k));
-        for (idx s = 0; s < sides; s++) {
-            AT(L[s], k, k) = inverse;
-            for (idx i = k + 1; i < m; i++) {
-                Number w = AT(side_of(F, s), i, k), l = times(w, inverse);
-                AT(L[s], i, k) = l;
-                *growth = larger(*growth, norm(w) * norm(l));
-            }
-        }
-        for (idx j = k + 1; j < m; j++) {
-            Number w = AT(upper, j, k);
-            for (idx i = sides == 1 ? j : k + 1; i < m; i++)
-                AT(F, i, j) = less(AT(F, i, j), AT(L[0], i, k), w);
-        }
+#ifndef HAS_SCALE_COLUMN
+/* l = w times a factor, for the m rows of a column. Gives the largest square of w. */
+INLINE Real scale_column(idx m, View w, Number factor, Number *l) {
+    Real largest = {0};
+    for (idx i = 0; i < m; i++) {
+        l[i] = times(AT(w, i, 0), factor);
+        largest = larger(largest, norm(AT(w, i, 0)));
     }
+    return largest;
 }
+#endif
+
+/* Eliminate pivot k from m rows: F_ij -= F_ik F_kj / F_kk. Gives the largest square of a term. */
+INLINE Real eliminate_row(idx sides, idx m, idx k, View F, const View L[2]) {
+    View upper = side_of(F, sides - 1);
+    Number inverse = reciprocal(AT(F, k, k));
+    Real largest = {0};
+    for (idx s = 0; s < sides; s++) {
+        AT(L[s], k, k) = inverse;
+        View column = from(side_of(F, s), k + 1, k);
+        largest = larger(largest, scale_column(m - k - 1, column, inverse, &AT(L[s], k + 1, k)));
+    }
+    for (idx j = k + 1; j < m; j++) {
+        Number w = AT(upper, j, k);
+        for (idx i = sides == 1 ? j : k + 1; i < m; i++)
+            AT(F, i, j) = less(AT(F, i, j), AT(L[0], i, k), w);
+    }
+    return largest * (largest * norm(inverse));
+}
+
+/* Most of a lattice's fronts are TINY, and their loops would cost more than their arithmetic. So
+ * in lanes a statement is compiled for each `size` of a symmetric one, and for each `pivot`. */
+#define IS_UNROLLED(sides, m) (WIDTH > 1 && (sides) == 1 && (m) <= TINY)
+#define FOR_THE_SIZE(m) UNROLLED for (idx size = 1; size <= TINY; size++) if (size == (m))
+#define SIZED(view) ((View){(view).at, 1, size})
 
 /* Subtract the self-energy of the pivots k0..k1 from the columns, and rows, j0..j1 of m. */
 VECTORISED static void update(Batch *batch, idx m, View F, View L, idx k0, idx k1, idx j0, idx j1) {
@@ -86,17 +101,15 @@ VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], i
     }
     View corner[2] = {from(L[0], k0, k0), from(L[1], k0, k0)};
     Real largest = *growth;
-    eliminate_rows(sides, n, n, from(F, k0, k0), corner, &largest);
+    for (idx k = 0; k < n; k++)
+        largest = larger(eliminate_row(sides, n, k, from(F, k0, k0), corner), largest);
     for (idx s = 0; s < sides; s++) {
         View W = side_of(F, s);
         divide(batch, m - k1, n, from(W, k1, k0), corner[1 - s], 1);
         for (idx k = k0; k < k1; k++) {
             Number inverse = AT(L[0], k, k);
-            for (idx i = k1; i < m; i++) {
-                Number w = AT(W, i, k), l = times(w, inverse);
-                AT(L[s], i, k) = l;
-                largest = larger(largest, norm(w) * norm(l));
-            }
+            Real size = scale_column(m - k1, from(W, k1, k), inverse, &AT(L[s], k1, k));
+            largest = larger(size * (size * norm(inverse)), largest);
         }
     }
     *growth = largest;
@@ -106,12 +119,15 @@ VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], i
  * `factor_only`, F_BB is not wanted. */
 INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View L[2], Real *growth,
                       int factor_only) {
-    if (m <= TINY) {
-        eliminate_rows(sides, m, p, F, L, growth);
-        return;
+    if (IS_UNROLLED(sides, m)) {
+        FOR_THE_SIZE(m) UNROLLED for (idx k = 0; k < size; k++) if (k < p)
+            *growth = larger(eliminate_row(1, size, k, SIZED(F), (View[2]){SIZED(L[0])}), *growth);
+    } else if (m <= TINY) {
+        for (idx k = 0; k < p; k++) *growth = larger(eliminate_row(sides, m, k, F, L), *growth);
+    } else {
+        factorise(batch, m, F, L, 0, p, growth);
+        if (!factor_only) update(batch, m, F, L[0], 0, p, p, m);
     }
-    factorise(batch, m, F, L, 0, p, growth);
-    if (!factor_only) update(batch, m, F, L[0], 0, p, p, m);
 }
 
 /* F = Q* F Q for the rotations Q among the pivots, or the reverse for `sign` = -1. */

@@ -192,3 +192,20 @@ VECTORISED static void divide(Batch *batch, idx m, idx n, View X, View L, int tr
         else
             divide_rows(m - i, n, from(X, i, 0), L, transpose);
 }
+
+/* eliminate.h's, whose maximum no compiler turns into vector instructions. */
+#define HAS_SCALE_COLUMN
+INLINE Real scale_column(idx m, View w, Number factor, Number *l) {
+    Complex f = in_lane(factor, 0);
+    Vector largest = _mm512_setzero_pd();
+    for (idx i = 0; i < m; i += PER_VECTOR) {
+        Vector x = load(&AT(w, i, 0), w.down, m - i), scaled = x * f.re, square = x * x;
+        if (!ON_AXIS) {
+            scaled = _mm512_fmaddsub_pd(x, _mm512_set1_pd(f.re), _mm512_permute_pd(x, 0x55) * f.im);
+            square += _mm512_permute_pd(square, 0x55);
+        }
+        _mm512_mask_storeu_pd(l + i, first_of(m - i), scaled);
+        largest = _mm512_max_pd(largest, square);
+    }
+    return _mm512_reduce_max_pd(largest);
+}

@@ -67,7 +67,7 @@ VECTORISED int NAME(forward)(const Fronts *tree, const Sweep *sweep, Batch *batc
     for (idx t = 0; t < sweep->count && !batch->stopped; t++) {
         Shape front = shape_of(tree, sweep->fronts[t]);
         View both[2], X = {row_of(v, front.rows[0]), 1, n}, Y = {v->scratch, 1, n};
-        panels(tree, sweep, batch->sides, sweep->fronts[t], both);
+        panels(tree, sweep, batch->sides, front, both);
         View L = both[v->transposed];
         rotate_rows(tree, front, v, -1);
         if (front.m * front.p * n > FEW) {
@@ -93,7 +93,7 @@ VECTORISED int NAME(backward)(const Fronts *tree, const Sweep *sweep, Batch *bat
     for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
         Shape front = shape_of(tree, sweep->fronts[t]);
         View both[2], X = {row_of(v, front.rows[0]), 1, n}, Y = {v->scratch, 1, n};
-        panels(tree, sweep, batch->sides, sweep->fronts[t], both);
+        panels(tree, sweep, batch->sides, front, both);
         View L = both[!v->transposed];
         for (idx k = 0; v->whiten && k < front.p; k++) {
             Complex inverse = in_lane(AT(L, k, k), 0);

@@ -2,13 +2,13 @@
 #include "eliminate.h"
 
 typedef struct {
-    idx m, p, q;
+    idx f, m, p, q;
     const int32_t *rows, *place; /* `place` starts at the boundary */
 } Shape;
 
 INLINE Shape shape_of(const Fronts *tree, idx f) {
     idx m = tree->size[f], p = tree->pivots[f], start = tree->row_start[f];
-    return (Shape){m, p, m - p, tree->rows + start, tree->place + start + p};
+    return (Shape){f, m, p, m - p, tree->rows + start, tree->place + start + p};
 }
 
 /* Elimination takes a third of these, and inversion the rest. */
@@ -21,10 +21,10 @@ INLINE View on_stack(const Batch *batch, idx slot, idx m) {
     return (View){(Number *)batch->stack + slot, 1, m};
 }
 
-INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, idx f, View L[2]) {
-    idx m = tree->size[f], start = tree->panel[f] - tree->panel[sweep->fronts[0]];
+INLINE void panels(const Fronts *tree, const Sweep *sweep, idx sides, Shape front, View L[2]) {
+    idx m = front.m, start = tree->panel[front.f] - tree->panel[sweep->fronts[0]];
     L[0] = L[1] = (View){(Number *)sweep->factor + (sweep->keep ? sides * start : 0), 1, m};
-    L[1].at += (sides - 1) * m * tree->pivots[f];
+    L[1].at += (sides - 1) * m * front.p;
 }
 
 /* Small fronts do too little work to hide the latency of their panels, which lie side by side. So
@@ -58,7 +58,7 @@ INLINE Number pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
 }
 
 INLINE const Rotation *rotations_in(const Fronts *tree, Shape front) {
-    if (!tree->rotations) return NULL;
+    if (!tree->rotations || front.p == 1) return NULL;
     const Rotation *first = tree->rotations + front.rows[0];
     for (idx k = 0; k < front.p; k++)
         if (first[k].s.re || first[k].s.im) return first;
@@ -66,9 +66,9 @@ INLINE const Rotation *rotations_in(const Fronts *tree, Shape front) {
 }
 
 /* The front's entries of H - z S, plus the effective Hamiltonians that its children left. */
-INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
-                     Number z, View F) {
-    idx m = tree->size[f], stride;
+INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides,
+                     Shape front, Number z, View F) {
+    idx f = front.f, m = front.m, stride;
     if (sides == 2 || m <= TINY)
         memset(F.at, 0, m * m * sizeof(Number));
     else
@@ -112,40 +112,48 @@ VECTORISED static void add_logarithms(Batch *batch, idx lane, idx p, View L) {
     }
 }
 
+/* What a sweep finds out about its pivots. `poison` keeps a NaN, which a maximum would overlook. */
+typedef struct {
+    Real negative, growth, poison;
+} Tally;
+
+INLINE void front_up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides, Shape front,
+                     Number z, Tally *tally) {
+    idx f = front.f, stride;
+    View F = on_stack(batch, tree->up_slot[f], front.m), L[2];
+    panels(tree, sweep, sides, front, L);
+    if (sweep->keep) prefetch(L[0].at, sides * front.m * front.p, 96);
+    assemble(tree, sweep, batch, sides, front, z, F);
+    const Rotation *rotations = rotations_in(tree, front);
+    if (rotations) {
+        if (sides == 1) mirror(F, front.m, front.m);
+        rotate(front.m, front.p, F, rotations, 1);
+    }
+    int handed_on = tree->block[f] >= 0;
+    eliminate(batch, sides, front.m, front.p, F, L, &tally->growth, sweep->again && handed_on);
+    pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
+    if (sweep->again) return;
+    for (idx k = 0; k < front.p; k++) {
+        tally->negative += is_negative(AT(L[0], k, k).re);
+        tally->poison += 0 * AT(L[0], k, k).re;
+    }
+    if (batch->logarithms) add_logarithms(batch, sweep->lane, front.p, L[0]);
+    if (handed_on) {
+        Complex *next = handed(tree, sweep, batch, sides, f, &stride);
+        EACH_STORED(i, j, front.q) to_lanes(next++, stride, AT(F, front.p + i, front.p + j));
+    }
+    batch->work += WEIGHT * WIDTH * sides * multiplications(front) / 3;
+}
+
 INLINE int up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
     Number z = from_lanes(batch->z + sweep->lane, 1);
-    Real negative = {0}, growth = {0}, poison = {0};
-    for (idx t = 0; t < sweep->count && !batch->stopped; t++) {
-        idx f = sweep->fronts[t], stride;
-        Shape front = shape_of(tree, f);
-        View F = on_stack(batch, tree->up_slot[f], front.m), L[2];
-        panels(tree, sweep, sides, f, L);
-        if (sweep->keep) prefetch(L[0].at, sides * front.m * front.p, 96);
-        assemble(tree, sweep, batch, sides, f, z, F);
-        const Rotation *rotations = rotations_in(tree, front);
-        if (rotations) {
-            if (sides == 1) mirror(F, front.m, front.m);
-            rotate(front.m, front.p, F, rotations, 1);
-        }
-        int handed_on = tree->block[f] >= 0;
-        eliminate(batch, sides, front.m, front.p, F, L, &growth, sweep->again && handed_on);
-        pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
-        if (sweep->again) continue;
-        for (idx k = 0; k < front.p; k++) {
-            negative += is_negative(AT(L[0], k, k).re);
-            poison += 0 * AT(L[0], k, k).re; /* A maximum would overlook a NaN. */
-        }
-        if (batch->logarithms) add_logarithms(batch, sweep->lane, front.p, L[0]);
-        if (handed_on) {
-            Complex *next = handed(tree, sweep, batch, sides, f, &stride);
-            EACH_STORED(i, j, front.q) to_lanes(next++, stride, AT(F, front.p + i, front.p + j));
-        }
-        batch->work += WEIGHT * WIDTH * sides * multiplications(front) / 3;
-    }
+    Tally tally = {0};
+    for (idx t = 0; t < sweep->count && !batch->stopped; t++)
+        front_up(tree, sweep, batch, sides, shape_of(tree, sweep->fronts[t]), z, &tally);
     for (int l = 0; l < WIDTH; l++) {
         double *largest = batch->growth + sweep->lane + l;
-        batch->negative[sweep->lane + l] += LANE(negative, l);
-        *largest = isnan(LANE(poison, l)) ? INFINITY : fmax(*largest, LANE(growth, l));
+        batch->negative[sweep->lane + l] += LANE(tally.negative, l);
+        *largest = isnan(LANE(tally.poison, l)) ? INFINITY : fmax(*largest, LANE(tally.growth, l));
     }
     return batch->stopped ? STOPPED : DONE;
 }
