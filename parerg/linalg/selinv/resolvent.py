@@ -176,7 +176,7 @@ class Resolvent:
         self, name: object, fronts: np.ndarray, lane: int, keep: bool = True, again: bool = False
     ) -> native.Sweep:
         """The kernels' structure for the `fronts` whose factor is the array `name`."""
-        factor = self.memory(name if keep else "panel")
+        factor = self.memory(name if keep else "small")
         return native.Sweep(len(fronts), fronts, lane, keep, again, factor)
 
     def small_factor(self) -> native.Sweep:

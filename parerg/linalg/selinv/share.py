@@ -157,7 +157,8 @@ class Layout:
 
     `needs` has the bytes of each array that the sweeps work in. A `Solver` keeps the factor of all
     small fronts, which makes that `needs_to_solve`. Selected inversion keeps that of one of their
-    `groups` only, and eliminates the others again when it comes back down to them.
+    `groups` only, and eliminates the others again when it comes back down to them. A sweep that
+    keeps no factor puts each panel in that room too.
     """
 
     def __init__(self, share: Share, sides: int) -> None:
@@ -177,9 +178,8 @@ class Layout:
             "diagonal": COMPLEX * LANES * len(tree.labels),
             "packing": native.PACKING_BYTES,
             "stack": 0,
-            "panel": 0,
         }
-        flags = np.empty(len(m), np.uint8)
+        flags, panels = np.empty(len(m), np.uint8), []
 
         def place(name: object, forest: np.ndarray, width: int) -> None:
             starts = offsets(m[forest] * p[forest])
@@ -188,7 +188,7 @@ class Layout:
             number, largest = COMPLEX * width, int(np.diff(starts).max(initial=0))
             self.needs[name] = number * sides * int(starts[-1])
             self.needs["stack"] = max(self.needs["stack"], number * stack)
-            self.needs["panel"] = max(self.needs["panel"], number * sides * largest)
+            panels.append(number * sides * largest)
 
         place("small", share.small, LANES)
         for w in range(share.wave):
@@ -202,7 +202,7 @@ class Layout:
         is_root = (share.copies > 0) | (tree.parent < 0)
         cuts = _group_cuts(sizes, np.flatnonzero(is_root[share.small]) + 1)
         self.groups = np.split(share.small, cuts[1:-1])
-        self.needs["small"] = int(np.diff(offsets(sizes)[cuts]).max(initial=0))
+        self.needs["small"] = int(np.diff(offsets(sizes)[cuts]).max(initial=max(panels)))
         self.needs_to_solve = self.needs | {"small": max(self.needs["small"], whole // LANES)}
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -36,6 +36,12 @@ class Solver:
         """G(z) B."""
         return self._run(B)
 
+    def solve_imaginary(self, B: np.ndarray) -> np.ndarray:
+        """(G(z) - G(z)*) B / 2i. If H, S and B are real, that is Im G(z) B, and takes one solve."""
+        if self._resolvent.dtype.kind == "f":
+            return self._run(B, part=np.imag)
+        return (self._run(B) - self.solve_adjoint(B)) / 2j
+
     def solve_adjoint(self, B: np.ndarray) -> np.ndarray:
         """G(z)* B."""
         return self._run(B.conj(), transposed=True).conj()
@@ -44,7 +50,13 @@ class Solver:
         """U^-1 |D|^(-1/2) B. For a definite matrix A, it makes white noise of covariance A^-1."""
         return self._run(B, whiten=True)
 
-    def _run(self, B: np.ndarray, transposed: bool = False, whiten: bool = False) -> np.ndarray:
+    def _run(
+        self,
+        B: np.ndarray,
+        transposed: bool = False,
+        whiten: bool = False,
+        part: Callable[[np.ndarray], np.ndarray] = np.asarray,
+    ) -> np.ndarray:
         share, resolvent, columns = self._share, self._resolvent, B.shape[1]
         X = np.zeros((len(share.tree.labels), columns), self._dtype)
         X[: self._held] = self._rows(B)
@@ -72,8 +84,9 @@ class Solver:
         sweep("backward", reversed(subtrees))
         PETSc.Log.logFlops(FLOPS * self._batch.work)
         self._batch.work = 0
-        result = np.empty(B.shape, self._dtype)
-        self._rows.put(X[: self._held], result)
+        X = np.ascontiguousarray(part(X[: self._held]))
+        result = np.empty(B.shape, X.dtype)
+        self._rows.put(X, result)
         return result
 
     @staticmethod

@@ -69,10 +69,9 @@ def iterate(
     solver = pencil.solver_at(complex(centre, eta), accuracy * eta)
 
     def T(V: np.ndarray, SV: np.ndarray | None = None) -> np.ndarray:
-        B = pencil.overlap(V) if SV is None else SV
-        if pencil.dtype.kind == "f":
-            return eta * solver.solve(B).imag
-        return eta / 2j * (solver.solve(B) - solver.solve_adjoint(B))
+        TV = solver.solve_imaginary(pencil.overlap(V) if SV is None else SV)
+        TV *= eta
+        return TV
 
     V = T(T(pencil.noise(min(block_size(count), pencil.n))))
     while True:
@@ -83,7 +82,9 @@ def iterate(
         best = np.sort(np.argsort(-quality, kind="stable")[:count])
         defect = TV[:, best] - V[:, best] * _lorentzian(pairs.energies[best] - centre, eta)
         residuals = np.sqrt(abs(_dots(pencil, defect, pencil.overlap(defect))))
-        yield Ritz(Eigenpairs(pairs.energies[best], V[:, best]), residuals)
+        ritz = Ritz(Eigenpairs(pairs.energies[best], V[:, best]), residuals)
+        del pairs, SV, defect  # In a large sample the vectors outweigh the factor.
+        yield ritz
 
         # Chebyshev's polynomial stays small on [0, cut], the levels beyond the block. Where T
         # itself falls a hundredfold, that would only drown the spare vectors in rounding.
@@ -92,6 +93,7 @@ def iterate(
             V = TV
             continue
         older, V = V, 2 / cut * TV - V
+        del TV
         for _ in range(DEGREE - 1):
             older, V = V, 4 / cut * T(V) - 2 * V - older
 
