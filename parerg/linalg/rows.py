@@ -79,6 +79,15 @@ class Rows:
         parts = (values, self.local.indices, self.local.indptr)
         return Rows(sparse.csr_matrix(parts, shape=self.local.shape), self.cuts, self.comm)
 
+    def foreign_columns(self) -> tuple[np.ndarray, np.ndarray]:
+        """The other ranks' rows that the columns refer to, and each entry's column in a numbering
+        that lists those after this rank's own."""
+        columns, owned = self.local.indices - self.start, self.local.shape[0]
+        foreign = (columns < 0) | (columns >= owned)
+        ids, slot = np.unique(self.local.indices[foreign], return_inverse=True)
+        columns[foreign] = owned + slot
+        return ids, columns
+
     def fetch(self, wanted: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The lengths, columns and values of the ascending rows `wanted`, from any ranks."""
         request = Request(self.comm, self.cuts, wanted)

@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-BOHR = 0.529177210903  # in angstrom
-
 
 @dataclass(frozen=True, eq=False)
 class Geometry:

@@ -24,10 +24,7 @@ class Ghosts:
     @classmethod
     def of_columns(cls, matrix: Rows) -> tuple[Ghosts, np.ndarray]:
         """The rows that the columns refer to, and each entry's column in that numbering."""
-        columns, owned = matrix.local.indices - matrix.start, matrix.local.shape[0]
-        foreign = (columns < 0) | (columns >= owned)
-        ids, slot = np.unique(matrix.local.indices[foreign], return_inverse=True)
-        columns[foreign] = owned + slot
+        ids, columns = matrix.foreign_columns()
         return cls(matrix, ids), columns
 
     def update(self, values: np.ndarray) -> None:

@@ -32,16 +32,10 @@ Arrays = dict[str, np.ndarray]
 Matrices = type[BlockMatrix]
 
 # The stored name of each matrix of which a sweep keeps rows.
-SWEEP_MATRICES = {
-    "U": "U",
-    "X": "X",
-    "H": "A",
-    "a": "a",
-    "b": "b",
-    "b(1-G)": "e",
-    "2(a/G)X": "c",
-    "bG": "d",
-}
+SWEEP_MATRICES = {"U": "U", "X": "X", "H": "A", "a": "a", "b": "b"}
+SWEEP_MATRICES |= {"b(1-G)": "e", "2(a/G)X": "c", "bG": "d"}
+# What is stored of the `Plan`, each as the field of that name.
+PLAN_KEYS = "engine", "width", "block", "tile", "seconds", "bytes_total", "bytes_root"
 
 
 # Before level 0
@@ -259,7 +253,7 @@ def read_samples(stored: Stored, index: int, H: Rows) -> np.ndarray:
 
 
 def _shared_meta(shared: SharedState) -> dict[str, Any]:
-    spectrum, plan = shared.spectrum, shared.spectrum.plan
+    spectrum = shared.spectrum
     return {
         "attempt": shared.attempt,
         "error": shared.budget.total,
@@ -275,15 +269,7 @@ def _shared_meta(shared: SharedState) -> dict[str, Any]:
             "span": spectrum.width,
             "centre": spectrum.mu,
             "row_width": spectrum.row_entries,
-            "plan": {
-                "engine": plan.engine,
-                "width": plan.width,
-                "block": plan.block,
-                "tile": plan.tile,
-                "seconds": plan.seconds,
-                "bytes_total": plan.bytes_total,
-                "bytes_root": plan.bytes_root,
-            },
+            "plan": {key: getattr(spectrum.plan, key) for key in PLAN_KEYS},
         },
     }
 
@@ -291,21 +277,13 @@ def _shared_meta(shared: SharedState) -> dict[str, Any]:
 def unpack_shared(stored: Stored) -> SharedState:
     """What all channels shared when this was saved."""
     meta = stored.meta["ledger"]
-    thresholds, survey, plan = _thresholds(meta["accuracy"]), meta["survey"], meta["survey"]["plan"]
+    thresholds, survey = _thresholds(meta["accuracy"]), meta["survey"]
     spectrum = SpectralEstimate(
         bounds=(survey["bounds"][0], survey["bounds"][1]),
         width=survey["span"],
         mu=survey["centre"],
         row_entries=survey["row_width"],
-        plan=Plan(
-            engine=plan["engine"],
-            width=plan["width"],
-            block=plan["block"],
-            tile=plan["tile"],
-            seconds=plan["seconds"],
-            bytes_total=plan["bytes_total"],
-            bytes_root=plan["bytes_root"],
-        ),
+        plan=Plan(**{key: survey["plan"][key] for key in PLAN_KEYS}),
     )
     return SharedState(
         thresholds=thresholds,

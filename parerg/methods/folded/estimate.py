@@ -67,13 +67,16 @@ def _with_far_levels(problem: Problem, matrices: list[Rows], spectrum: SpectralE
     usual = min(STALLED_ROW * STALLED_BLOCK, H.n)
     last = max(usual, float(cone(2 * Thresholds.of(problem).step.beta)))
     parts = H.local.dtype.itemsize // 8
-    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
     operations = parts**2 * STALLED_OPERATIONS * H.n * (count * usual**2 + last**2)
-    return replace(
-        plan,
-        seconds=plan.seconds + slower * operations / tile_rate(STALLED_BLOCK) / H.comm.size,
-        bytes_total=plan.bytes_total + larger * parts * STALLED_BYTES * H.n * last,
-    )
+    seconds = operations / tile_rate(STALLED_BLOCK) / H.comm.size
+    return _with_products(plan, seconds, parts * STALLED_BYTES * H.n * last)
+
+
+def _with_products(plan: Plan, seconds: float, size: float) -> Plan:
+    """The plan with further products, for which the tuned kernels need this time and size."""
+    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
+    seconds, size = plan.seconds + slower * seconds, plan.bytes_total + larger * size
+    return replace(plan, seconds=seconds, bytes_total=size)
 
 
 def _plan_before_the_overlap(problem: Problem) -> Plan:
@@ -95,10 +98,9 @@ def _plan_before_the_overlap(problem: Problem) -> Plan:
     spectrum = estimate_spectrum(problem, matrices, *bounds, thresholds, lambda: None, widened)
     plan = _with_far_levels(problem, matrices, spectrum)
     Z_row = min(row + 2 * LONG_ROW_TILE, n) * np.sqrt(matrices[0].local.dtype.itemsize / 8)
-    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if plan.engine == "petsc" else (1, 1)
-    products = slower * OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE)
-    return replace(
-        plan,
-        seconds=plan.seconds + n * (products + PER_ENTRY * row) / problem.comm.size,
-        bytes_total=plan.bytes_total + larger * OVERLAP_BYTES * n * Z_row,
+    products, rows = (
+        OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE),
+        n / problem.comm.size,
     )
+    plan = replace(plan, seconds=plan.seconds + rows * PER_ENTRY * row)
+    return _with_products(plan, rows * products, OVERLAP_BYTES * n * Z_row)

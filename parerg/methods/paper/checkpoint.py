@@ -13,50 +13,20 @@ from parerg.parallel.comm import offsets, own_range
 from parerg.parallel.runtime import COMPLEX_PETSC, MPI, PETSc
 
 VERSION = 1
+# What a level stores, each as the `Term` field of that name.
+SERIES_KEYS = "centre", "half_width", "beta", "beta_before", "order", "traces", "H_s"
+LEVEL_KEYS = *SERIES_KEYS, "energies", "vectors", "Z", "mu", "U", "K", "A", "warnings"
 
 
 def pack_level(term: Term, comm: MPI.Comm) -> State:
     """A finished level."""
-    values = {
-        "centre": term.centre,
-        "half_width": term.half_width,
-        "beta": term.beta,
-        "beta_before": term.beta_before,
-        "order": term.order,
-        "traces": term.traces,
-        "H_s": term.H_s,
-        "energies": term.energies,
-        "vectors": term.vectors,
-        "Z": term.Z,
-        "mu": term.mu,
-        "U": term.U,
-        "K": term.K,
-        "A": term.A,
-        "warnings": term.warnings,
-    }
-    return pack(values, comm)
+    return pack({key: getattr(term, key) for key in LEVEL_KEYS}, comm)
 
 
 def unpack_level(stored: Stored, comm: MPI.Comm) -> Term:
     """The inverse of `pack_level`."""
     values = unpack(stored, comm)
-    return Term(
-        centre=values["centre"],
-        half_width=values["half_width"],
-        beta=values["beta"],
-        beta_before=values["beta_before"],
-        order=values["order"],
-        traces=values["traces"],
-        H_s=values["H_s"],
-        energies=values["energies"],
-        vectors=values["vectors"],
-        Z=values["Z"],
-        mu=values["mu"],
-        U=values["U"],
-        K=values["K"],
-        A=values["A"],
-        warnings=values["warnings"],
-    )
+    return Term(**{key: values[key] for key in LEVEL_KEYS})
 
 
 def pack(values: dict[str, Any], comm: MPI.Comm) -> State:

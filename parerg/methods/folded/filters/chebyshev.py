@@ -35,13 +35,8 @@ class ChebyshevFilter:
         row_entries: float,
         halo: float | None,
     ) -> None:
-        self.matrices, self.H, self.tiling, self.series, self.drop = (
-            matrices,
-            H,
-            tiling,
-            series,
-            drop,
-        )
+        self.matrices, self.H, self.tiling = matrices, H, tiling
+        self.series, self.drop = series, drop
         self.dtype, self.row_entries, self.order = H.local.dtype, row_entries, len(series) - 1
         mine = tiling.mine
         self.delta_starts = H.local.indptr[tiling.starts[mine.start : mine.stop + 1] - H.start]

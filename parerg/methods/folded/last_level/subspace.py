@@ -30,9 +30,7 @@ from parerg.parallel.events import phase
 from parerg.parallel.runtime import MPI, PETSc
 from parerg.parallel.threads import lent_cores
 
-FILTER_BETA = (
-    0.85  # the filter's beta over the step's: a state's error enters rho times its small G
-)
+FILTER_BETA = 0.85  # over the step's beta: a state's error enters rho times its small G
 ROUNDING = 1e-14  # of a Gram matrix
 SLAB = 256  # rows or columns handled at once
 SPARE = 8  # random vectors that must add nothing new
@@ -195,10 +193,8 @@ class FilteredSubspace:
         if len(sound) < len(unit):
             square, unit = square[np.ix_(sound, sound)], unit[np.ix_(sound, sound)]
         squares, vectors = eigh_small(square, unit)
-        distance, basis = (
-            np.sqrt(np.maximum(squares[::-1], 1e-30)),
-            np.zeros((len(u), len(sound)), u.dtype),
-        )
+        distance = np.sqrt(np.maximum(squares[::-1], 1e-30))
+        basis = np.zeros((len(u), len(sound)), u.dtype)
         basis[sound] = vectors[:, ::-1]
         del vectors
         u = basis.conj().T @ u @ basis
@@ -222,9 +218,8 @@ class FilteredSubspace:
                 own = np.searchsorted(needed, len(Y))
                 right = np.concatenate([Y[needed[:own]], ghosts[needed[own:] - len(Y)]])
                 block = left[start - slab.start :][: len(ends) - 1] @ right.conj().T
-                values[ends[0] : ends[-1]] = block[
-                    np.repeat(np.arange(len(block)), np.diff(ends)), column
-                ]
+                row = np.repeat(np.arange(len(block)), np.diff(ends))
+                values[ends[0] : ends[-1]] = block[row, column]
         PETSc.Log.logFlops(2.0 * Y.size * len(small))
         return values
 

@@ -48,9 +48,8 @@ def thermal_level(attempt: Attempt) -> LastLevel:
         energies = energy(moments.points)
         if problem.electrons is None:
             break
-        target = (
-            problem.electrons - attempt.electrons + (0 if first else electrons_in_step(moments))
-        )
+        held = attempt.electrons - (0 if first else electrons_in_step(moments))
+        target = problem.electrons - held
         count = ElectronCount(energies, moments.weights, target, AIM * attempt.count_noise)
         if abs(count.thermal_excess(mu, kT)) <= 2 * count.noise:
             break
