@@ -1,5 +1,6 @@
 """Entrywise work on sparse matrices that are divided among the ranks alike."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -71,15 +72,19 @@ def times(A: Rows, block: np.ndarray) -> np.ndarray:
     return product(A)(block)
 
 
-def product(A: Rows) -> Callable[[np.ndarray], np.ndarray]:
-    """`times` for one matrix and many blocks. Collective, and so is the result."""
+def product(A: Rows, tuned: bool = False) -> Callable[[np.ndarray], np.ndarray]:
+    """`times` for one matrix and many blocks. Collective, and so is the result.
+
+    If `tuned`, it may use a kernel of ours.
+    """
     local, (columns, extended) = A.local, halo(A)
     width = max(local.shape[0], int(columns.max(initial=-1)) + 1)
     compact = sparse.csr_matrix((local.data, columns, local.indptr), (local.shape[0], width))
-    return lambda block: _local_product(compact, extended(block))
+    multiply = _tuned_product if tuned else operator.matmul
+    return lambda block: multiply(compact, extended(block))
 
 
-def _local_product(A: sparse.csr_matrix, X: np.ndarray) -> np.ndarray:
+def _tuned_product(A: sparse.csr_matrix, X: np.ndarray) -> np.ndarray:
     """A X. For a real A and several vectors, our kernel takes a third of SciPy's time."""
     fits = A.dtype == float and A.indptr.dtype == np.int32 and X.dtype in (float, complex)
     if not fits or X.ndim == 1 or X.shape[1] < 2:
@@ -93,13 +98,9 @@ def _local_product(A: sparse.csr_matrix, X: np.ndarray) -> np.ndarray:
 def halo(A: Rows) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """A function that extends this rank's rows of some vectors by those that A's columns reach,
     and each entry's column among the extended rows. Collective, and so is the function."""
-    local, own = A.local, A.local.shape[0]
     if A.comm.size == 1:
-        return local.indices, lambda block: block
-    columns = local.indices - A.start
-    foreign = (columns < 0) | (columns >= own)
-    needed, place = np.unique(local.indices[foreign], return_inverse=True)
-    columns[foreign] = own + place
+        return A.local.indices, lambda block: block
+    needed, columns = A.foreign_columns()
     fetch = Lookup(A.comm, A.cuts, needed)
     return columns, lambda block: np.concatenate([block, fetch(block)])
 

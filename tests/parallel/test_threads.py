@@ -4,6 +4,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from parerg.errors import InputError
+from parerg.linalg.selinv import native
 from parerg.parallel import threads
 from parerg.parallel.comm import collective_errors
 from parerg.parallel.threads import cores_for, lent_cores
@@ -73,3 +74,10 @@ def test_a_workers_error_reaches_the_sleepers(comm):
         if comm.rank == 0:
             raise InputError("singular")
     assert running()[0] == 1
+
+
+@pytest.mark.parametrize(("count", "keeps_blas"), [(1, False), (2, False), (4, True)])
+def test_poles_keeps_a_blas_with_several_threads(count, keeps_blas, monkeypatch):
+    monkeypatch.setattr(native, "USABLE", [native.PORTABLE, native.AVX512])
+    with threadpool_limits(count):
+        assert (native.fastest().large == "blas") == keeps_blas

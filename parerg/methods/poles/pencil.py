@@ -121,12 +121,14 @@ class Pencil:
     @cached_property
     def times_H(self) -> Callable[[np.ndarray], np.ndarray]:
         """V -> H V."""
-        return product(self.pattern.with_values(self.H))
+        return product(self.pattern.with_values(self.H), tuned=True)
 
     @cached_property
     def overlap(self) -> Callable[[np.ndarray], np.ndarray]:
         """V -> S V."""
-        return product(self.pattern.with_values(self.S)) if self.has_overlap else lambda V: V
+        if not self.has_overlap:
+            return lambda V: V
+        return product(self.pattern.with_values(self.S), tuned=True)
 
     def traces(self, rho: np.ndarray) -> np.ndarray:
         """Tr(rho S) and Tr(rho H), with the channel's weight, for values on the pattern."""

@@ -73,7 +73,8 @@ INLINE Contour best_contour(const Site *sites, idx n, int32_t *histogram) {
         memset(histogram, 0, (span + 1) * sizeof *histogram);
         for (idx i = 0; i < n; i++) histogram[sites[i].distance[k] - low.distance[k]]++;
         for (idx d = 1, nearer = histogram[0]; d < span; nearer += histogram[d++]) {
-            double sides = (double)nearer * (n - nearer - histogram[d]), rows = histogram[d] + 0.01;
+            double sides = (double)nearer * (n - nearer - histogram[d]);
+            double rows = histogram[d] + 0.01; /* so that empty contours differ by their sides */
             if (rows * best_sides < best_rows * sides)
                 best = (Contour){k, low.distance[k] + d}, best_rows = rows, best_sides = sides;
         }
@@ -119,8 +120,9 @@ VECTORISED static void dissect(const Dissection *d, Site *sites, idx n) {
 int selinv_dissect(const Graph *g) {
     Site *by_row = malloc(g->n * (3 * sizeof(Site) + sizeof(int32_t) + 1) + sizeof(int32_t));
     if (!by_row) return OUT_OF_MEMORY;
-    Dissection d = {g, by_row, by_row + g->n, by_row + 2 * g->n, (int32_t *)(by_row + 3 * g->n), NULL};
-    d.is_separator = memset(d.histogram + g->n + 1, 0, g->n);
+    int32_t *histogram = (int32_t *)(by_row + 3 * g->n);
+    uint8_t *is_separator = memset(histogram + g->n + 1, 0, g->n);
+    Dissection d = {g, by_row, by_row + g->n, by_row + 2 * g->n, histogram, is_separator};
     for (idx row = 0; row < g->n; row++) g->position[row] = -1;
     int32_t *piece = g->order;
     for (idx row = 0; row < g->n; row++) {

@@ -19,26 +19,6 @@ INLINE void mirror(View G, idx m, idx columns) {
                 AT(G, j, i) = AT(G, i, j);
 }
 
-/* X = X L^-1, or X L^-T, for m rows and any number n of columns. */
-VECTORISED __attribute__((unused)) static void divide_by_halves(Batch *batch, idx m, idx n, View X,
-                                                                View L, int transpose) {
-    if (n <= DIVIDE_BLOCK) {
-        divide(batch, m, n, X, L, transpose);
-        return;
-    }
-    idx k = half(n, DIVIDE_BLOCK);
-    View later = from(X, 0, k), below = from(L, k, 0);
-    if (transpose) {
-        divide_by_halves(batch, m, k, X, L, 1);
-        subtract_product(batch, m, n - k, k, later, X, transposed(below), 0);
-    }
-    divide_by_halves(batch, m, n - k, later, from(L, k, k), transpose);
-    if (!transpose) {
-        subtract_product(batch, m, k, n - k, X, later, below, 0);
-        divide_by_halves(batch, m, k, X, L, 0);
-    }
-}
-
 #ifndef HAS_SCALE_COLUMN
 /* l = w times a factor, for the m rows of a column. Gives the largest square of w. */
 INLINE Real scale_column(idx m, View w, Number factor, Number *l) {
@@ -70,7 +50,7 @@ INLINE Real eliminate_row(idx sides, idx m, idx k, View F, const View L[2]) {
 }
 
 /* Most of a lattice's fronts are TINY, and their loops would cost more than their arithmetic. So
- * in lanes a statement is compiled for each `size` of a symmetric one, and for each `pivot`. */
+ * in lanes a statement is compiled for each `size` of a symmetric one. */
 #define IS_UNROLLED(sides, m) (WIDTH > 1 && (sides) == 1 && (m) <= TINY)
 #define FOR_THE_SIZE(m) UNROLLED for (idx size = 1; size <= TINY; size++) if (size == (m))
 #define SIZED(view) ((View){(view).at, 1, size})

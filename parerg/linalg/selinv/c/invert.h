@@ -1,4 +1,5 @@
 /* The selected inversion of one front, from the factor that eliminate.h left. */
+#include "divide.h"
 
 /* Takahashi's recurrence G_ik = delta_ik / D_k - sum_{j > k} G_ij L_jk for pivot k and i < m.
  * Z, if given, has the part of each sum that comes from the rows beyond m. */

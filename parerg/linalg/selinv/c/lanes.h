@@ -35,7 +35,7 @@ INLINE void tile(int m, int n, idx depth, View C, View A, View B, int fresh) {
         UNROLLED for (int i = 0; i < m; i++) AT(C, i, j) = sum[j][i];
 }
 
-/* A strip of n columns. Each size of a tile is compiled by itself, to keep its sums in registers. */
+/* A strip of n columns. Each size of tile is compiled apart, to keep its sums in registers. */
 INLINE void strip(idx m, int n, idx k, View C, View A, View B, int fresh) {
     idx i = 0;
     for (; i + TILE_ROWS <= m; i += TILE_ROWS)

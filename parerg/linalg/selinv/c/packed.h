@@ -33,12 +33,16 @@ _Static_assert(PACKED_A + 12 * BLOCK_DEPTH * BLOCK_COLUMNS / TILE_COLUMNS <= PAC
 /* The first n numbers of a vector, for any n. */
 INLINE __mmask8 first_of(idx n) { return n >= PER_VECTOR ? 255 : n > 0 ? (1 << PARTS * n) - 1 : 0; }
 
+INLINE __m256d two(const Number *at, idx stride) {
+    __m256d first = _mm256_castpd128_pd256(_mm_loadu_pd(&at[0].re));
+    return _mm256_insertf128_pd(first, _mm_loadu_pd(&at[stride].re), 1);
+}
+
 /* A vector of the numbers at[i * stride] for i < n, and then zeros. */
 INLINE Vector load(const Number *at, idx stride, idx n) {
     if (stride == 1) return _mm512_maskz_loadu_pd(first_of(n), at);
     if (!ON_AXIS && n >= PER_VECTOR) {
-        __m256d low = _mm256_loadu2_m128d(&at[stride].re, &at[0].re);
-        __m256d high = _mm256_loadu2_m128d(&at[3 * stride].re, &at[2 * stride].re);
+        __m256d low = two(at, stride), high = two(at + 2 * stride, stride);
         return _mm512_insertf64x4(_mm512_castpd256_pd512(low), high, 1);
     }
     Vector x = _mm512_setzero_pd();
@@ -128,7 +132,8 @@ VECTORISED static void block(idx m, idx n, idx depth, View C, View A, double *pa
                 tile(1, m - i, n - j, depth, ROWS_AT(i), B, from(C, i, j), fresh);
 }
 
-/* The columns of C must be contiguous. With `lower`, only i >= j is wanted. */
+/* The columns of C must be contiguous, and a `fresh` one needs k > 0. With `lower`, only the
+ * entries with i >= j are wanted. */
 VECTORISED static void product(Batch *batch, idx m, idx n, idx k, View C, View A, View B, int fresh,
                                int lower) {
     idx cuts = k / BLOCK_DEPTH + 1, step = k / cuts + 1;
@@ -176,8 +181,8 @@ INLINE void divide_rows(idx m, idx n, View X, View L, int transpose) {
                 x[v] = _mm512_fmsubadd_pd(x[v], _mm512_set1_pd(1),
                                           _mm512_permute_pd(crossed[v], 0x55));
             rows[k][v] = x[v];
-            if (X.down == 1)
-                _mm512_mask_storeu_pd(&AT(X, v * PER_VECTOR, k), first_of(m - v * PER_VECTOR), x[v]);
+            __mmask8 inside = first_of(m - v * PER_VECTOR);
+            if (X.down == 1) _mm512_mask_storeu_pd(&AT(X, v * PER_VECTOR, k), inside, x[v]);
         }
         for (idx i = 0; X.down != 1 && i < least(m, TILE_ROWS); i++)
             memcpy(&AT(X, i, k), (const Number *)rows[k] + i, sizeof(Number));

@@ -9,6 +9,9 @@
 #include "selinv.h"
 
 typedef double complex Value;
+#ifndef CMPLX /* The GNU C library keeps it from Clang. */
+#define CMPLX(re, im) __builtin_complex((double)(re), (double)(im))
+#endif
 
 /* What a front leaves for its parent, in one piece of memory that can be sent to another rank:
  * `size` x `size` values, and then the labels of the first `delayed` rows. */

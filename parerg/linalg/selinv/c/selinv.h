@@ -30,7 +30,8 @@
 #define INLINE static inline __attribute__((always_inline)) VECTORISED
 #else
 #define INLINE static inline __attribute__((always_inline))
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute)
+/* Clang refuses to pass a vector from such a clone to an inlined function. */
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__has_attribute) && !defined(__clang__)
 #if __has_attribute(target_clones)
 #define VECTORISED __attribute__((target_clones("fma", "default")))
 #endif

@@ -3,6 +3,7 @@
  * The entries of one row of X are contiguous. So the kernels see its transpose, with a row for each
  * vector, and L multiplies that from the right.
  */
+#include "divide.h"
 
 /* Below this many multiplications, products in blocks cost more than they save. */
 #define FEW 2000

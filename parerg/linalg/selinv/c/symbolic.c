@@ -138,7 +138,7 @@ int selinv_structure(const Graph *g, const int32_t *front, const int32_t *first,
     return DONE;
 }
 
-/* total[places[e]] += values[e], for numbers of so many `parts`. It takes a third of NumPy's time. */
+/* total[places[e]] += values[e], for numbers of so many `parts`, without NumPy's temporaries. */
 void selinv_scatter(idx count, idx parts, const idx *places, const double *values, double *total) {
     for (idx e = 0; e < count; e++)
         for (idx k = 0; k < parts; k++) total[parts * places[e] + k] += values[parts * e + k];
