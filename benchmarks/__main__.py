@@ -1,6 +1,6 @@
 """The tables of docs/performance.md. Run it on an idle machine with two cores or more.
 
-    python -m benchmarks [cases] [phases] [variants] [parallel] [auto] [million] [folded]
+    python -m benchmarks [cases] [phases] [variants] [parallel] [auto] [million] [portable] [folded]
 
 The first five run by default. Every answer is checked.
 """
@@ -118,6 +118,14 @@ def million() -> None:
     row("million", large, f"{large['seconds'] / small['seconds']:.0f} times that")
 
 
+def portable() -> None:
+    """The kernels of a processor without AVX-512, against this one's."""
+    for name in CASES:
+        found = run(name, "auto/portable")
+        ratio, Y = found["seconds"] / run(name)["seconds"], found["seconds"] / yardstick(name)
+        row(name, found, f"{Y:4.1f} Y, {ratio:.2f} times as long")
+
+
 def folded() -> None:
     """The method `folded` on the four lattices, and its `petsc` engine on the chain."""
     for name, method in [*((name, "folded") for name in LATTICES), (CHAIN, "folded/petsc")]:
@@ -125,7 +133,9 @@ def folded() -> None:
         row(f"{name}, {method}", found, f"{found['seconds'] / yardstick(name):.0f} Y")
 
 
-PARTS = {p.__name__: p for p in (cases, phases, variants, parallel, auto, million, folded)}
+PARTS = {
+    p.__name__: p for p in (cases, phases, variants, parallel, auto, million, portable, folded)
+}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):

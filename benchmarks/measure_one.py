@@ -3,7 +3,7 @@
     mpirun -n R python -m benchmarks.measure_one CASE METHOD REPEATS
 
 A METHOD may name an engine, as in `folded/petsc`. With `auto/reuse`, each solve follows one of a
-slightly different Hamiltonian, whose `Reuse` it gets.
+slightly different Hamiltonian, whose `Reuse` it gets. `auto/portable` does without AVX-512.
 """
 
 import ctypes
@@ -67,12 +67,15 @@ def main(name: str, method: str, repeats: str) -> None:
     import parerg
     from parerg.driver.execute import predict
     from parerg.driver.job import prepare
+    from parerg.linalg.selinv import native
     from parerg.parallel.events import EVENTS
     from parerg.parallel.runtime import MPI, PETSc
     from parerg.parallel.speed import slowness
 
     comm, (method, _, way) = MPI.COMM_WORLD, method.partition("/")
     options = cases.options(name) | {"method": method} | ({"engine": way} if way == "petsc" else {})
+    if way == "portable":
+        native.USABLE[:] = [native.PORTABLE]
     for warm_up in ("poles", "dense", "folded"):  # loads the libraries
         parerg.solve(cases.lattice([400]), filling=0.4, method=warm_up)
     H, S = (spread(A, comm) for A in (cases.problem(name) if comm.rank == 0 else (None, None)))
