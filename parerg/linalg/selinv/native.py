@@ -14,7 +14,8 @@ from parerg.parallel.threads import blas_threads
 LANES = 4  # the energies of one batch
 MOST_FUNCTIONS = 4  # the weighted sums that one sweep can form
 PACKING_BYTES = 2**21
-BLAS_WINS = 3  # threads: one of its own is over half as fast as our products, and two gain less
+# One thread of the BLAS has about half the speed of our products, so it needs this many to win.
+BLAS_WINS = 3
 DONE, STOPPED, OUT_OF_MEMORY = range(3)
 
 Int32s, Int64s, Doubles, Flags = (POINTER(t) for t in (c_int32, c_int64, c_double, c_uint8))

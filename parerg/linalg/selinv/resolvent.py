@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from itertools import chain
 
 import numpy as np
 
@@ -139,10 +138,11 @@ class Resolvent:
         for lanes in self._waves(len(z)):
             self._up(batch, f"{self.kernels.large}_up", lanes, keep=True)
             self._down(batch, f"{self.kernels.large}_down", lanes)
-        again = (self.forest("small", group, 0, again=True) for group in others)
-        self._run(
-            batch, "Small", chain([(down, kept)], ((k, f) for f in again for k in (up, down)))
-        )
+        calls = [(down, kept)]
+        for group in others:
+            again = self.forest("small", group, 0, again=True)
+            calls += [(up, again), (down, again)]
+        self._run(batch, "Small", calls)
 
         trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
         found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)

@@ -197,18 +197,20 @@ class Layout:
             for front, w in stage.tasks:
                 place(("top", front, w), np.array([front], np.int32), 1)
 
-        whole = self.needs["small"]
-        sizes = COMPLEX * LANES * sides * (m * p)[share.small]
+        before = COMPLEX * LANES * sides * offsets((m * p)[share.small])
         is_root = (share.copies > 0) | (tree.parent < 0)
-        cuts = _group_cuts(sizes, np.flatnonzero(is_root[share.small]) + 1)
+        cuts = _group_cuts(before, np.flatnonzero(is_root[share.small]) + 1)
         self.groups = np.split(share.small, cuts[1:-1])
-        self.needs["small"] = int(np.diff(offsets(sizes)[cuts]).max(initial=max(panels)))
-        self.needs_to_solve = self.needs | {"small": max(self.needs["small"], whole // LANES)}
+        self.needs["small"] = int(np.diff(before[cuts]).max(initial=max(panels)))
+        one_energy = int(before[-1]) // LANES
+        self.needs_to_solve = self.needs | {"small": max(self.needs["small"], one_energy)}
 
 
-def _group_cuts(sizes: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Cuts a list of fronts, whose subtrees have these `ends`, into groups of about `GROUP` bytes.
-    The last is a full one, since it is eliminated only once."""
-    before = offsets(sizes)
+def _group_cuts(before: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Cuts a list of fronts into groups of about `GROUP` bytes, at the `ends` of its subtrees.
+
+    `before` has the bytes before each front, and then all. The last group is a full one, since it
+    is eliminated only once.
+    """
     full = np.searchsorted(before[ends], np.arange(before[-1] - GROUP, 0, -GROUP))
-    return np.union1d(ends[full], [0, len(sizes)])
+    return np.union1d(ends[full], [0, len(before) - 1])

@@ -23,8 +23,8 @@ class Solver:
 
     def __init__(self, resolvent: Resolvent, z: complex) -> None:
         self._resolvent, self._share, self._comm = resolvent, resolvent.share, resolvent.comm
-        self._dtype = complex if z.imag else resolvent.dtype.type
-        real = self._dtype is np.float64
+        real = resolvent.dtype.kind == "f" and not z.imag
+        self._dtype = float if real else complex
         self._kernel = resolvent.kernels.large_real if real else resolvent.kernels.large
         self.inertia = resolvent.factorise(z, self._kernel)
         self._batch = resolvent.batch(np.array([z]))

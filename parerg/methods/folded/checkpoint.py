@@ -32,8 +32,16 @@ Arrays = dict[str, np.ndarray]
 Matrices = type[BlockMatrix]
 
 # The stored name of each matrix of which a sweep keeps rows.
-SWEEP_MATRICES = {"U": "U", "X": "X", "H": "A", "a": "a", "b": "b"}
-SWEEP_MATRICES |= {"b(1-G)": "e", "2(a/G)X": "c", "bG": "d"}
+SWEEP_MATRICES = {
+    "U": "U",
+    "X": "X",
+    "H": "A",
+    "a": "a",
+    "b": "b",
+    "b(1-G)": "e",
+    "2(a/G)X": "c",
+    "bG": "d",
+}
 # What is stored of the `Plan`, each as the field of that name.
 PLAN_KEYS = "engine", "width", "block", "tile", "seconds", "bytes_total", "bytes_root"
 

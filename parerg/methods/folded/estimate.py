@@ -98,9 +98,7 @@ def _plan_before_the_overlap(problem: Problem) -> Plan:
     spectrum = estimate_spectrum(problem, matrices, *bounds, thresholds, lambda: None, widened)
     plan = _with_far_levels(problem, matrices, spectrum)
     Z_row = min(row + 2 * LONG_ROW_TILE, n) * np.sqrt(matrices[0].local.dtype.itemsize / 8)
-    products, rows = (
-        OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE),
-        n / problem.comm.size,
-    )
+    products = OVERLAP_PRODUCTS * 2 * Z_row**2 / tile_rate(LONG_ROW_TILE)
+    rows = n / problem.comm.size
     plan = replace(plan, seconds=plan.seconds + rows * PER_ENTRY * row)
     return _with_products(plan, rows * products, OVERLAP_BYTES * n * Z_row)

@@ -14,8 +14,23 @@ from parerg.parallel.runtime import COMPLEX_PETSC, MPI, PETSc
 
 VERSION = 1
 # What a level stores, each as the `Term` field of that name.
-SERIES_KEYS = "centre", "half_width", "beta", "beta_before", "order", "traces", "H_s"
-LEVEL_KEYS = *SERIES_KEYS, "energies", "vectors", "Z", "mu", "U", "K", "A", "warnings"
+LEVEL_KEYS = (
+    "centre",
+    "half_width",
+    "beta",
+    "beta_before",
+    "order",
+    "traces",
+    "H_s",
+    "energies",
+    "vectors",
+    "Z",
+    "mu",
+    "U",
+    "K",
+    "A",
+    "warnings",
+)
 
 
 def pack_level(term: Term, comm: MPI.Comm) -> State:

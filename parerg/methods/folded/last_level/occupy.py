@@ -60,7 +60,8 @@ def occupy(
     spectra, kT = [channel.spectrum for channel in states], problem.kT
     weights = np.array([channel.weight for channel in problem.channels])
     # The states below the resolved ones are full. Their number comes from traces, but is whole.
-    traced = np.array(counts) + [s.rim_count - s.degeneracy @ s.occupation for s in spectra]
+    pairs = zip(counts, spectra, strict=True)
+    traced = np.array([n + s.rim_count - s.degeneracy @ s.occupation for n, s in pairs])
     below = weights @ _rounded(traced)
     energies = np.concatenate([s.energies for s in spectra])
     room = np.concatenate(
