@@ -7,6 +7,8 @@ import warnings
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+from parerg.reuse import Reuse
+
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
     from pathlib import Path
@@ -16,7 +18,6 @@ if TYPE_CHECKING:
     from parerg.driver.inputs import MatrixLike
     from parerg.methods.contract import Monitor
     from parerg.result import Result
-    from parerg.reuse import Reuse
 
 
 def solve(
@@ -43,6 +44,7 @@ def solve(
     reuse: Reuse | None = None,
     units: str | None = None,
     comm: MPI.Comm | None = None,
+    teams: int | None = None,
     monitor: Monitor | None = None,
     checkpoint: str | Path | None = None,
     checkpoint_interval: float | None = None,
@@ -91,6 +93,8 @@ def solve(
         reuse: a `Reuse` that is passed to each step of a self-consistent loop.
         units: the name of H's unit of energy, to label the result.
         comm: the ranks that solve. The default is a Mat's own, or else all.
+        teams: the number of groups into which the ranks divide, to work on different poles and
+            channels at once. The default chooses it from the memory and the predicted time.
         monitor: a `Monitor` that hears of the progress.
         checkpoint: a folder in which progress is saved, and from which the same call continues.
         checkpoint_interval: the seconds between saves inside a level.
@@ -110,6 +114,8 @@ def solve(
     paper: dict[str, Any] = dict(
         beta0=beta0, q=q, order=order, cut=cut, max_levels=max_levels, radius=radius
     )
+    if isinstance(reuse, dict):  # `Reuse` was once a dictionary, and a plain one served too.
+        reuse = reuse.setdefault("parerg", Reuse())
     with one_thread():
         job = prepare(
             H,
@@ -133,6 +139,7 @@ def solve(
             engine=engine,
             energy_density=energy_density,
             states=states,
+            teams=teams,
             paper=PaperParameters(**{k: value for k, value in paper.items() if value is not None}),
         )
         result = run_supervised(

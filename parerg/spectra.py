@@ -115,7 +115,7 @@ def ldos(
 
 
 def _check_names(function: str, given: dict[str, Any], known: tuple[str, ...]) -> None:
-    for name in given.keys() - set(known):
+    for name in given.keys() - {*known, "teams"}:
         raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
 
 

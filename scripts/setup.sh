@@ -48,8 +48,8 @@ if changed required pyproject.toml scripts/requirements.py; then
     echo "$digest" >"$stamp"
 fi
 
-mapfile -t sources < <(find parerg -name '*.[ch]' | sort)
-if changed installed pyproject.toml "${sources[@]}" ||
+mapfile -t sources < <(find parerg/{linalg,cli} -name '*.[ch]' | sort)
+if changed installed pyproject.toml setup.py "${sources[@]}" ||
     ! ls parerg/linalg/{,selinv/}_*.so parerg/cli/_watchdog*.so "$venv/bin/parerg" &>/dev/null; then
     echo "Installing parerg into $venv, and compiling its C files"
     "${pip[@]}" --no-deps --editable .

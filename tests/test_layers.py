@@ -19,6 +19,7 @@ LAYERS = [
     "numerics",
     "linalg",
     "parallel",
+    "reuse",
     "errors",
 ]
 

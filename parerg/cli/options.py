@@ -55,6 +55,14 @@ def add_supervision_arguments(parser: argparse.ArgumentParser) -> argparse._Argu
         help="default: a bar on a terminal, lines in a log",
     )
 
+    parser.add_argument_group("ranks").add_argument(
+        "--teams",
+        type=int,
+        metavar="T",
+        help="divide the ranks into T groups that work on different energies and k-points "
+        "(default: chosen from the memory and the predicted time)",
+    )
+
     saving = parser.add_argument_group("checkpoints")
     add = saving.add_argument
     add(

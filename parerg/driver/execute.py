@@ -6,7 +6,6 @@ import math
 import time
 from contextlib import nullcontext
 from datetime import UTC, datetime
-from typing import Any
 
 import numpy as np
 
@@ -37,9 +36,7 @@ def predict(job: Job, thorough: bool = False) -> Prediction:
         return choose(_posed(job, kept), job.options.method, thorough)
 
 
-def execute(
-    job: Job, monitor: Monitor | None = None, reuse: dict[str, Any] | None = None
-) -> Result:
+def execute(job: Job, monitor: Monitor | None = None, reuse: Reuse | None = None) -> Result:
     """Solve `job`, continuing from whatever `monitor` has saved. Collective."""
     # Even a single run has something to reuse: what a method's estimate has found out.
     with Reuse() if reuse is None else nullcontext(reuse) as kept:
@@ -47,18 +44,18 @@ def execute(
             return _solve(job, monitor or Monitor(), kept)
 
         def one_spin(own: Job, listener: Monitor, spin: int) -> Result:
-            return _solve(own, listener, kept.setdefault(f"spin/{spin}", Reuse()))
+            return _solve(own, listener, kept.record(Reuse, spin))
 
         return with_moment(job, one_spin, monitor or Monitor())
 
 
-def _solve(job: Job, monitor: Monitor, reuse: dict[str, Any]) -> Result:
+def _solve(job: Job, monitor: Monitor, reuse: Reuse) -> Result:
     began = time.perf_counter() - job.seconds
     method, solution = _run(_posed(job, reuse), job.options.method, monitor)
     return _assemble(job, method, solution, began)
 
 
-def _posed(job: Job, reuse: dict[str, Any]) -> Posed:
+def _posed(job: Job, reuse: Reuse) -> Posed:
     return PosedOnMesh(job, job.mesh, reuse) if job.mesh else Posed(job, reuse)
 
 

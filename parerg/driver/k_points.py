@@ -20,6 +20,7 @@ from parerg.methods.dense.bloch import above_cutoff
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.memory import available
 from parerg.parallel.runtime import MPI
+from parerg.reuse import Reuse
 
 # Up to this many orbitals, LAPACK takes no longer than the factors and their bookkeeping do.
 SMALL = 300
@@ -50,7 +51,7 @@ def problem_at(job: Job, points: np.ndarray, channels: list[int], weights: list[
 
     options = replace(job.options, electrons=job.electrons, filling=None, weights=None, kmesh=None)
     H, S = at_points(job.H), job.S and at_points(job.S)
-    return Posed(Job(H, S, {}, None, options), None, weights).problem
+    return Posed(Job(H, S, {}, None, options), Reuse(), weights).problem
 
 
 class WholeMatrices:

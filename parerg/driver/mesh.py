@@ -10,7 +10,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -25,6 +24,7 @@ from parerg.methods.contract import Channel, Estimate, Monitor, Problem, Solutio
 from parerg.methods.registry import METHODS, Method
 from parerg.numerics.kmesh import Mesh
 from parerg.parallel.memory import available
+from parerg.reuse import Reuse
 
 # A further k-point takes this much for each entry: H(k), S(k), their copies, and rho(k).
 BYTES_PER_ENTRY = 260
@@ -33,7 +33,7 @@ BYTES_PER_ENTRY = 260
 class PosedOnMesh(Posed):
     """`problem` is that of one k-point, which stands for all in checks and estimates."""
 
-    def __init__(self, job: Job, mesh: Mesh, reuse: dict[str, Any]) -> None:
+    def __init__(self, job: Job, mesh: Mesh, reuse: Reuse) -> None:
         channels = [
             Channel(H, job.overlap(c), pattern_of(job, c), job.weights[c])
             for c, H in enumerate(job.H)

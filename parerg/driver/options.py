@@ -53,6 +53,7 @@ class Options:
     smearing: str = "fermi"
     moment: float | None = None
     overlap_cutoff: float | None = None
+    teams: int | None = None  # It changes no answer, so no file stores it.
 
     def __post_init__(self) -> None:
         given = [name for name in ("electrons", "filling", "mu") if getattr(self, name) is not None]
@@ -68,6 +69,10 @@ class Options:
         if not isinstance(self.states, Integral) or self.states < 0:
             raise InputError(f"states must be an integer, 0 or more, not {self.states!r}")
         object.__setattr__(self, "states", int(self.states))
+        if self.teams is not None:
+            if not isinstance(self.teams, Integral) or self.teams is True or self.teams < 1:
+                raise InputError(f"teams must be a whole number, 1 or more, not {self.teams!r}")
+            object.__setattr__(self, "teams", int(self.teams))
         object.__setattr__(self, "energy_density", bool(self.energy_density))
         if self.method not in METHODS:
             raise InputError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -23,14 +22,13 @@ from parerg.methods.contract import Channel, Eigenpairs, Estimate, Monitor, Prob
 from parerg.methods.registry import Method
 from parerg.parallel.comm import Lookup
 from parerg.parallel.runtime import COMPLEX_PETSC, MPI
+from parerg.reuse import Reuse
 
 
 class Posed:
     """`problem` is the job in a basis of nearly unit norms, with other `weights` if given."""
 
-    def __init__(
-        self, job: Job, reuse: dict[str, Any] | None, weights: Sequence[float] | None = None
-    ) -> None:
+    def __init__(self, job: Job, reuse: Reuse, weights: Sequence[float] | None = None) -> None:
         self.kmesh = job.options.kmesh
         self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
         self._scales = [_scales(job.overlap(k)) for k in range(len(job.H))]
@@ -107,7 +105,7 @@ def pattern_of(job: Job, k: int) -> Rows:
     return union(parts + ([job.pattern, job.pattern.adjoint()] if job.pattern else []))
 
 
-def problem_of(job: Job, channels: Sequence[Channel], reuse: dict[str, Any] | None) -> Problem:
+def problem_of(job: Job, channels: Sequence[Channel], reuse: Reuse) -> Problem:
     """The job's options, for these channels."""
     options = job.options
     return Problem(
@@ -123,6 +121,7 @@ def problem_of(job: Job, channels: Sequence[Channel], reuse: dict[str, Any] | No
         options.engine,
         options.smearing,
         options.overlap_cutoff,
+        options.teams,
     )
 
 

@@ -114,13 +114,21 @@ def _entries(problem: Problem) -> int:
     return problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
 
 
+@dataclass
+class _KeptEstimate:
+    """A method's last `estimate`, and the `key` that describes the problem it was made for."""
+
+    key: object = None
+    estimate: Estimate | None = None
+
+
 def _estimate(posed: Posed, method: str) -> Estimate:
     """Rank 0's, so that all ranks choose alike. A loop keeps it while only values change."""
     problem = posed.problem
     kinds = [(c.H.n, c.H.local.dtype.kind, c.S is None) for c in problem.channels]
     asked = problem.electrons, problem.kT, problem.tol, problem.states, problem.energy_density
     key = kinds, _entries(problem), asked, problem.engine, posed.kmesh
-    memo, name = {} if problem.reuse is None else problem.reuse, f"estimate/{method}"
-    if name not in memo or memo[name][0] != key:
-        memo[name] = key, problem.comm.bcast(posed.estimate(METHODS[method]))
-    return memo[name][1]
+    kept = problem.reuse.record(_KeptEstimate, method)
+    if kept.estimate is None or kept.key != key:
+        kept.key, kept.estimate = key, problem.comm.bcast(posed.estimate(METHODS[method]))
+    return kept.estimate

@@ -14,6 +14,7 @@ import numpy as np
 
 from parerg.linalg.rows import Rows
 from parerg.parallel.runtime import MPI
+from parerg.reuse import Reuse
 
 
 @dataclass(frozen=True)
@@ -51,7 +52,8 @@ class Problem:
     `states` asks for that many eigenpairs nearest the Fermi level in each channel. A method may
     keep in `reuse` whatever speeds up the next, similar problem, and must check that it still
     holds. `smearing` names one of `numerics.smearing.SMEARINGS`, of width `kT`. The directions
-    in which S, scaled to a unit diagonal, is below `overlap_cutoff` are left out.
+    in which S, scaled to a unit diagonal, is below `overlap_cutoff` are left out. `teams` is the
+    number of groups into which the ranks divide, or None for the method to choose.
     """
 
     channels: tuple[Channel, ...]
@@ -62,10 +64,11 @@ class Problem:
     energy_density: bool = False
     states: int = 0
     paper: PaperParameters = PaperParameters()
-    reuse: dict[str, Any] | None = None
+    reuse: Reuse = field(default_factory=Reuse)
     engine: str = "auto"
     smearing: str = "fermi"
     overlap_cutoff: float | None = None
+    teams: int | None = None
 
     @property
     def comm(self) -> MPI.Comm:

@@ -17,6 +17,7 @@ from parerg.methods.folded.setup.loewdin import LONG_ROW_TILE
 from parerg.methods.folded.setup.plan import PETSC_BYTES, PETSC_LEVELS, Geometry, Plan, tile_rate
 from parerg.methods.folded.setup.spectrum import SpectralEstimate, estimate_spectrum
 from parerg.methods.folded.setup.stochastic import STEPS
+from parerg.reuse import Reuse
 
 # Fitted to runs on chains and on the systems in data/.
 OVERLAP_HOPS = 8  # the range of S^(-1/2) in hops of S
@@ -40,8 +41,7 @@ def estimate(problem: Problem) -> Estimate:
         plan = _plan_before_the_overlap(problem)
     else:
         attempt = start.fresh(problem, Thresholds.of(problem), Monitor(), 1)
-        if problem.reuse is not None:
-            problem.reuse[start.PREPARED] = attempt
+        problem.reuse.record(start.Prepared)[:] = [attempt]
         matrices = [channel.hamiltonian.H for channel in attempt.channels]
         plan = _with_far_levels(attempt.problem, matrices, attempt.shared.spectrum)
     total = len(channels) * plan.bytes_total
@@ -84,7 +84,7 @@ def _plan_before_the_overlap(problem: Problem) -> Plan:
     thresholds, n = Thresholds.of(problem), problem.channels[0].H.n
     hops = OVERLAP_HOPS if problem.channels[0].S is not None else 1
     bare = tuple(replace(channel, S=None) for channel in problem.channels)
-    problem = replace(problem, channels=bare, energy_density=False, reuse=None)
+    problem = replace(problem, channels=bare, energy_density=False, reuse=Reuse())
     problem, hamiltonians = start.orthogonalise(problem, thresholds, start.setup_ticker(Monitor()))
     row = 0.0
 

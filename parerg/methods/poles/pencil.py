@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -24,19 +23,21 @@ from parerg.parallel.memory import available
 
 # The largest multiplier that pivoting allows. A lower one delays more rows, and so costs more.
 THRESHOLD = 30.0
-ANALYSES = "poles/analyses"  # in `Problem.reuse`
+
+
+class Analyses(list[Analysis]):
+    """The record of a `Reuse` that holds the last problem's analyses."""
 
 
 def analyses(problem: Problem) -> list[Analysis]:
     """One for each channel. Channels with one pattern share it, and so do the steps of a loop."""
-    memo: dict[str, Any] = {} if problem.reuse is None else problem.reuse
-    known, found = memo.pop(ANALYSES, []), list[Analysis]()
+    known, found = problem.reuse.record(Analyses), list[Analysis]()
     for channel in problem.channels:
         sides = 1 + any(np.iscomplexobj(A.local.data) for A in (channel.H, channel.S) if A)
         tried = dict.fromkeys([*found, *known])
         match = next((old for old in tried if old.serves(channel.pattern, sides)), None)
         found.append(match or Analysis(channel.pattern, sides))
-    memo[ANALYSES] = found
+    known[:] = found
     return found
 
 

@@ -31,7 +31,10 @@ NEWTON = 0.05  # in kT: from this near, a pass gives a better mu than the sample
 COLDEST = 1e3
 # An overlap of a higher condition number is named as the cause when the tolerance is missed.
 ILL_CONDITIONED = 1e4
-FERMI_LEVEL = "poles/fermi level"  # in `Problem.reuse`
+
+
+class LastFermiLevel(list[float]):
+    """The record of a `Reuse` that holds two energies around the last step's Fermi level."""
 
 
 @small_pages()
@@ -86,8 +89,8 @@ def _plan(work: Run) -> Expansion:
 
 def _recall(work: Run) -> None:
     """In a loop, count first on both sides of the last step's Fermi level."""
-    known, last = work.known, (work.problem.reuse or {}).get(FERMI_LEVEL)
-    if last is not None:
+    known, last = work.known, work.problem.reuse.record(LastFermiLevel)
+    if last:
         energies = np.array([known.budget.reduced(energy) for energy in last])
         inside = (known.stairs.energies[0] < energies) & (energies < known.stairs.energies[-1])
         work.count(energies[inside], known.budget.near / 100)
@@ -173,10 +176,10 @@ def _solution(
         )
         if not resolved:
             warnings.append("the eigenpairs nearest mu have not all converged: see their residuals")
-    if problem.reuse is not None and plan.homo is not None and plan.lumo is not None:
+    if plan.homo is not None and plan.lumo is not None:
         # The next step's Fermi level may well have moved by a few levels.
         reach = np.array([-1, 1]) * max(plan.reach, budget.near)
-        problem.reuse[FERMI_LEVEL] = [
+        problem.reuse.record(LastFermiLevel)[:] = [
             budget.absolute(e) for e in [plan.homo, plan.lumo] + 2 * reach
         ]
 

@@ -24,7 +24,14 @@ from parerg.methods.folded.setup.spectrum import SpectralEstimate, estimate_spec
 from parerg.methods.folded.state import ChannelState, SharedState
 from parerg.parallel.comm import even_cuts, offsets
 
-PREPARED = "folded/prepared"  # where `estimate` leaves the attempt that it has set up
+
+class Prepared(list[Attempt]):
+    """The record of a `Reuse` in which `estimate` leaves the attempt that it has set up."""
+
+
+class Memo(dict[str, Any]):
+    """The record of a `Reuse` that holds one channel's order, S^(-1/2) and spectrum."""
+
 
 SetupTick = Callable[[float, Sequence[SetupState]], None]
 
@@ -47,8 +54,7 @@ def orthogonalise(
     """Each channel's level 0, and the problem with mu measured from their common origin."""
     origin, hamiltonians, known = mean_energy(problem.channels), [], list(begun)
     for index, channel in enumerate(problem.channels):
-        name = f"folded/{problem.engine}/{index}"
-        memo = {} if problem.reuse is None else problem.reuse.setdefault(name, {})
+        memo = problem.reuse.record(Memo, (problem.engine, index))
         settings = backend_of(problem), origin, thresholds, problem.energy_density, memo
 
         def on_step(setup: SetupState, index: int = index) -> None:
@@ -78,7 +84,8 @@ def fresh(
     begun: Sequence[SetupState] = (),
 ) -> Attempt:
     """The attempt of this `number`, before its first level."""
-    prepared = (problem.reuse or {}).pop(PREPARED, None)
+    left = problem.reuse.record(Prepared)
+    prepared = left.pop() if left else None
     if prepared is not None and prepared.problem.channels is problem.channels:
         return replace(prepared, monitor=monitor)
     began = time.perf_counter()
