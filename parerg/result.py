@@ -11,6 +11,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from parerg.driver.derivative import Matrices, derivative_by_row
+from parerg.driver.options import Options
 from parerg.io.arrays import pack_rows, read_share, shifts_to_meta, unpack_matrix
 from parerg.io.sisl_objects import density_matrix
 from parerg.linalg.rows import Rows
@@ -55,9 +57,10 @@ class States:
 
 @dataclass(frozen=True, eq=False)
 class ChannelResult:
-    """One Hamiltonian's share. All but `eigenpairs` include its weight and the spin degeneracy.
+    """The part of a result that belongs to one channel, that is, to one of several Hamiltonians.
 
-    With a fixed moment it has its own `mu`, `homo` and `lumo`.
+    All but `eigenpairs` include the channel's weight and the spin degeneracy. With a fixed moment
+    each channel has its own `mu`, `homo` and `lumo`.
     """
 
     band_energy: float
@@ -74,9 +77,10 @@ class ChannelResult:
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """Numbers are the same on all ranks. Matrices and populations are divided as H's rows were.
+    """The answer of `parerg.solve` or `parerg.self_consistent`. docs/results.md defines each field.
 
-    Energies are in H's units and `entropy` is in units of k. docs/results.md defines each field.
+    Numbers are the same on all ranks. Matrices and populations are divided among the ranks as H's
+    rows were. Energies are in H's units, and `entropy` is in units of Boltzmann's constant.
     """
 
     n: int
@@ -104,12 +108,12 @@ class Result:
 
     @property
     def comm(self) -> MPI.Comm:
-        """The ranks that hold it."""
+        """The communicator of the ranks that hold the result."""
         return self.channels[0].density.comm
 
     @property
     def density(self) -> Rows:
-        """rho, summed over the channels."""
+        """This rank's rows of the density matrix rho, summed over the channels."""
         return _total([channel.density for channel in self.channels])
 
     @property
@@ -131,16 +135,89 @@ class Result:
         return self.channels[0].eigenpairs
 
     def gather(self, part: Rows | np.ndarray) -> Any:
-        """The whole of a matrix, as SciPy's CSR, or of an array, on every rank. Collective."""
+        """Return the whole of a matrix or array whose rows are divided among the ranks. Collective.
+
+        >>> import numpy as np, parerg
+        >>> result = parerg.solve(np.array([[0, -1], [-1, 0]]), electrons=2)
+        >>> result.gather(result.populations).round(9)
+        array([1., 1.])
+
+        Args:
+            part: this rank's rows, such as `density`, `populations` or `eigenpairs.vectors`.
+
+        Returns:
+            A SciPy CSR matrix or a NumPy array, the same on every rank.
+        """
         return whole(part) if isinstance(part, Rows) else joined(self.comm, np.asarray(part))
 
+    def derivative(self, dH: Matrices, dS: Matrices = None) -> float:
+        """Return Tr(rho dH) - Tr(W dS), the derivative of the free energy. Collective.
+
+        W is `energy_density`. The electron count is held fixed; if `mu` was given instead, this is
+        the derivative of `free_energy - mu * electrons`. No matrix is gathered.
+
+        >>> import numpy as np, parerg
+        >>> bond = np.array([[0, -1], [-1, 0]])
+        >>> round(parerg.solve(3 * bond, electrons=2).derivative(bond), 9)
+        -2.0
+
+        Args:
+            dH: the derivative of H with respect to one parameter. It is Hermitian, and has any
+                form that H may have: one matrix for all channels or one for each, and on a k-mesh
+                a periodic `Cell`.
+            dS: that of the overlap, likewise. It needs a solve with `energy_density=True`.
+
+        Raises `InputError` if dH or dS is not zero at an entry where rho was not computed. Give
+        such entries to `solve` as `pattern`.
+        """
+        return self.comm.allreduce(float(self._by_row(dH, dS, must_be_hermitian=True).sum()))
+
+    def gradient(self, dH: Matrices, dS: Matrices = None) -> np.ndarray:
+        """Return the derivative of the free energy for a move of each orbital. Collective.
+
+        Item i is `derivative` for the matrices that have row i of dH or dS, plus its adjoint as
+        column i. So three calls give the forces on all atoms of a two-centre model.
+
+        >>> import numpy as np, parerg
+        >>> result = parerg.solve(np.array([[0, -1], [-1, 0]]), electrons=2)
+        >>> slopes = np.array([[0, -0.5], [0.5, 0]])  # The bond weakens as it is stretched.
+        >>> result.gather(result.gradient(slopes)).round(9)
+        array([-1.,  1.])
+
+        Args:
+            dH: entry (i, j) is the derivative of H_ij as orbital i moves and orbital j stays. It
+                need not be Hermitian. The forms and the errors are those of `derivative`.
+            dS: the same for the overlap.
+
+        Returns:
+            A value for each of this rank's rows. Minus the sum over an atom's orbitals is the
+            force on that atom.
+        """
+        return 2 * self._by_row(dH, dS, must_be_hermitian=False)
+
+    def _by_row(self, dH: Matrices, dS: Matrices, must_be_hermitian: bool) -> np.ndarray:
+        rho = [channel.density for channel in self.channels]
+        W = [channel.energy_density for channel in self.channels]
+        return derivative_by_row(rho, W, dH, dS, Options.from_json(self.options), must_be_hermitian)
+
     def to_sisl(self, H: Any) -> Any:
-        """rho as a sisl DensityMatrix, for the sisl Hamiltonian H that was solved. Collective."""
+        """Return rho as a sisl `DensityMatrix`, whole on every rank. Collective.
+
+        For example, `parerg.solve(H, electrons=8).to_sisl(H).write("siesta.DM")`.
+
+        Args:
+            H: the sisl Hamiltonian that was solved, which supplies the geometry and the spin.
+        """
         shifts = getattr(self.channels[0].density, "shifts", None)
         return density_matrix(H, [self.gather(own.density) for own in self.channels], shifts)
 
     def summary(self) -> dict[str, Any]:
-        """The object that `parerg solve --json` prints."""
+        """Return the result's numbers as the dictionary that `parerg solve --json` prints.
+
+        >>> import numpy as np, parerg
+        >>> parerg.solve(np.array([[0, -1], [-1, 0]]), electrons=2).summary()["converged"]
+        True
+        """
         summary = {name: getattr(self, name) for name in _NUMBERS}
         if self.options["kT"] > 0:
             summary |= {"free_energy": self.free_energy, "entropy": self.entropy}
@@ -159,7 +236,7 @@ class Result:
         return summary | {"levels": [level.to_json() for level in self.levels]}
 
     def to_state(self) -> State:
-        """The whole result, in the layout of docs/results.md."""
+        """Return this rank's part of the result file, whose layout is in docs/results.md."""
         arrays = {"populations": self.populations}
         if self.dos is not None:
             arrays |= {f"dos/{name}": once(a, self.comm) for name, a in self.dos._asdict().items()}
@@ -184,7 +261,10 @@ class Result:
 
     @classmethod
     def from_state(cls, stored: Stored, comm: MPI.Comm, rows: int | None = None) -> Result:
-        """The inverse of `to_state`, on any number of ranks. This one gets `rows`, if given."""
+        """Read what `to_state` gave, on any number of ranks. Collective.
+
+        This rank gets so many `rows` of each matrix, or by default an even share.
+        """
         meta, summary = stored.meta, stored.meta["summary"]
         parts = summary.get("channels", [summary])
         dos = (stored.read(f"dos/{name}") for name in DensityOfStates._fields)
@@ -202,7 +282,7 @@ class Result:
 
 
 def _total(parts: Sequence[Rows]) -> Rows:
-    """The sum, on the union of the patterns."""
+    """Return the sum of the matrices, on the union of their patterns."""
     first = parts[0]
     if len(parts) == 1:
         return first
