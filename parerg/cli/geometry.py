@@ -17,7 +17,12 @@ if TYPE_CHECKING:
 def add_arguments(group: argparse._ArgumentGroup) -> None:
     """Add the options that `sites` reads."""
     add = group.add_argument
-    add("--geometry", metavar="FILE.xyz", help="the atoms in the order of H's rows, for maps")
+    add(
+        "--geometry",
+        metavar="FILE",
+        help="the lattice, and the atoms in the order of H's rows: XYZ, POSCAR, CIF, XV, STRU, "
+        "geometry.in or Wannier90's centres",
+    )
     add(
         "--orbitals",
         type=_orbitals,
@@ -46,27 +51,15 @@ def sites(
     known: Geometry | None = None,
     shape: tuple[int, ...] = (1, 1, 1),
 ) -> Sites | None:
-    """The atoms of `n` orbitals in a supercell of `shape`, if they are known.
+    """Return the atoms of `n` orbitals in a supercell of `shape`, if they are known.
 
     --geometry describes one cell. What it does not tell is taken from what the input has `known`.
     """
-    from parerg.io.sites import Sites
-    from parerg.io.xyz import orbital_atoms, read_xyz
+    from parerg.io.geometry import completed
+    from parerg.io.sites import sites_of
 
     cells = math.prod(shape)
-    lattice, positions, atom = (
-        (None, None, None) if known is None else (known.lattice, known.positions, known.atom)
-    )
-    if args.geometry is not None:
-        atoms = read_xyz(args.geometry)
-        positions, lattice = atoms.positions, lattice if atoms.lattice is None else atoms.lattice
-        if lattice is None and cells > 1:
-            raise InputError(
-                f'{args.geometry} must give the cell, as Lattice="ax ay az bx by bz cx cy cz" on '
-                "its second line, to be repeated in a supercell"
-            )
-        if atom is None or args.orbitals or atom.max() + 1 != len(positions):
-            atom = orbital_atoms(atoms.species, n // cells, args.orbitals)
-    if positions is None or atom is None or (lattice is None and cells > 1):
-        return None
-    return Sites(positions, atom, lattice, shape) if len(atom) * cells == n else None
+    found = completed(known, args.geometry, n // cells, args.orbitals, cells)
+    if args.geometry is not None and found is not None and found.atom is None:
+        raise InputError(found.warnings[-1])
+    return sites_of(found, shape, n)

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parerg.models.geometry import Geometry
+
 POSITIONS, ATOM, LATTICE = "geometry/positions", "geometry/atom", "geometry/lattice"
 
 
@@ -21,9 +23,10 @@ class Sites:
     atom: np.ndarray
     lattice: np.ndarray | None = None
     shape: tuple[int, ...] = (1, 1, 1)
+    species: tuple[str, ...] | None = None
 
     def arrays(self, part: int = 0, parts: int = 1) -> dict[str, np.ndarray]:
-        """One of `parts` consecutive pieces of the supercell's arrays."""
+        """Return the supercell's arrays, or the `part`-th of `parts` consecutive pieces of them."""
 
         def piece(each: int) -> tuple[np.ndarray, np.ndarray]:
             total = math.prod(self.shape) * each
@@ -37,3 +40,13 @@ class Sites:
             arrays[POSITIONS] += np.column_stack(np.unravel_index(cell, self.shape)) @ self.lattice
             arrays[LATTICE] = (self.lattice * np.array(self.shape)[:, None])[: 3 * (part == 0)]
         return arrays
+
+
+def sites_of(geometry: Geometry | None, shape: tuple[int, ...], n: int) -> Sites | None:
+    """Return the atoms of a supercell of `shape` with `n` orbitals, if the cell's are known."""
+    if geometry is None or geometry.positions is None or geometry.atom is None:
+        return None
+    cells = math.prod(shape)
+    if (geometry.lattice is None and cells > 1) or len(geometry.atom) * cells != n:
+        return None
+    return Sites(geometry.positions, geometry.atom, geometry.lattice, shape, geometry.species)

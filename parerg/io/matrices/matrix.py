@@ -13,6 +13,18 @@ MAX_MATRICES = 10**5  # in one file
 
 
 @dataclass(frozen=True)
+class Recorded:
+    """The settings of the run that wrote a file, where the file records them.
+
+    `kmesh` and `kshift` are for the file's own cell, and `kT` is in the units of its H.
+    """
+
+    kmesh: tuple[int, ...] | None = None
+    kshift: tuple[float, ...] | None = None
+    kT: float | None = None
+
+
+@dataclass(frozen=True)
 class Matrix:
     """A square matrix, and what its file says about it.
 
@@ -20,7 +32,7 @@ class Matrix:
     file resolves spin, and `spin` is 1 or 2 for one of two collinear spins. `files` are all that
     were read. A periodic file also gives this rank's share of the couplings in `cell` and
     `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, `overlap_file` where
-    the program has put S, and `warnings` what looks wrong.
+    the program has put S, and `warnings` what looks wrong or had to be assumed.
     """
 
     rows: Rows
@@ -37,9 +49,10 @@ class Matrix:
     needs_overlap: bool = False
     overlap_file: Path | None = None
     warnings: tuple[str, ...] = ()
+    recorded: Recorded | None = None
 
     def notes(self) -> dict[str, Any]:
-        """The known facts that parerg's own files keep beside the entries, as JSON."""
+        """Return the known facts that parerg's own files keep beside the entries, as JSON."""
         return {key: getattr(self, key) for key in _VALID if getattr(self, key) is not None}
 
 
@@ -51,7 +64,7 @@ _VALID = {
 
 
 def checked_notes(stored: Any) -> dict[str, Any]:
-    """The facts of `Matrix.notes` among what was read from a file."""
+    """Return the facts of `Matrix.notes` among what was read from a file."""
     if not isinstance(stored, dict):
         raise InputError("parerg's notes on the matrix are damaged")
     notes = {key: stored[key] for key in _VALID if stored.get(key) is not None}
