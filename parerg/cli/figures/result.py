@@ -13,6 +13,7 @@ from parerg.io.sites import ATOM, POSITIONS, Sites
 from parerg.io.stored import StoredFile
 
 _DECADES = 8  # of the zoom toward mu, at most
+_THINNEST_GAP = 1e-3  # of the spectrum. A thinner one is less than a pixel wide.
 _MOST_MAPS = 6  # Of more energies, evenly spaced ones are drawn.
 
 
@@ -65,13 +66,17 @@ def _view(result: StoredFile, sites: Sites | None) -> View | None:
 
 
 def _whole_band(axes: Axes, edges: np.ndarray, values: np.ndarray, mu: float) -> None:
-    # The narrow bins near mu resolve single levels, whose height would flatten all the rest.
+    # The narrow bins near mu resolve single states, whose height would flatten all the rest.
     electrons = np.concatenate([[0], np.cumsum(values * np.diff(edges))])
     grid = np.linspace(edges[0], edges[-1], 81)
     coarse = edges[np.unique(np.searchsorted(edges, grid).clip(max=len(edges) - 1))]
+    tallest = (np.diff(np.interp(coarse, edges, electrons)) / np.diff(coarse)).max()
+    # Joining bins must not fill a gap.
+    gaps = edges[np.flatnonzero(np.diff(np.r_[0, values == 0, 0]))].reshape(-1, 2)
+    coarse = np.union1d(coarse, gaps[np.diff(gaps).ravel() > _THINNEST_GAP * np.ptp(edges)])
     heights = np.diff(np.interp(coarse, edges, electrons)) / np.diff(coarse)
     _staircase(axes, coarse, heights, mu)
-    axes.set(title="Density of states", ylim=(0, 1.2 * heights.max()))
+    axes.set(title="Density of states", ylim=(0, 1.2 * min(heights.max(), 2 * tallest)))
     axes.legend(loc="upper center", ncols=2)
 
 
