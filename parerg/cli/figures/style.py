@@ -1,6 +1,13 @@
 """What all panels share."""
 
+from collections.abc import Iterable
+from itertools import cycle
+
 BLUE, RED = "tab:blue", "tab:red"
+_PROJECTIONS = [
+    f"tab:{name}"
+    for name in ("blue", "orange", "green", "purple", "brown", "pink", "olive", "cyan")
+]
 
 
 def plain(text: str) -> str:
@@ -12,3 +19,8 @@ def plain(text: str) -> str:
 def bracket(units: str) -> str:
     """The end of an axis' label."""
     return f" ({units})" if units else ""
+
+
+def colours(names: Iterable[str]) -> dict[str, str]:
+    """Return a colour for each projection, by its place in the list. Red is the Fermi level's."""
+    return dict(zip(names, cycle(_PROJECTIONS), strict=False))
