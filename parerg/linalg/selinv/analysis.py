@@ -89,13 +89,43 @@ class Analysis:
         )
         return pattern.comm.allreduce(bool(same), op=MPI.LAND)
 
+    def at_entries(self, values: np.ndarray) -> np.ndarray:
+        """Return A_ij and A_ji, along a new axis 1, at the entries (i, j) of this rank's fronts.
+
+        `values` has those of A on the pattern along its axis 0. Collective.
+        """
+        both = np.stack([self.sources(values)] * 2, axis=1)
+        both[self._strict, 1] = self._images(values)
+        return both
+
+    def on_pattern(self, sides: np.ndarray) -> np.ndarray:
+        """Return the values on the pattern from those at the fronts' entries. Collective.
+
+        It reverses `at_entries`. Axis 1 of a symmetric matrix may have length 1.
+        """
+        values = np.zeros((self.pattern.local.nnz, *sides.shape[2:]), sides.dtype)
+        self._add(values, sides[:, 0], sides[self._strict, -1])
+        return values
+
+    def is_symmetric(self, values: np.ndarray) -> bool:
+        """Whether the matrices with these values on the pattern, along the last axis, equal their
+        transposes. Collective."""
+        both = self.at_entries(values.T)
+        return self.comm.allreduce(np.array_equal(both[:, 0], both[:, 1]), op=MPI.LAND)
+
     def hermitian(self, lower: np.ndarray) -> np.ndarray:
         """The values on the pattern, from all ranks' terms at their fronts' entries. Collective."""
         values = np.zeros(self.pattern.local.nnz, lower.dtype)
-        for lookup, terms in ((self.sources, lower), (self._images, lower[self._strict].conj())):
-            places, arrived = lookup.delivered(terms)
-            native.call("scatter", len(places), self.sides, places, arrived, values)
+        self._add(values, lower, lower[self._strict].conj())
         return values
+
+    def _add(self, values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> None:
+        parts = values.itemsize // 8 * int(np.prod(values.shape[1:]))
+        for lookup, terms in ((self.sources, lower), (self._images, upper)):
+            places, arrived = lookup.delivered(terms)
+            native.call(
+                "scatter", len(places), parts, places, np.ascontiguousarray(arrived), values
+            )
 
 
 def _shares(

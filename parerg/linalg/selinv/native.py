@@ -72,13 +72,13 @@ class Blas(Struct):
 class Batch(Struct):
     _fields_ = _fields(
         ("sides", c_int64),
-        ("H S", Doubles),
+        ("H S sigma", Doubles),
         ("z", c_double * (2 * LANES)),
         ("logarithms", c_int64),
         ("negative growth", c_double * LANES),
         ("log_det", c_double * (2 * LANES)),
         ("functions entries", c_int64),
-        ("weights sums diagonal", Doubles),
+        ("weights sums G diagonal", Doubles),
         ("trace", c_double * (2 * LANES)),
         ("stack", c_void_p),
         ("blocks packing", Doubles),

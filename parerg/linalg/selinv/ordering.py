@@ -4,6 +4,8 @@ Cuts along the contours of distance (c/dissect.c) suit a lattice, with or withou
 a tenth of METIS's time. METIS suits any graph. The order with the least predicted time is taken.
 """
 
+import signal
+
 import numpy as np
 import pymetis
 from scipy import sparse
@@ -80,7 +82,16 @@ def _by_metis(graph: sparse.csr_matrix) -> np.ndarray:
     off_diagonal = graph.indices != np.repeat(np.arange(n, dtype=np.int32), np.diff(graph.indptr))
     starts = graph.indptr.astype(kind) - np.arange(n + 1, dtype=kind)
     adjacency = pymetis.CSRAdjacency(starts, graph.indices[off_diagonal].astype(kind))
-    return np.array(pymetis.nested_dissection(adjacency)[0], np.int32)
+    blocked = signal.pthread_sigmask(signal.SIG_BLOCK, [])
+    try:
+        return np.array(pymetis.nested_dissection(adjacency)[0], np.int32)
+    except RuntimeError:
+        # METIS handles SIGABRT, which it raises for lack of memory, and SIGTERM. It jumps out of
+        # its handler, which leaves the signal blocked, and so tells which one it was.
+        if signal.SIGABRT in signal.pthread_sigmask(signal.SIG_SETMASK, blocked) - blocked:
+            raise MemoryError from None
+    signal.raise_signal(signal.SIGTERM)  # for the program's own handler
+    return _by_contours(graph)  # It is quick, and the program is about to stop.
 
 
 def _cut_wire(

@@ -21,10 +21,16 @@ from parerg.parallel.events import phase
 BYTES = np.dtype(np.uint8)
 
 
-def pivoted(resolvent: Resolvent, z: complex, threshold: float) -> Analysis:
-    """An analysis whose multipliers at z stay below about `threshold`. Collective."""
+def pivoted(
+    resolvent: Resolvent, z: complex, threshold: float, sigma: np.ndarray | None = None
+) -> Analysis:
+    """Return an analysis whose multipliers at z stay below about `threshold`. Collective.
+
+    Of a self-energy `sigma` on the pattern, the Hermitian part enters the choice.
+    """
     analysis, share, comm = resolvent.analysis, resolvent.share, resolvent.comm
-    n, batch = analysis.pattern.n, resolvent.batch(np.array([z]))
+    n = analysis.pattern.n
+    batch = resolvent.batch(np.array([z]), sigma=None if sigma is None else sigma[None])
     # Any row may be delayed into any of this rank's fronts. Unused pages cost nothing.
     label, front, rotation = np.empty(n, np.int32), np.empty(n, np.int32), np.empty((n, 3))
     remainders = np.zeros(len(share.numbers), np.uintp)

@@ -29,7 +29,9 @@ class Pulse:
 
     def callback(self) -> object:
         """The function for a kernel to call now and then."""
-        return native.Progress(self._from_kernel)
+        answers = self._answers()
+        next(answers)
+        return native.Progress(answers.__next__)
 
     @contextmanager
     def work(self) -> Iterator[None]:
@@ -52,10 +54,23 @@ class Pulse:
             self._last = time.monotonic()
         return bool(any_busy)
 
-    def _from_kernel(self) -> int:
+    def _from_kernel(self) -> None:
+        if self._is_due():
+            self._meet(busy=True)
+
+    def _answers(self) -> Iterator[bool]:
+        """Yield whether the kernel has to stop, each time that it asks.
+
+        No exception can pass through C. Python raises a pending Ctrl-C on entering a function,
+        before any `try` in it, whereas a generator resumes inside its `try`.
+        """
         try:
-            if self._is_due():
-                self._meet(busy=True)
-        except BaseException as error:  # It cannot pass through C.
+            while True:
+                yield False
+                self._from_kernel()
+        except GeneratorExit:
+            raise
+        except BaseException as error:
             self._error = error
-        return self._error is not None
+        while True:
+            yield True

@@ -56,6 +56,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self._arrays: dict[object, np.ndarray] = {}
+        self.uses = 0  # A factor is intact for as long as this stays the same.
 
     def take(self, name: object, size: int) -> np.ndarray:
         """At least `size` bytes that start on a cache line, as complex numbers."""
@@ -68,6 +69,7 @@ class Workspace:
     def clear(self) -> None:
         """Give all memory back."""
         self._arrays.clear()
+        self.uses += 1
 
 
 class Resolvent:
@@ -87,11 +89,11 @@ class Resolvent:
 
     def inertia(self, z: np.ndarray, logarithms: bool = False) -> Inertia:
         """Eliminate only."""
-        return self._eliminate(z, self.kernels.small, self.kernels.large, logarithms)
+        return self._eliminate(self.batch(z, logarithms), len(z), *self.kernels)
 
-    def factorise(self, z: complex, kernel: str) -> Inertia:
+    def factorise(self, batch: native.Batch, kernel: str) -> Inertia:
         """Eliminate all fronts for one energy with a kernel for large ones, and keep the factor."""
-        return self._eliminate(np.array([z]), kernel, kernel, keep=True)
+        return self._eliminate(batch, 1, kernel, kernel, keep=True)
 
     def count(self, z: np.ndarray) -> Inertia:
         """`inertia` just above the real axis, where Im z only keeps a pivot from being exactly 0.
@@ -99,23 +101,23 @@ class Resolvent:
         A real H does without it, in real arithmetic, unless that meets such a pivot.
         """
         if self.analysis.sides == 1:
-            found = self._eliminate(z, self.kernels.small_real, self.kernels.large_real)
+            real = self.kernels.small_real, self.kernels.large_real
+            found = self._eliminate(self.batch(z), len(z), *real)
             if np.isfinite(found.growth).all():
                 return found
         return self.inertia(z)
 
     def _eliminate(
-        self, z: np.ndarray, small: str, large: str, logarithms: bool = False, keep: bool = False
+        self, batch: native.Batch, count: int, small: str, large: str, keep: bool = False
     ) -> Inertia:
-        batch = self.batch(z, logarithms)
         forest = self.small_factor() if keep else self.forest("small", self.share.small, 0, False)
         self._run(batch, "Small", [(f"{small}_up", forest)])
-        for lanes in self._waves(len(z)):
+        for lanes in self._waves(count):
             self._up(batch, f"{large}_up", lanes, keep)
         negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
         growth = batch.view("growth").copy()
         self.comm.Allreduce(MPI.IN_PLACE, growth, op=MPI.MAX)
-        used = slice(len(z))
+        used = slice(count)
         return Inertia(negative[used], np.sqrt(growth[used]), log_det.view(complex)[used])
 
     def select(self, z: np.ndarray, weights: np.ndarray, logarithms: bool = False) -> Selected:
@@ -124,18 +126,33 @@ class Resolvent:
             raise ValueError(f"a sweep forms at most {native.MOST_FUNCTIONS} sums")
         batch = self.batch(z, logarithms)
         sums = np.zeros((len(weights), len(self._H)), self.dtype)
-        diagonal = self.memory("diagonal")
-        diagonal.fill(0)
         batch.functions, batch.entries = sums.shape
         batch.weights = np.pad(weights.astype(complex), ((0, 0), (0, LANES - len(z))))
-        batch.sums, batch.diagonal = sums, diagonal
+        batch.sums = sums
+        found = self._invert(batch, len(z))
+        return Selected(list(map(self.analysis.hermitian, sums)), *found)
 
+    def inverse(self, z: np.ndarray, sigma: np.ndarray | None = None) -> Selected:
+        """Return, as `sums[j]`, all of (H + sigma[j] - z[j] S)^-1 on the pattern.
+
+        `sigma[j]` has the values of a self-energy on the pattern. It need not be Hermitian, nor
+        symmetric unless the analysis has one side. `log_det` is not computed.
+        """
+        batch = self.batch(z, sigma=sigma)
+        batch.G = G = np.zeros((len(self._H), self.analysis.sides, LANES), complex)
+        found = self._invert(batch, len(z))
+        return Selected(list(self.analysis.on_pattern(G[..., : len(z)]).T.copy()), *found)
+
+    def _invert(self, batch: native.Batch, count: int) -> list[np.ndarray]:
+        """Sweep up and down. Return the fields of `Selected` that follow its sums."""
+        batch.diagonal = diagonal = self.memory("diagonal")
+        diagonal.fill(0)
         up, down = (f"{self.kernels.small}_{way}" for way in ("up", "down"))
         *others, last = self.layout.groups
         dropped = self.forest("small", self.share.small[: -len(last)], 0, keep=False)
         kept = self.forest("small", last, 0)
         self._run(batch, "Small", [(up, dropped), (up, kept)])
-        for lanes in self._waves(len(z)):
+        for lanes in self._waves(count):
             self._up(batch, f"{self.kernels.large}_up", lanes, keep=True)
             self._down(batch, f"{self.kernels.large}_down", lanes)
         calls = [(down, kept)]
@@ -146,12 +163,15 @@ class Resolvent:
 
         trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
         found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)
-        return Selected(list(map(self.analysis.hermitian, sums)), *(x[: len(z)] for x in found))
+        return [x[:count] for x in found]
 
-    def batch(self, z: np.ndarray, logarithms: bool = False) -> native.Batch:
-        """The kernels' structure. Spare lanes repeat the last energy."""
+    def batch(
+        self, z: np.ndarray, logarithms: bool = False, sigma: np.ndarray | None = None
+    ) -> native.Batch:
+        """Return the kernels' structure for a new elimination. Spare lanes repeat the last z."""
         if not 0 < len(z) <= LANES:
             raise ValueError(f"a batch has 1 to {LANES} energies")
+        self.workspace.uses += 1
         batch = native.Batch(
             sides=self.analysis.sides,
             H=self._H,
@@ -166,7 +186,18 @@ class Resolvent:
         )
         energies = batch.view("z").view(complex)
         energies[: len(z)], energies[len(z) :] = z, z[-1]
+        if sigma is not None:
+            batch.sigma = self._in_lanes(np.asarray(sigma, complex), len(z))
         return batch
+
+    def _in_lanes(self, sigma: np.ndarray, count: int) -> np.ndarray:
+        """Return a self-energy for each of `count` energies as the kernels read it."""
+        if sigma.shape != (count, self.analysis.pattern.local.nnz):
+            raise ValueError("sigma needs one value for each energy and each entry of the pattern")
+        both, sides = self.analysis.at_entries(sigma.T), self.analysis.sides
+        if sides == 1 and self.comm.allreduce(not np.array_equal(both[:, 0], both[:, 1])):
+            raise ValueError("a sigma that is not symmetric needs an analysis with two sides")
+        return np.take(both[:, :sides], np.arange(LANES), axis=2, mode="clip")
 
     def memory(self, name: object) -> np.ndarray:
         """One of the layout's arrays."""

@@ -7,30 +7,39 @@ from collections.abc import Callable, Iterable, Iterator
 import numpy as np
 
 from parerg.linalg.selinv import native
-from parerg.linalg.selinv.resolvent import FLOPS, Resolvent
+from parerg.linalg.selinv.resolvent import FLOPS, Inertia, Resolvent
 from parerg.linalg.selinv.share import Stage
 from parerg.parallel.comm import Lookup, ranges, summed
 from parerg.parallel.runtime import PETSc
 
 
 class Solver:
-    """The factor L D U of H - z S. It is valid until the workspace's next elimination.
+    """The factor L D U of H + sigma - z S, for a self-energy's values `sigma` on the pattern.
+
+    It lies in the resolvent's workspace. If another elimination has used that, the next solve
+    factorises again.
 
     Vectors are columns, whose rows are divided among the ranks as the pattern's are. All is
     collective. Every rank keeps the rows of the top, and they are summed after each stage.
     A real H - z S takes real vectors, and works in real arithmetic.
     """
 
-    def __init__(self, resolvent: Resolvent, z: complex) -> None:
+    def __init__(self, resolvent: Resolvent, z: complex, sigma: np.ndarray | None = None) -> None:
         self._resolvent, self._share, self._comm = resolvent, resolvent.share, resolvent.comm
-        real = resolvent.dtype.kind == "f" and not z.imag
+        real = resolvent.dtype.kind == "f" and not z.imag and sigma is None
         self._dtype = float if real else complex
         self._kernel = resolvent.kernels.large_real if real else resolvent.kernels.large
-        self.inertia = resolvent.factorise(z, self._kernel)
-        self._batch = resolvent.batch(np.array([z]))
+        self._z, self._sigma = np.array([z]), None if sigma is None else sigma[None]
+        self.inertia = self._factorise()
         labels = self._share.tree.labels
         self._held = len(labels) if self._comm.rank == 0 else self._share.own_rows
         self._rows = Lookup(self._comm, resolvent.analysis.pattern.cuts, labels[: self._held])
+
+    def _factorise(self) -> Inertia:
+        self._batch = self._resolvent.batch(self._z, sigma=self._sigma)
+        inertia = self._resolvent.factorise(self._batch, self._kernel)
+        self._use = self._resolvent.workspace.uses
+        return inertia
 
     def solve(self, B: np.ndarray) -> np.ndarray:
         """G(z) B."""
@@ -58,6 +67,9 @@ class Solver:
         part: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
         share, resolvent, columns = self._share, self._resolvent, B.shape[1]
+        if resolvent.workspace.uses != self._use:
+            self._factorise()
+        self._batch.progress, self._batch.stopped = resolvent.pulse.callback(), False
         X = np.zeros((len(share.tree.labels), columns), self._dtype)
         X[: self._held] = self._rows(B)
         scratch = np.empty((share.tree.size.max(initial=0), columns), self._dtype)

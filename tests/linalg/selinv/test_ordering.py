@@ -1,6 +1,11 @@
 """The orders of elimination, and the sizes of their fronts."""
 
+import os
+import signal
+import subprocess
+
 import numpy as np
+import pymetis
 import pytest
 from scipy import sparse
 from scipy.spatial import Delaunay
@@ -80,3 +85,21 @@ def test_metis_takes_over_where_contours_fail(H):
     chosen = ordering.fastest_outline(graph, 1).multiplications()
     assert chosen == Outline.of(graph, ordering._by_metis(graph)).multiplications()
     assert chosen < Outline.of(graph, ordering._by_contours(graph)).multiplications() / 2
+
+
+def test_a_request_to_end_that_metis_catches_reaches_the_program(monkeypatch):
+    """A timer sends SIGTERM while METIS is at work, which takes 0.3 s here."""
+    graph, heard, order = m.lattice(40, 40, 40), [], pymetis.nested_dissection
+
+    def interrupted(adjacency):
+        with subprocess.Popen(["sh", "-c", f"sleep 0.05; kill -TERM {os.getpid()}"]):
+            return order(adjacency)
+
+    monkeypatch.setattr(pymetis, "nested_dissection", interrupted)
+    before = signal.signal(signal.SIGTERM, lambda *_: heard.append(1))
+    try:
+        found = ordering._by_metis((graph + sparse.identity(40**3)).tocsr())
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    assert heard == [1] and np.array_equal(np.sort(found), np.arange(40**3))
+    assert signal.SIGTERM not in signal.pthread_sigmask(signal.SIG_BLOCK, [])

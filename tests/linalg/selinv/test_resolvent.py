@@ -1,5 +1,10 @@
 """Elimination, selected inversion and solves, against dense inverses."""
 
+import ctypes
+import signal
+from functools import partial
+from operator import methodcaller
+
 import numpy as np
 import pytest
 from scipy import linalg, sparse
@@ -12,6 +17,7 @@ from parerg.linalg.selinv.pivoting import pivoted
 from parerg.linalg.selinv.resolvent import Resolvent, Workspace
 from parerg.linalg.selinv.solver import Solver
 from parerg.parallel.comm import joined
+from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
 from tests.reference import chain, dense, distribute, random_hermitian, random_overlap
 
@@ -145,6 +151,70 @@ def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm,
     counted = stable.count(np.array([-1e-9, 1e-9]) + 0j)
     assert counted.negative.tolist() == [190, 210]
     assert counted.growth.max() < 1e5
+
+
+def self_energies(H, count, symmetric):
+    """Random complex matrices on the pattern of H and its diagonal."""
+    rng, stored = np.random.default_rng(3), (dense(H) != 0) | np.eye(H.shape[0], dtype=bool)
+    sigma = rng.normal(size=(count, *H.shape, 2)).view(complex)[..., 0] * stored / 20
+    return sigma + sigma.transpose(0, 2, 1) if symmetric else sigma
+
+
+@pytest.mark.parametrize("kind", ["symmetric", "general"])
+@pytest.mark.parametrize("small", [0, 20])
+@pytest.mark.parametrize("pivoting", [False, True])
+def test_all_of_the_inverse_with_a_self_energy(kind, small, pivoting, comm, monkeypatch):
+    monkeypatch.setattr(mapping, "SMALL_FRONT", small)
+    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
+    H, z = m.lattice(13, 12), np.array([1e-3j, 0.3 + 0.1j, -1 + 0.4j])
+    H = H if kind == "symmetric" else m.with_flux(H)
+    make, sigma = resolvent_of(H, None, comm), self_energies(H, 3, kind == "symmetric")
+    resolvent = make()
+    pattern = resolvent.analysis.pattern
+    row, column, _ = pattern.entries()
+    values = sigma[:, row, column]
+    assert resolvent.analysis.is_symmetric(values) == (kind == "symmetric")
+    if pivoting:
+        resolvent = make(pivoted(resolvent, z[0], 3, values[0]))
+    G = np.linalg.inv(dense(H) + sigma - z[:, None, None] * np.eye(156))
+    found = resolvent.inverse(z, values)
+    assert abs(found.sums - G[:, row, column]).max() < 1e-10 * abs(G).max()
+    assert abs(found.trace - np.trace(G, axis1=1, axis2=2)).max() < 1e-9 * abs(G).max()
+    assert found.residual_max.max() < 1e-10
+    B, mine = np.random.default_rng(0).normal(size=(156, 2)), slice(*pattern.cuts[comm.rank :][:2])
+    solver = Solver(resolvent, z[1], values[1])
+    assert abs(joined(comm, solver.solve(B[mine])) - G[1] @ B).max() < 1e-10
+    assert abs(joined(comm, solver.solve_adjoint(B[mine])) - G[1].conj().T @ B).max() < 1e-10
+
+
+def test_one_side_refuses_a_self_energy_that_is_not_symmetric(comm):
+    resolvent = resolvent_of(chain(30, 1.0), None, comm)()
+    row, column, _ = resolvent.analysis.pattern.entries()
+    with pytest.raises(ValueError, match="two sides"):
+        resolvent.inverse(Z[:1], ((row == 0) & (column == 1))[None])
+
+
+def test_a_second_solver_leaves_the_first_one_right(comm):
+    H, B = m.lattice(9, 8), np.ones((72, 1))
+    resolvent = resolvent_of(H, None, comm)()
+    mine = slice(*resolvent.analysis.pattern.cuts[comm.rank :][:2])
+    solvers = [Solver(resolvent, z) for z in Z[:2]]
+    for solver, z in zip(solvers, Z, strict=False):
+        X = joined(comm, solver.solve(B[mine]))
+        assert abs(H @ X - z * X - B).max() < 1e-12
+
+
+def test_ctrl_c_that_waits_while_a_kernel_works_is_raised():
+    """C calls the two functions in a row, so Python first sees the signal in the callback."""
+    beat = pulse.Pulse(MPI.COMM_SELF)
+    calls = [partial(ctypes.CDLL(None)["raise"], signal.SIGINT), beat.callback()]
+    before, answers = signal.signal(signal.SIGINT, signal.default_int_handler), []
+    try:
+        with pytest.raises(KeyboardInterrupt), beat.work():
+            answers.extend(map(methodcaller("__call__"), calls))
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert answers == [0, 1]
 
 
 def test_a_pivot_of_exactly_zero_does_not_spoil_a_count(comm):

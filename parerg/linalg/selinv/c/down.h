@@ -25,9 +25,11 @@ INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx
             sum[0] += sides == 1 ? lane_sum(a.re) : lane_sum(a.re + b.re) / 2;
             if (sides == 2) sum[1] += lane_sum(a.im - b.im) / 2;
         }
-        add_to_diagonal(batch, rows[i], lane, times(pencil(batch, sides, e, z, 0), upper));
+        for (idx side = 0; batch->G && side < sides; side++)
+            to_lanes(batch->G + in_batch(sides, e, side, lane), 1, side ? upper : lower);
+        add_to_diagonal(batch, rows[i], lane, times(pencil(batch, sides, lane, e, z, 0), upper));
         if (i != j)
-            add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, e, z, 1), lower));
+            add_to_diagonal(batch, rows[j], lane, times(pencil(batch, sides, lane, e, z, 1), lower));
         if (sides == 1) {
             Real both = s.re * (i == j ? 1.0 : 2.0);
             trace = plus(trace, number(both * lower.re, both * lower.im));

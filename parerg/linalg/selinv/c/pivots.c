@@ -140,6 +140,11 @@ INLINE void assemble(const Fronts *tree, const Batch *batch, Pivoting *plan, idx
     for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++) {
         const double *h = batch->H + sides * e, *s = batch->S + sides * e;
         Value x = CMPLX(h[0] - plan->energy * s[0], sides == 2 ? h[1] - plan->energy * s[1] : 0);
+        if (batch->sigma) {
+            const Complex *lower = batch->sigma + sides * e * LANES;
+            const Complex *upper = lower + (sides - 1) * LANES;
+            x += CMPLX(lower->re + upper->re, lower->im - upper->im) / 2;
+        }
         idx i = SHIFTED(tree->entry_row[e]), j = tree->entry_column[e];
         F(j, i) = conj(x), F(i, j) = x;
     }

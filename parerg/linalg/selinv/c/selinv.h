@@ -111,6 +111,7 @@ typedef struct {
 typedef struct {
     idx sides;     /* 1 for real H and S, 2 for complex ones */
     double *H, *S; /* at the entries */
+    Complex *sigma; /* entries x sides x LANES, or NULL: a self-energy that is added to H */
     Complex z[LANES];
 
     idx logarithms;          /* whether `log_det` is wanted */
@@ -121,6 +122,7 @@ typedef struct {
     idx functions, entries;
     Complex *weights;     /* functions x LANES */
     double *sums;         /* functions x entries: the Hermitian part of sum_j weights[j] G(z_j) */
+    Complex *G;           /* entries x sides x LANES, or NULL: G itself */
     double *diagonal;     /* rows x 2 x LANES: the real and imaginary parts of (A G)_ii */
     Complex trace[LANES]; /* Tr(G S) */
 

@@ -48,13 +48,25 @@ INLINE Complex *handed(const Fronts *tree, const Sweep *sweep, const Batch *batc
         for (idx i = sides == 1 ? j : 0; i < (q); i++)
 
 /* (H - z S)_ij at entry e for side 0, and (H - z S)_ji for side 1. */
-INLINE Number pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
+INLINE Number bare_pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
 #if !ON_AXIS
     if (sides == 1) return number(batch->H[e] - z.re * batch->S[e], -z.im * batch->S[e]);
 #endif
     const double *H = batch->H + sides * e, *S = batch->S + sides * e;
     double sign = side ? -1 : 1;
     return less(spread(H[0], sign * H[sides - 1]), z, spread(S[0], sign * S[sides - 1]));
+}
+
+/* Where `sigma` and `G` hold one side of entry e. */
+INLINE idx in_batch(idx sides, idx e, idx side, idx lane) {
+    return (sides * e + side % sides) * LANES + lane;
+}
+
+/* The same entry of A = H + sigma - z S. */
+INLINE Number pencil(const Batch *batch, idx sides, idx lane, idx e, Number z, idx side) {
+    Number bare = bare_pencil(batch, sides, e, z, side);
+    if (ON_AXIS || !batch->sigma) return bare;
+    return plus(bare, from_lanes(batch->sigma + in_batch(sides, e, side, lane), 1));
 }
 
 INLINE const Rotation *rotations_in(const Fronts *tree, Shape front) {
@@ -79,7 +91,7 @@ INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch,
     for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++)
         for (idx s = 0; s < sides; s++)
             AT(side_of(F, s), tree->entry_row[e], tree->entry_column[e]) =
-                pencil(batch, sides, e, z, s);
+                pencil(batch, sides, sweep->lane, e, z, s);
     for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
         Shape child = shape_of(tree, c);
         if (tree->block[c] < 0) {
