@@ -18,12 +18,16 @@ dependencies:
   - slepc4py
   - numpy
   - scipy
-  - pymetis>=2025.2
+  - pymetis>=2025.2.1
   - threadpoolctl
   - tqdm
   - matplotlib-base
   - pytest>=9
   - c-compiler
+  - fortran-compiler
+  - cmake
+  - make
+  - pkg-config
   - pip
   - pip:
       - --editable .[siesta]

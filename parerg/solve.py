@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import time
-import warnings
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from parerg.reuse import Reuse
@@ -30,7 +28,8 @@ def solve(
     spin_degeneracy: float | None = None,
     weights: Sequence[float] | None = None,
     kmesh: Sequence[int] | str | None = None,
-    kT: float = 0.0,
+    kshift: Sequence[float] | float | str | None = None,
+    kT: float | str | None = None,
     smearing: str = "fermi",
     moment: float | None = None,
     overlap_cutoff: float | None = None,
@@ -66,9 +65,9 @@ def solve(
 
     Args:
         H: a Hermitian PETSc Mat, SciPy sparse matrix, NumPy array or periodic `Cell`; a list or a
-            stack of them (spin channels or k-points) that share a Fermi level; or a sisl
-            Hamiltonian. Each rank passes the whole matrix, or each its own rows, or one rank all
-            and the others None.
+            stack of them (spin channels or k-points) that share a Fermi level; a sisl
+            Hamiltonian; or the system of `parerg.load`. Each rank passes the whole matrix, or each
+            its own rows, or one rank all and the others None.
         S: the overlap: one for all channels, or one for each.
         electrons, filling, mu: exactly one of the electron count, the count as a fraction of a
             full band, and the chemical potential.
@@ -77,7 +76,9 @@ def solve(
         weights: a factor on g for each channel. The default is 1 for each.
         kmesh: the lengths of a Gamma-centred mesh of k-points, for a periodic H. Counts and
             energies are then those of one cell, and rho comes back in real space.
-        kT: the temperature, or the width of the smearing, in H's units.
+        kshift: shifts the mesh by so many of its steps along each direction, as (0.5, 0.5, 0).
+        kT: the temperature, or the width of the smearing, in H's units. The default is 0. Where
+            the units are known it may be a text such as "300K" or "25meV".
         smearing: "fermi", "gaussian", "mp1" (Methfessel-Paxton) or "cold" (Marzari-Vanderbilt).
         moment: the first spin's electrons less the second's. Each then has its own Fermi level.
         overlap_cutoff: leave out the directions in which S, with a unit diagonal, is below this.
@@ -105,18 +106,25 @@ def solve(
     returned with `converged` false and a `RuntimeWarning`.
     """
     started = time.monotonic()
-    from parerg.driver.execute import execute
+    from parerg.driver.call import public_call
     from parerg.driver.job import prepare
-    from parerg.driver.supervise import run_supervised
+    from parerg.driver.solving import finish
     from parerg.methods.contract import PaperParameters
-    from parerg.parallel.threads import one_thread
 
     paper: dict[str, Any] = dict(
         beta0=beta0, q=q, order=order, cut=cut, max_levels=max_levels, radius=radius
     )
     if isinstance(reuse, dict):  # `Reuse` was once a dictionary, and a plain one served too.
         reuse = reuse.setdefault("parerg", Reuse())
-    with one_thread():
+    with public_call(
+        H,
+        comm,
+        monitor=monitor,
+        checkpoint=checkpoint,
+        checkpoint_interval=checkpoint_interval,
+        max_time=max_time,
+        started=started,
+    ) as supervision:
         job = prepare(
             H,
             S,
@@ -130,6 +138,7 @@ def solve(
             spin_degeneracy=spin_degeneracy,
             weights=weights,
             kmesh=kmesh,
+            kshift=kshift,
             kT=kT,
             smearing=smearing,
             moment=moment,
@@ -142,16 +151,4 @@ def solve(
             teams=teams,
             paper=PaperParameters(**{k: value for k, value in paper.items() if value is not None}),
         )
-        result = run_supervised(
-            job,
-            partial(execute, reuse=reuse),
-            checkpoint=checkpoint,
-            max_time=max_time,
-            interval=checkpoint_interval,
-            started=started,
-            monitor=monitor,
-        )
-    if not result.converged:
-        message = "; ".join([f"method {result.method} has not converged", *result.warnings])
-        warnings.warn(message, RuntimeWarning, stacklevel=2)
-    return result
+        return finish(job, supervision, reuse)

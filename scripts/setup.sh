@@ -21,6 +21,7 @@ if [[ $stack == pypi ]]; then
     "$venv/bin/python" -c 'import slepc4py' 2>/dev/null || scripts/build-petsc.sh "$venv"
 else
     need_packages gcc libc6-dev python3-dev python3-venv openmpi-bin libopenblas0-pthread \
+        gfortran libopenmpi-dev cmake make pkg-config \
         python3-{petsc4py,slepc4py}-"$build" python3-{mpi4py,h5py-mpi,scipy,matplotlib}
     if [[ ! -x $venv/bin/pip || ! -x $venv/bin/python ]]; then
         # Debian's packages serve Debian's Python, which need not be the first on PATH.

@@ -3,23 +3,44 @@
 import argparse
 import os
 import re
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn, TypeVar
 
+from parerg.driver import spellings
 from parerg.errors import InputError
 
 _NEGATIVE_NUMBER = re.compile(r"-\.?\d|-inf$|-nan$", re.IGNORECASE)
 # PETSc's options have one dash and, but for these few, an underscore.
 _PETSC_OPTION = re.compile(r"-[A-Za-z][A-Za-z0-9]*_\w+|-(info|history|citations|nox)")
+# The options whose three numbers may stand as separate words, as in the input of a DFT program.
+_TRIPLES = {
+    **dict.fromkeys(("--kmesh", "--supercell"), re.compile(r"[0-9]+")),
+    "--kshift": re.compile(r"[+-]?[0-9.]+(/[0-9]+)?"),
+}
+
+T = TypeVar("T")
+
+
+def parsed_by(read: Callable[[str], T]) -> Callable[[str], T]:
+    """Return `read` as the `type` of an option, so that its `InputError` names the option."""
+
+    def checked(text: str) -> T:
+        try:
+            return read(text)
+        except InputError as error:
+            raise argparse.ArgumentTypeError(str(error)) from None
+
+    return checked
 
 
 class Parser(argparse.ArgumentParser):
-    """A parser whose errors are `InputError`s, and which takes `-1e-3` for a value."""
+    """A parser whose errors are `InputError`s, and whose numbers may be -1e-3, 1d-3 or 1/2."""
 
     def __init__(self, **options: Any) -> None:
         # An abbreviation that works today would break scripts when an option is added.
         super().__init__(allow_abbrev=False, **options)
         self._negative_number_matcher = _NEGATIVE_NUMBER
+        self.register("type", float, parsed_by(spellings.number))
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
@@ -28,6 +49,7 @@ class Parser(argparse.ArgumentParser):
         """Our arguments, parsed, and PETSc's options with their values."""
         ours: list[str] = []
         petsc: list[str] = []
+        words = _with_triples_joined(words)
         for index, word in enumerate(words):
             if word == "--":
                 return self.parse_args([*ours, *words[index:]]), petsc
@@ -42,6 +64,20 @@ class Parser(argparse.ArgumentParser):
             else:
                 ours.append(word)
         return self.parse_intermixed_args(ours), petsc
+
+
+def _with_triples_joined(words: Sequence[str]) -> list[str]:
+    """Return the words with `--kmesh 4 4 1` as `--kmesh 4,4,1`. A file named 4 stays a file."""
+    joined: list[str] = []
+    for word in words:
+        number = _TRIPLES.get(joined[-2]) if len(joined) > 1 and "--" not in joined else None
+        so_far = joined[-1].split(",") if number else []
+        is_more = number and all(map(number.fullmatch, [*so_far, word])) and len(so_far) < 3
+        if is_more and not os.path.isfile(word):
+            joined[-1] += f",{word}"
+        else:
+            joined.append(word)
+    return joined
 
 
 def _is_petsc_value(previous: str, word: str) -> bool:

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import argparse
-import os
 from dataclasses import fields
 from typing import TYPE_CHECKING, Any
 
 from parerg.cli import source
+from parerg.cli.arguments import parsed_by
+from parerg.driver import spellings
 from parerg.errors import InputError
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
+    from parerg.driver.system import System
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,8 +35,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="G",
         help="electrons per state (default 2, or 1 if the file resolves spin)",
     )
-    add("--weights", type=_numbers, metavar="W,W,...", help="the weight of each channel")
-    add("--kT", type=float, metavar="X", help="temperature or width in H's units (default 0)")
+    add(
+        "--weights",
+        type=parsed_by(spellings.numbers),
+        metavar="W,W,...",
+        help="the weight of each channel",
+    )
+    add(
+        "--kT",
+        metavar="X",
+        help="temperature or width in H's units, or as 300K or 25meV (default 0)",
+    )
     add("--smearing", metavar="F", help="fermi (default), gaussian, mp1 or cold, of width --kT")
     add(
         "--moment",
@@ -44,59 +55,26 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _numbers(text: str) -> tuple[float, ...]:
-    try:
-        return tuple(float(word) for word in text.split(","))
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"{text!r} is not a list such as 0.25,0.75") from None
-
-
 def options(args: argparse.Namespace, **own: Any) -> dict[str, Any]:
-    """The options that were given, or the command's `own`, checked. `prepare` has the defaults."""
+    """Return the options that were given, with the command's `own` in their place.
+
+    They are checked here, before a large file is read. `prepare` adds the defaults.
+    """
     from parerg.driver.options import Options
 
+    if args.kshift is not None and args.kmesh is None:
+        raise InputError("--kshift shifts a mesh of k-points: give --kmesh too")
     given = {field.name: getattr(args, field.name, None) for field in fields(Options)} | own
     given = {name: value for name, value in given.items() if value is not None}
-    Options(**(given if _has_count(given) else given | {"filling": 0.5}))
+    trial = given if given.keys() & {"electrons", "filling", "mu"} else given | {"filling": 0.5}
+    if isinstance(given.get("kT"), str):  # H's units are not known yet, so any will do.
+        trial = trial | {"kT": spellings.temperature(args.kT, "eV")}
+    Options(**trial)
     return given
 
 
-def job(args: argparse.Namespace, found: source.Source, given: dict[str, Any], **more: Any) -> Job:
-    """The `given` options, with the input's defaults and `more` arguments of `prepare`."""
+def job(args: argparse.Namespace, system: System, given: dict[str, Any], **more: Any) -> Job:
+    """Return the job of `system`, with the `given` options and `more` arguments of `prepare`."""
     from parerg.driver.job import prepare
 
-    defaults: dict[str, Any] = {}
-    if not _has_count(given):
-        if found.electrons is None and found.filling is None:
-            raise InputError(f"{_why_no_count(args)}: give --electrons, --filling or --mu")
-        defaults = {"electrons": found.electrons, "filling": found.filling}
-    if found.spin_degeneracy is not None:
-        defaults["spin_degeneracy"] = found.spin_degeneracy
-    if found.k_points and args.weights is None:
-        raise InputError(f"the file holds {len(found.H)} k-point matrices: give their --weights")
-    provenance = {
-        "source": found.description,
-        "files": [os.path.abspath(path) for path in found.files],
-        "command": ["parerg", *args.words],
-    }
-    return prepare(
-        found.H,
-        found.S,
-        **defaults | given | more,
-        units=found.units,
-        provenance=provenance,
-        comm=found.H[0].comm,
-        cautions=found.warnings,
-    )
-
-
-def _has_count(options: dict[str, Any]) -> bool:
-    return any(name in options for name in ("electrons", "filling", "mu"))
-
-
-def _why_no_count(args: argparse.Namespace) -> str:
-    if args.block is not None:
-        return "a block has no electron count of its own"
-    if len(args.files) > 1:
-        return "the files have no electron count in common"
-    return "the file has no electron count"
+    return prepare(system, **given | more, provenance={"command": ["parerg", *args.words]})

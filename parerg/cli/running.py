@@ -11,17 +11,16 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
-from parerg.cli import geometry, ldos, outputs, report, signals
+from parerg.cli import ldos, outputs, report, signals
 from parerg.cli.progress import Progress
 from parerg.cli.terminal import notes_shown, terminal_width
 from parerg.driver.execute import execute
 from parerg.driver.supervise import Supervision, run_supervised
 from parerg.errors import AccuracyError, InputError, ParergError, Stopped
-from parerg.parallel.comm import on_root
+from parerg.io.sites import sites_of
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
-    from parerg.models.geometry import Geometry
     from parerg.result import Result
 
 _log = logging.getLogger("parerg")
@@ -70,19 +69,11 @@ def warn_of_the_rest(warnings: list[str], job: Job) -> None:
             _log.warning("%s", warning)
 
 
-def run_job(
-    args: argparse.Namespace,
-    job: Job,
-    cell: Geometry | None = None,
-    shape: tuple[int, ...] = (1, 1, 1),
-) -> int:
-    """Solve, write what `args` asks for, and report. Collective.
-
-    The input's atoms, if it tells them, are those of `cell`, repeated `shape` times.
-    """
+def run_job(args: argparse.Namespace, job: Job) -> int:
+    """Solve, write what `args` asks for, and report. Collective."""
     outputs.check(args, [], job.comm)
     outputs.check_contents(args, job)
-    sites = on_root(job.comm, lambda: geometry.sites(args, job.n, cell, shape))
+    sites = sites_of(job.geometry, job.repeats, job.n)
     failure = maps = None
     with watched(args, job, "solving") as (supervision, progress):
         result = run_supervised(job, execute, **vars(supervision))

@@ -3,13 +3,10 @@
 from __future__ import annotations
 
 import argparse
-import os
 from dataclasses import fields
-from pathlib import Path
 
-from parerg.cli import geometry, ldos, problem, source
+from parerg.cli import ldos, problem, projections, source
 from parerg.cli.options import add_run_arguments
-from parerg.errors import InputError
 
 HELP = "compute the density matrix, band energy and Fermi level"
 
@@ -66,10 +63,9 @@ def run(args: argparse.Namespace) -> int:
     # All that can be refused without reading a large file is refused first.
     paper = PaperParameters(**{f.name: getattr(args, f.name) for f in fields(PaperParameters)})
     options = problem.options(args, energy_density=args.energy_density is not None, paper=paper)
-    observables = _observables(args.observable)
+    observables = projections.files(args)
     extra = [*observables.values(), *([] if args.pattern is None else [args.pattern])]
     running.check_limits(args)
-    geometry.check(args)
     ldos.check(args)
     outputs.check(args, [*source.input_paths(args), *extra], comm)
 
@@ -79,24 +75,10 @@ def run(args: argparse.Namespace) -> int:
         args,
         found,
         options,
-        observables={name: source.operator(path, args, comm) for name, path in observables.items()},
-        pattern=None if args.pattern is None else source.operator(args.pattern, args, comm),
+        observables={
+            name: source.operator(path, args, found) for name, path in observables.items()
+        },
+        pattern=None if args.pattern is None else source.operator(args.pattern, args, found),
     )
-    cell, shape = found.geometry, (found.tiling.shape if found.tiling else (1, 1, 1))
     del found  # The job has its own copies of the matrices.
-    return dry_run.run(args, job) if args.dry_run else running.run_job(args, job, cell, shape)
-
-
-def _observables(words: list[str]) -> dict[str, str]:
-    """The file of each name. A file that is given no name lends its own, without suffixes."""
-    files: dict[str, str] = {}
-    for word in words:
-        name, equals, path = word.partition("=")
-        if not equals or os.sep in name:
-            name, path = Path(word).name.partition(".")[0], word
-        if not (name and path):
-            raise InputError(f"--observable takes FILE or NAME=FILE, not {word!r}")
-        if name in files:
-            raise InputError(f"two observables are called {name}; name them with NAME=FILE")
-        files[name] = path
-    return files
+    return dry_run.run(args, job) if args.dry_run else running.run_job(args, job)

@@ -13,7 +13,7 @@ from typing import TypeAlias
 import numpy as np
 
 from parerg.driver.inputs import MatrixLike, check_finite, hermitian
-from parerg.driver.job import _as_rows, _named
+from parerg.driver.job import as_rows, named_matrices
 from parerg.driver.options import Options
 from parerg.driver.periodic import common_shifts, hermitian_blocks, periodic
 from parerg.errors import InputError
@@ -57,8 +57,8 @@ def _for_channels(
 ) -> list[Rows]:
     """Return a checked matrix for each channel, divided as `rho` is, or none if none is given."""
     matrices = []
-    for matrix, name in _named(given, label, rho[0].comm):
-        A = _as_rows(matrix, name, rho[0].comm, rho[0], options, [])
+    for matrix, name in named_matrices(given, label, rho[0].comm):
+        A = as_rows(matrix, name, rho[0].comm, rho[0], options, [])
         if not must_be_hermitian:
             check_finite(A, name)
         elif isinstance(A, PeriodicRows):

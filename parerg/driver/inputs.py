@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import os
 import zlib
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 
+from parerg.driver.system import System
 from parerg.errors import InputError
 from parerg.linalg.patterns import diagonal
 from parerg.linalg.rows import Rows
@@ -16,7 +18,7 @@ from parerg.models.limits import allowed_asymmetry
 from parerg.parallel.comm import collective_errors, even_cuts
 from parerg.parallel.runtime import MPI, PETSc
 
-MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | Cell | None"
+MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | Cell | System | None"
 
 # Asymmetry, relative to the largest entry off the diagonal, from which the result warns of it.
 # The files of SIESTA, OpenMX and ABACUS have up to 1e-8 as they come.
@@ -27,9 +29,11 @@ LARGEST, SMALLEST = 1e100, 1e-100
 _communicators: dict[tuple[int, ...], MPI.Comm] = {}
 
 
-def communicator(matrix: MatrixLike, comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
-    """`comm` if it is given, else the ranks that hold a distributed matrix, else all."""
-    if comm is None and isinstance(matrix, Rows):
+def communicator(matrix: Any, comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
+    """Return `comm`, or else the ranks that hold `matrix` or the first of a list, or else all."""
+    if isinstance(matrix, list | tuple):
+        matrix = next(iter(matrix), None)
+    if comm is None and isinstance(matrix, Rows | System):
         return matrix.comm
     if comm is None and isinstance(matrix, PETSc.Mat) and matrix:
         comm = matrix.getComm()
@@ -115,6 +119,9 @@ def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
     if isinstance(matrix, Rows):
         _check_ranks(matrix.comm, name, comm)
         local = matrix.local
+    elif isinstance(matrix, str | os.PathLike):
+        kind = type(matrix).__name__
+        raise InputError(f"{name} must be a matrix, not {kind}: read a file with parerg.load")
     elif isinstance(matrix, PETSc.Mat):
         local = _local_of_mat(matrix, name, comm)
     elif sparse.issparse(matrix) or isinstance(matrix, np.ndarray):

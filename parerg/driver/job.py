@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,8 @@ from typing import Any, cast
 
 import numpy as np
 
+from parerg.driver import spellings
+from parerg.driver.file_slips import file_slips
 from parerg.driver.inputs import (
     MatrixLike,
     check_overlap_diagonal,
@@ -22,15 +25,17 @@ from parerg.driver.inputs import (
 from parerg.driver.options import Options
 from parerg.driver.periodic import common_shifts, conforming, hermitian_blocks, periodic
 from parerg.driver.slips import GAMMA_ALONE, slips
+from parerg.driver.system import System
 from parerg.errors import InputError
 from parerg.io.arrays import pack_rows, shifts_to_meta, unpack_matrix
-from parerg.io.sisl_objects import cells_of, is_hamiltonian
+from parerg.io.checkpoint.atoms import atoms_from_state, atoms_to_state
 from parerg.linalg.patterns import union
 from parerg.linalg.periodic import PeriodicRows
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import State, Stored
 from parerg.models.bloch import crossing_shares, is_small, own_share
 from parerg.models.cell import Cell, Tiling, tiled
+from parerg.models.geometry import Geometry
 from parerg.models.periodic import periodic_tiled
 from parerg.numerics.kmesh import Mesh
 from parerg.parallel.comm import collective_errors, summed
@@ -39,11 +44,15 @@ from parerg.parallel.runtime import MPI
 
 @dataclass(frozen=True)
 class Job:
-    """All matrices are Hermitian, of one size, and divided among the ranks alike.
+    """The checked matrices and options of one call.
 
-    `H` has one matrix for each channel. `S` and each observable have that many, or one for all.
-    With a k-mesh all are `PeriodicRows`, with the same shifts.
-    `seconds` is the time that the checks took.
+    All matrices are Hermitian, of one size, and divided among the ranks alike. `H` has one matrix
+    for each channel. `S` and each observable have that many, or one for all. With a k-mesh all are
+    `PeriodicRows`, with the same shifts.
+
+    `geometry` has the atoms of one cell, which H repeats `repeats` times along each direction. The
+    rows of `lattice` are the lattice vectors of H's own cell, which is that supercell. `provenance`
+    is JSON that says where the input came from, and `seconds` is the time that the checks took.
     """
 
     H: list[Rows]
@@ -55,6 +64,9 @@ class Job:
     provenance: dict[str, Any] = field(default_factory=dict)
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
+    lattice: np.ndarray | None = None
+    geometry: Geometry | None = None
+    repeats: tuple[int, ...] = (1, 1, 1)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -89,12 +101,12 @@ class Job:
         if self.options.kmesh is None:
             return None
         is_real = not any(np.iscomplexobj(A.local.data) for A in (*self.H, *self.S))
-        return Mesh.of(self.options.kmesh, time_reversal=is_real)
+        return Mesh.of(self.options.kmesh, is_real, self.options.kshift or (0, 0, 0))
 
     def at(self, k: Sequence[float] | np.ndarray) -> Job:
         """The job of H(k) and S(k) alone, for k in fractions of the reciprocal vectors."""
         H, S = ([periodic(A).at(k) for A in matrices] for matrices in (self.H, self.S))
-        options = replace(self.options, kmesh=None)
+        options = replace(self.options, kmesh=None, kshift=None)
         return replace(self, H=H, S=S, observables={}, pattern=None, options=options)
 
     def overlap(self, channel: int) -> Rows | None:
@@ -105,26 +117,32 @@ class Job:
         """A channel's observables."""
         return {name: A[channel % len(A)] for name, A in self.observables.items()}
 
-    def to_state(self) -> State:
-        """The whole job. The joined arrays do not depend on the number of ranks."""
+    def to_state(self, kind: str | None = None, **own: Any) -> State:
+        """Return the whole job, as the problem of a checkpoint of this `kind`.
+
+        `own` holds the further options of that kind, as JSON. They come back in the state's
+        `meta["options"]`. The joined arrays do not depend on the number of ranks.
+        """
         groups = {"H": self.H, "S": self.S, "pattern": [self.pattern] if self.pattern else []}
         groups |= {f"observables/{k}": A for k, A in enumerate(self.observables.values())}
         arrays: dict[str, Any] = {}
         for group, matrices in groups.items():
             for k, A in enumerate(matrices):
                 arrays |= pack_rows(f"{group}/{k}", A)
+        atoms = atoms_to_state(self.lattice, self.geometry, self.repeats, self.comm)
         meta = {
+            **({"kind": kind} if kind else {}),
             "n": self.n,
             "matrices": {group: len(matrices) for group, matrices in groups.items()},
             "observables": list(self.observables),
-            "options": self.options.to_json(),
+            "options": self.options.to_json() | own,
             "provenance": {"units": self.units, "warnings": self.warnings, **self.provenance},
         }
-        return State(meta | shifts_to_meta(self.H[0]), arrays)
+        return State(meta | shifts_to_meta(self.H[0]) | atoms.meta, arrays | atoms.arrays)
 
     @classmethod
     def from_state(cls, stored: Stored, comm: MPI.Comm) -> Job:
-        """The inverse of `to_state`, on any number of ranks."""
+        """Return the job of `to_state`, on any number of ranks."""
         meta = stored.meta
         groups = {
             group: [unpack_matrix(f"{group}/{k}", stored, comm) for k in range(count)]
@@ -132,6 +150,7 @@ class Job:
         }
         provenance = dict(meta["provenance"])
         units, warnings = provenance.pop("units"), provenance.pop("warnings")
+        lattice, geometry, repeats = atoms_from_state(stored)
         return cls(
             groups["H"],
             groups["S"],
@@ -141,6 +160,9 @@ class Job:
             units,
             provenance,
             warnings,
+            lattice=lattice,
+            geometry=geometry,
+            repeats=repeats,
         )
 
 
@@ -153,50 +175,58 @@ def prepare(
     units: str | None = None,
     provenance: Mapping[str, Any] | None = None,
     comm: MPI.Comm | None = None,
-    cautions: Sequence[str] = (),
     **options: Any,
 ) -> Job:
     """Check and distribute the arguments of `parerg.solve`. Collective; raises `InputError`.
 
-    `options` are the fields of `Options`, and `provenance` is JSON that goes into the result.
-    `cautions` are the warnings that reading the input has raised.
+    H may be a `System`, which supplies what the other arguments leave open. `options` are the
+    fields of `Options`, where None stands for the default. `provenance` is JSON for the result.
     """
     began = time.perf_counter()
-    comm = communicator(next(iter(_listed(H)), None), comm)
+    comm = communicator(H, comm)
+    system = H if isinstance(H, System) else None
     H, S, told = _from_sisl(H, S, comm)
-    units = told.get("units") if units is None else units
-    two_spins = options.get("moment") is not None and max(comm.allgather(len(_listed(H)))) == 2
-    if options.get("spin_degeneracy") is None:
-        options["spin_degeneracy"] = told.get("spin_degeneracy", 1 if two_spins else 2)
+    units = (system.units if system else told.get("units")) if units is None else units
+    given = {name: value for name, value in options.items() if value is not None}
+    channels = len(system.channels) if system else len(_listed(H))
+    two_spins = "moment" in given and max(comm.allgather(channels)) == 2
     with collective_errors(comm):
-        checked = Options(**options)
         observables = {} if observables is None else observables
         if not (isinstance(observables, Mapping) and all(isinstance(k, str) for k in observables)):
             raise InputError("observables must be a dictionary from names to matrices")
         if not isinstance(units, str | None):
             raise InputError(f"units must be a name, such as 'eV', not {units!r}")
-    if len(set(comm.allgather((checked, tuple(observables))))) > 1:
+        if system and system.S and S is not None:
+            raise InputError("the system holds its own overlap: leave out S")
+        defaults = {"spin_degeneracy": told.get("spin_degeneracy", 1 if two_spins else 2)}
+        checked = _options(defaults | (system.defaults(given) if system else {}) | given, units)
+    if len(set(comm.allgather((checked, tuple(observables), system is None)))) > 1:
         raise InputError(
             "the ranks pass different options: give all the same, or give comm=MPI.COMM_SELF to "
             "solve one problem on each"
         )
 
-    warnings = list(cautions)
+    warnings: list[str] = []
+    if system:
+        H, own_overlap = system.matrices(checked.kmesh)
+        S = own_overlap or S
+        has_overlap = comm.allreduce(S is not None, op=MPI.LOR)
+        warnings = file_slips(system, checked, given, has_overlap)
     Hs: list[Rows] = []
 
     def taken(matrix: MatrixLike, name: str) -> Rows:
-        A = _as_rows(matrix, name, comm, next(iter(Hs), None), checked, warnings)
+        A = as_rows(matrix, name, comm, next(iter(Hs), None), checked, warnings)
         if isinstance(A, PeriodicRows):
             return hermitian_blocks(A, name, warnings)
         return hermitian(A, name, warnings)
 
-    for matrix, name in _named(H, "H", comm) or [(None, "H")]:
+    for matrix, name in named_matrices(H, "H", comm) or [(None, "H")]:
         Hs.append(taken(matrix, name))
 
     def for_channels(
         given: MatrixLike | Sequence[MatrixLike], label: str
     ) -> list[tuple[Rows, str]]:
-        named = _named(given, label, comm)
+        named = named_matrices(given, label, comm)
         if len(named) not in (0, 1, len(Hs)):
             raise InputError(f"{label} has {len(named)} matrices, but H has {len(Hs)}")
         return [(taken(matrix, name), name) for matrix, name in named]
@@ -205,28 +235,45 @@ def prepare(
     for overlap, name in overlaps:
         check_overlap_diagonal(overlap, name)
     operators = {}
-    for name, given in observables.items():
-        if isinstance(given, list | tuple) and given and all(isinstance(x, Number) for x in given):
-            given = np.array(given)
-        operators[name] = [A for A, _ in for_channels(given, f"the observable {name!r}")]
+    for name, A in observables.items():
+        if isinstance(A, list | tuple) and A and all(isinstance(x, Number) for x in A):
+            A = np.array(A)
+        operators[name] = [rows for rows, _ in for_channels(A, f"the observable {name!r}")]
         if not operators[name]:
             raise InputError(f"the observable {name!r} is missing")
     wanted = None
     if comm.allreduce(pattern is not None, op=MPI.LOR):
-        wanted = union([_as_rows(pattern, "the pattern", comm, Hs[0], checked, warnings)])
+        wanted = union([as_rows(pattern, "the pattern", comm, Hs[0], checked, warnings)])
 
     Ss, origin = [overlap for overlap, _ in overlaps], dict(provenance or {})
     job = Job(Hs, Ss, operators, wanted, checked, units, origin, warnings)
+    if system:
+        job = replace(
+            job,
+            provenance=system.provenance | origin,
+            lattice=system.lattice,
+            geometry=system.geometry,
+            repeats=system.tiling.shape,
+        )
     if checked.kmesh is not None:
         job = _on_common_shifts(job)
     _check_counts(job)
-    warnings += slips(job)
+    warnings += slips(job.H, job.S, checked, units)
     if checked.moment is not None:
         job = _with_two_spins(job)
     return replace(job, warnings=warnings, seconds=time.perf_counter() - began)
 
 
-def _as_rows(
+def _options(given: dict[str, Any], units: str | None) -> Options:
+    """Return the checked options, with a kT such as "300K" converted to H's `units`."""
+    if isinstance(given.get("kT"), str):
+        given = given | {"kT": spellings.temperature(given["kT"], units)}
+    if "kshift" in given and "kmesh" not in given:
+        raise InputError("kshift shifts a mesh of k-points: give kmesh too")
+    return Options(**given)
+
+
+def as_rows(
     matrix: MatrixLike,
     name: str,
     comm: MPI.Comm,
@@ -234,7 +281,15 @@ def _as_rows(
     options: Options,
     warnings: list[str],
 ) -> Rows:
-    """Whatever its form, divided as `like`. Without a k-mesh, a cell is taken at Gamma."""
+    """Return a matrix of any accepted form as `Rows`, divided among the ranks as `like` is.
+
+    Without a k-mesh, a periodic matrix is taken at Gamma. Collective.
+    """
+    if isinstance(matrix, System):
+        if like is None or len(matrix.channels) > 1:
+            raise InputError(f"{name} cannot be a system of its own: load all files in one call")
+        is_crystal = matrix.channels[0].cell is not None
+        (matrix,), _ = matrix.matrices(options.kmesh if is_crystal else None)
     is_vector = isinstance(matrix, np.ndarray) and matrix.ndim == 1 and "observable" in name
     forms = [isinstance(matrix, Cell), isinstance(matrix, PeriodicRows), is_vector]
     *counts, given = summed(comm, np.array([*forms, matrix is not None], int)).tolist()
@@ -255,8 +310,8 @@ def _as_rows(
         matrix = matrix.at(np.zeros(3))
     elif on_mesh and name.startswith("H"):
         raise InputError(
-            f"a k-mesh needs the couplings between cells: give {name} as a Cell or a sisl "
-            "Hamiltonian"
+            f"a k-mesh needs the couplings between cells: give {name} as a Cell, a sisl "
+            "Hamiltonian or the system of parerg.load"
         )
     return distributed(matrix, name, comm, like)
 
@@ -303,11 +358,14 @@ def _from_sisl(H: Any, S: Any, comm: MPI.Comm) -> tuple[Any, Any, dict[str, Any]
     """H and S as cells if H is sisl's, and then what it tells of its spin and units."""
     told = {}
     with collective_errors(comm):
-        if is_hamiltonian(H):
-            if S is not None:
-                raise InputError("a sisl Hamiltonian holds its own overlap: leave out S")
-            told = {"units": "eV", "spin_degeneracy": 2 if H.spin.is_unpolarized else 1}
-            H, S = cells_of(H)
+        if "sisl" in sys.modules:  # Whoever has its objects has imported it.
+            from parerg.io.sisl_objects import cells_of, is_hamiltonian
+
+            if is_hamiltonian(H):
+                if S is not None:
+                    raise InputError("a sisl Hamiltonian holds its own overlap: leave out S")
+                told = {"units": "eV", "spin_degeneracy": 2 if H.spin.is_unpolarized else 1}
+                H, S = cells_of(H)
     return H, S, max(comm.allgather(told), key=len)
 
 
@@ -319,7 +377,7 @@ def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:
     return [given]
 
 
-def _named(
+def named_matrices(
     given: MatrixLike | Sequence[MatrixLike], name: str, comm: MPI.Comm
 ) -> list[tuple[MatrixLike, str]]:
     """Each matrix with its name for messages. A rank that passed None holds nothing of any."""

@@ -9,11 +9,11 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
 
+from parerg.driver import spellings
 from parerg.errors import InputError
 from parerg.methods import registry
 from parerg.methods.contract import PaperParameters
 from parerg.methods.paper.settings import check_parameters
-from parerg.models.cell import parse_shape
 from parerg.numerics.smearing import SMEARINGS
 
 PAPER_METHODS = tuple(name for name, method in registry.METHODS.items() if not method.estimate)
@@ -27,9 +27,17 @@ MOST_K_POINTS = 10**8
 _LATER = {
     "engine": "auto",
     "kmesh": None,
+    "kshift": None,
     "smearing": "fermi",
     "moment": None,
     "overlap_cutoff": None,
+}
+# What other programs call the smearings.
+_SMEARING_NAMES = {
+    **dict.fromkeys(("fermi-dirac", "fd"), "fermi"),
+    "gauss": "gaussian",
+    **dict.fromkeys(("methfessel-paxton", "mp", "m-p"), "mp1"),
+    **dict.fromkeys(("marzari-vanderbilt", "mv", "m-v"), "cold"),
 }
 
 
@@ -53,6 +61,7 @@ class Options:
     smearing: str = "fermi"
     moment: float | None = None
     overlap_cutoff: float | None = None
+    kshift: tuple[float, ...] | None = None  # in steps of the mesh; None for no shift
     teams: int | None = None  # It changes no answer, so no file stores it.
 
     def __post_init__(self) -> None:
@@ -86,8 +95,12 @@ class Options:
             object.__setattr__(self, "kmesh", mesh_shape(self.kmesh))
             if self.states:
                 raise InputError("states are not given on a k-mesh: use parerg bands")
+        object.__setattr__(self, "kshift", _mesh_shift(self.kshift, self.kmesh))
 
     def _check_occupations(self) -> None:
+        if isinstance(self.smearing, str):
+            name = self.smearing.lower()
+            object.__setattr__(self, "smearing", _SMEARING_NAMES.get(name, name))
         if not (isinstance(self.smearing, str) and self.smearing in SMEARINGS):
             known = ", ".join(SMEARINGS)
             raise InputError(f"smearing must be one of {known}, not {self.smearing!r}")
@@ -142,6 +155,7 @@ class Options:
         paper = self.paper
         later = {name: getattr(self, name) for name in _LATER}
         later["kmesh"] = self.kmesh and list(self.kmesh)
+        later["kshift"] = self.kshift and list(self.kshift)
         return {
             "beta0": paper.beta0,
             "q": paper.q,
@@ -164,25 +178,35 @@ class Options:
 
     @classmethod
     def from_json(cls, flat: dict[str, Any]) -> Options:
-        """The inverse of `to_json`."""
-        rest = dict(flat)
-        paper = {field.name: rest.pop(field.name, None) for field in fields(PaperParameters)}
-        return cls(**rest, paper=PaperParameters(**paper))
+        """Return the options of `to_json`. Keys that another kind of run has added are ignored."""
+        own = {field.name: flat[field.name] for field in fields(cls) if field.name in flat}
+        paper = {field.name: flat.get(field.name) for field in fields(PaperParameters)}
+        return cls(**own, paper=PaperParameters(**paper))
 
 
 def mesh_shape(given: Any) -> tuple[int, ...]:
-    """Three lengths, from one to three of them or from a text such as "8x8x1"."""
-    if isinstance(given, str):
-        given = parse_shape(given)
-    lengths = given.tolist() if hasattr(given, "tolist") else given
-    lengths = list(lengths) if isinstance(lengths, Iterable) else [lengths]
-    whole = all(isinstance(x, Integral) and x is not True and int(x) > 0 for x in lengths)
-    if not (whole and 1 <= len(lengths) <= 3):
-        raise InputError(f"kmesh must be up to three positive whole numbers, not {given!r}")
-    shape = (*map(int, lengths), 1, 1)[:3]
+    """Return the three lengths of a k-mesh, from up to three or from a text such as "8x8x1"."""
+    shape = spellings.lengths(given, "kmesh")
     if math.prod(shape) > MOST_K_POINTS:
         raise InputError(f"a mesh is limited to {MOST_K_POINTS:,} k-points")
     return shape
+
+
+def _mesh_shift(given: Any, kmesh: tuple[int, ...] | None) -> tuple[float, ...] | None:
+    """Return the shift along each direction, or None if all three are 0.
+
+    A single number shifts every direction that has several points, or else the first.
+    """
+    if given is None:
+        return None
+    given = spellings.numbers(given) if isinstance(given, str) else given
+    given = given.tolist() if hasattr(given, "tolist") else given
+    steps = [_number("kshift", x) for x in (given if isinstance(given, Iterable) else [given])]
+    if not 1 <= len(steps) <= 3:
+        raise InputError(f"kshift must be up to three numbers, as in 0.5,0.5,0, not {given!r}")
+    if len(steps) == 1 and kmesh and max(kmesh) > 1:
+        steps = [steps[0] if length > 1 else 0.0 for length in kmesh]
+    return (*steps, 0.0, 0.0)[:3] if any(steps) else None
 
 
 _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
@@ -192,6 +216,7 @@ _RANGES: dict[str, tuple[Callable[[float], bool], str]] = {
     "spin_degeneracy": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
     "a weight": (lambda x: 1e-100 <= x <= 1e100, "positive, from 1e-100 to 1e100"),
     "kT": (lambda x: 0 <= x <= 1e100, "from 0 to 1e100"),
+    "kshift": (lambda x: abs(x) <= 1, "from -1 to 1, in steps of the mesh"),
     "moment": (math.isfinite, "finite"),
     "overlap_cutoff": (lambda x: 0 < x < 1, "above 0 and below 1"),
     "tol": (lambda x: TIGHTEST <= x < 1, f"at least {TIGHTEST:g} and below 1"),

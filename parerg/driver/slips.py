@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 
-from parerg.driver.periodic import coupled_axes
+from parerg.driver.options import Options
+from parerg.driver.periodic import coupled_axes, periodic
 from parerg.linalg.patterns import diagonal, on_diagonal
 from parerg.linalg.rows import Rows
+from parerg.models.bloch import crossing_shares, is_small
+from parerg.models.cell import Cell
 from parerg.numerics.lanczos import ritz_ends
 from parerg.numerics.overlap import ghost_warning
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
-
-if TYPE_CHECKING:
-    from parerg.driver.job import Job
 
 GAMMA_ALONE = (
     "H is a small periodic cell, which is solved at Gamma alone: give a kmesh, or tile it with "
@@ -23,13 +23,30 @@ GAMMA_ALONE = (
 )
 
 
-def slips(job: Job) -> list[str]:
-    """One sentence for each, which says what to do. Collective."""
-    idle = _idle_mesh(job)
-    if job.options.kmesh:
-        job = job.at(np.zeros(3))
-    found = [
-        idle,
+class _Posed(NamedTuple):
+    """The parts of a job that the warnings look at."""
+
+    H: list[Rows]
+    S: list[Rows]
+    options: Options
+    units: str | None
+
+    @property
+    def comm(self) -> MPI.Comm:
+        return self.H[0].comm
+
+
+def slips(H: list[Rows], S: list[Rows], options: Options, units: str | None) -> list[str]:
+    """Return a warning for each thing in the problem that is seldom meant. Collective.
+
+    Each is one sentence, which says what to do.
+    """
+    job = _Posed(H, S, options, units)
+    found = [_empty(job), _idle_mesh(job), _unsampled(job)]
+    if options.kmesh:
+        H, S = ([periodic(A).at(np.zeros(3)) for A in matrices] for matrices in (H, S))
+        job = _Posed(H, S, options, units)
+    found += [
         _overlap_as_channel(job) or _unweighted_channels(job),
         _rescaled_weights(job),
         _kelvin(job),
@@ -38,7 +55,42 @@ def slips(job: Job) -> list[str]:
     return [sentence for sentence in found if sentence]
 
 
-def _idle_mesh(job: Job) -> str | None:
+def _empty(job: _Posed) -> str | None:
+    """Warn of an H that is all zero, as a program that failed to write it may leave it."""
+    filled = summed(job.comm, np.array([H.local.data.any() for H in job.H], int))
+    if filled.all():
+        return None
+    name = f"H of channel {filled.argmin() + 1}" if len(job.H) > 1 else "H"
+    return (
+        f"{name} has no entries other than zeros, so all its eigenvalues are 0: check the file or "
+        "the program that made it"
+    )
+
+
+def _unsampled(job: _Posed) -> str | None:
+    """Warn of a mesh with one point along a direction in which a small cell is coupled.
+
+    A mesh of one point in all asks for Gamma alone in so many words, and gets no warning.
+    """
+    kmesh = job.options.kmesh
+    if kmesh is None or max(kmesh) == 1 or min(kmesh) > 1:
+        return None
+    H = periodic(job.H[0])
+    (row, _, value), (block, column) = H.entries(), H.blocks()
+    shares = crossing_shares(Cell(H.n, H.shifts[block], row, column, value), job.comm)
+    missed = [axis for axis in range(3) if kmesh[axis] == 1 and is_small(H.n, shares[[axis]])]
+    if not missed:
+        return None
+    better = "x".join(str(max(kmesh) if axis in missed else kmesh[axis]) for axis in range(3))
+    axes = " and ".join("abc"[axis] for axis in missed)
+    return (
+        f"the mesh {'x'.join(map(str, kmesh))} has one k-point along {axes}, although the cell is "
+        f"small and coupled that way: give a k-mesh such as {better}"
+    )
+
+
+def _idle_mesh(job: _Posed) -> str | None:
+    """Warn of k-points along a direction in which nothing couples the cells."""
     if job.options.kmesh is None:
         return None
     idle = (np.array(job.options.kmesh) > 1) & ~coupled_axes([*job.H, *job.S])
@@ -52,8 +104,8 @@ def _idle_mesh(job: Job) -> str | None:
     )
 
 
-def _overlap_as_channel(job: Job) -> str | None:
-    """`solve H S`, or `solve up down S`."""
+def _overlap_as_channel(job: _Posed) -> str | None:
+    """Warn of an overlap that was given as a Hamiltonian, as in `parerg solve H S`."""
     if job.S or job.options.weights or len(job.H) not in (2, 3):
         return None
     like_overlap = [_looks_like_overlap(H) for H in job.H]
@@ -86,7 +138,7 @@ def _looks_like_overlap(A: Rows) -> bool:
     return bool(lowest > 0 and largest <= highest and 0.5 <= mean <= 2)
 
 
-def _unweighted_channels(job: Job) -> str | None:
+def _unweighted_channels(job: _Posed) -> str | None:
     count, g = len(job.H), job.options.spin_degeneracy
     if job.options.weights or count == 1 or (count, g) == (2, 1):
         return None
@@ -99,10 +151,10 @@ def _unweighted_channels(job: Job) -> str | None:
     return f"each of the {count} Hamiltonians has the weight 1: {k_points}"
 
 
-def _rescaled_weights(job: Job) -> str | None:
-    """Rounding to three digits or more is mended in silence."""
+def _rescaled_weights(job: _Posed) -> str | None:
+    """Warn of weights that had to be scaled, unless they were given with three digits or more."""
     given = job.options.spin_degeneracy * sum(job.options.weights or ())
-    if not given or abs(sum(job.weights) / given - 1) <= 2e-3:
+    if not given or abs(sum(job.options.full_states(len(job.H))) / given - 1) <= 2e-3:
         return None
     total = given / job.options.spin_degeneracy
     return (
@@ -111,7 +163,7 @@ def _rescaled_weights(job: Job) -> str | None:
     )
 
 
-def _kelvin(job: Job) -> str | None:
+def _kelvin(job: _Posed) -> str | None:
     kT = job.options.kT
     if not kT or not 0 < (width := _band_width(job, enough=kT)) < kT:
         return None
@@ -122,23 +174,24 @@ def _kelvin(job: Job) -> str | None:
     )
 
 
-def _band_width(job: Job, enough: float) -> float:
+def _band_width(job: _Posed, enough: float) -> float:
     """A rough width of all channels' spectra together, or any lower bound above `enough`.
 
-    With d = diag(S)^(-1/2) and the mean level c, the levels are about c + those of d (H - c S) d.
+    With d = diag(S)^(-1/2) and the mean orbital energy c, the eigenvalues are about c plus
+    those of d (H - c S) d.
     """
     low, high = np.inf, -np.inf
     for k, H in enumerate(job.H):
-        S = job.overlap(k)
+        S = job.S[k % len(job.S)] if job.S else None
         norms = diagonal(S) if S else np.ones(H.local.shape[0])
-        levels = diagonal(H) / norms  # Each is the energy of one orbital, so it is in the band.
-        low = job.comm.allreduce(min(low, levels.min(initial=np.inf)), op=MPI.MIN)
-        high = job.comm.allreduce(max(high, levels.max(initial=-np.inf)), op=MPI.MAX)
-        c = job.comm.allreduce(float(levels.sum())) / H.n if S else 0.0
+        energies = diagonal(H) / norms  # Each is the energy of one orbital, so it is in the band.
+        low = job.comm.allreduce(min(low, energies.min(initial=np.inf)), op=MPI.MIN)
+        high = job.comm.allreduce(max(high, energies.max(initial=-np.inf)), op=MPI.MAX)
+        c = job.comm.allreduce(float(energies.sum())) / H.n if S else 0.0
         shifted = Rows(H.local - c * S.local, H.cuts, H.comm) if S and high - low <= enough else H
         runs = ritz_ends(shifted, norms**-0.5, 24)
         while high - low <= enough and (ends := next(runs, None)):
             low, high = min(low, c + ends.low), max(high, c + ends.high)
         if high - low > enough:
             break
-    return float(high - low) if high - low > 1e-12 * abs(high) else 0.0  # else a single level
+    return float(high - low) if high - low > 1e-12 * abs(high) else 0.0  # else one eigenvalue

@@ -13,13 +13,13 @@ import numpy as np
 
 from parerg.driver.schedule import Schedule
 from parerg.errors import InputError, ParergError, Stopped
-from parerg.io.checkpoint.folder import Checkpoint
 from parerg.methods.contract import Level, Monitor, State, Stored
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
 
 if TYPE_CHECKING:
     from parerg.driver.job import Job
+    from parerg.io.checkpoint.folder import Checkpoint
     from parerg.result import Result
 
 _log = logging.getLogger("parerg")
@@ -64,6 +64,8 @@ class Supervision:
             return work(self.monitor or Monitor()), False
         if self.checkpoint == "":
             raise InputError("the checkpoint folder's name is empty")
+        from parerg.io.checkpoint.folder import Checkpoint  # which loads h5py
+
         schedule, state = Schedule(self.max_time, self.interval, self.started), problem()
         with closing(Checkpoint(self.checkpoint, state, comm)) as folder:
             if finished := folder.finished():

@@ -43,7 +43,7 @@ def test_each_word_reaches_its_owner(line, expected, tmp_path, monkeypatch):
         ("-max_time 5", "-max_time is spelt --max-time"),
         ("-mu 1", "unrecognized arguments: -mu"),
         ("--m 1", "unrecognized arguments: --m"),
-        ("--mu one", "invalid float value: 'one'"),
+        ("--mu one", "--mu: 'one' is not a number"),
     ],
 )
 def test_a_misspelt_option_is_not_left_to_petsc(line, message):

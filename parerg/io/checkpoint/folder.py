@@ -42,7 +42,7 @@ def open_problem(path: str | Path, comm: MPI.Comm) -> Iterator[StoredFile]:
     present = on_root(comm, lambda: layout.names(folder))
     if not present:
         raise InputError(f"{folder} holds no checkpoint")
-    advice = "the original solve command can still continue from this folder"
+    advice = "the original command can still continue from this folder"
     if layout.PROBLEM not in present:
         raise InputError(f"{folder / layout.PROBLEM} is missing; {advice}")
     with ExitStack() as stack:
@@ -203,6 +203,7 @@ class Checkpoint:
         """Write a file that builds on the levels so far, and give its id."""
         token, now = on_root(self.comm, lambda: (secrets.token_hex(8), time.time()))
         header = {
+            "kind": self._identity.kind,
             "fingerprint": self._identity.fingerprint,
             "options": self._identity.options,
             "id": token,

@@ -17,25 +17,49 @@ from parerg.methods.contract import State
 from parerg.parallel.runtime import MPI
 
 
+def kind_of(meta: dict[str, Any]) -> str:
+    """Return the kind of calculation, such as "solve", of a problem's or a file's `meta`.
+
+    The first releases stored no kind. They had three, which differ in their options.
+    """
+    options = meta.get("options", {})
+    earlier = "bands" if "bands" in options else "ldos" if "energies" in options else "solve"
+    return str(meta.get("kind", earlier))
+
+
 @dataclass(frozen=True)
 class Identity:
-    """A problem's options, and a fingerprint of the rest that no division into ranks changes."""
+    """A problem's kind and options, and a fingerprint of its matrices.
+
+    The fingerprint does not depend on how the rows are divided among the ranks.
+    """
 
     fingerprint: str
     options: dict[str, Any]
+    kind: str
 
     @classmethod
     def of(cls, problem: State, comm: MPI.Comm) -> Identity:
-        """Where the input came from, `meta["provenance"]`, is no part of it."""
+        """Return the identity of `problem`. Collective.
+
+        Where the input came from and where its atoms are changes no matrix, and is left out.
+        """
         meta = json.loads(json.dumps(problem.meta))
-        meta.pop("provenance", None)
-        options = meta.pop("options", {})
-        arrays = {name: _digest(problem.arrays[name], comm) for name in sorted(problem.arrays)}
+        kind, options = kind_of(meta), meta.pop("options", {})
+        for key in ("kind", "provenance", "geometry"):
+            meta.pop(key, None)
+        names = [name for name in sorted(problem.arrays) if not name.startswith("geometry/")]
+        arrays = {name: _digest(problem.arrays[name], comm) for name in names}
         text = json.dumps([meta, arrays], sort_keys=True)
-        return cls(hashlib.sha256(text.encode()).hexdigest()[:32], options)
+        return cls(hashlib.sha256(text.encode()).hexdigest()[:32], options, kind)
 
     def check(self, file: StoredFile) -> None:
         """Refuse a file of another problem, and say what differs."""
+        if kind_of(file.meta) != self.kind:
+            raise InputError(
+                f"{file.path} belongs to another problem (it is a checkpoint of "
+                f"{kind_of(file.meta)}, not of {self.kind}): use another checkpoint folder"
+            )
         saved = file.meta["options"]
         changes = [
             f"{name} is {json.dumps(saved.get(name))} there and "
