@@ -1,6 +1,7 @@
 """Calls the compiled kernels of parerg/linalg/c. Their C sources say what each does."""
 
 import ctypes
+import math
 import re
 from importlib.util import find_spec
 from typing import Any
@@ -28,6 +29,7 @@ _SIGNATURES = {
     "panels_run": "i:pppiii",
     "cone_rows": "i:pppipipppip",
     "rows_times": ":ipppipp",
+    "chebyshev_step": ":ipppiiipp",
     "graph_order": "i:ippip",
     "graph_relax": ":ppppiipp",
 }
@@ -63,11 +65,11 @@ def call(name: str, *arguments: Any) -> Any:
     return getattr(_library, name)(*map(address, arguments))
 
 
-def aligned(*shape: int) -> np.ndarray:
-    """An array of zeros that starts on a cache line."""
-    size = int(np.prod(shape))
-    memory = np.zeros(size + 8)
-    return memory[-memory.ctypes.data % 64 // 8 :][:size].reshape(shape)
+def aligned(*shape: int, dtype: np.dtype | type = float) -> np.ndarray:
+    """Return an array of zeros that starts on a cache line."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.zeros(size + 64, np.uint8)
+    return memory[-memory.ctypes.data % 64 :][:size].view(dtype).reshape(shape)
 
 
 def blas_address(name: str) -> int:
