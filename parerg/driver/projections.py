@@ -106,7 +106,7 @@ class _Orbitals:
         return np.tile(of_cell, self._job.n // len(of_cell))
 
     def _species(self) -> Iterator[tuple[str, list[np.ndarray]]]:
-        species = getattr(self._cell, "species", None)
+        species = self._cell.species
         if species is None or not self._has_atoms:
             raise InputError(
                 "the input does not name the species of each orbital: give a geometry, and the "
@@ -117,7 +117,7 @@ class _Orbitals:
             yield str(name), [self._repeated(of_orbitals == name)]
 
     def _spins(self) -> Iterator[tuple[str, list[np.ndarray]]]:
-        job, spin = self._job, getattr(self._cell, "spin", None)
+        job, spin = self._job, self._cell.spin
         if spin is not None and job.n % len(spin) == 0:
             yield "up", [self._repeated(spin > 0)]
             yield "down", [self._repeated(spin < 0)]

@@ -1,7 +1,5 @@
 """Projections as observables, against dense matrices."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -10,10 +8,11 @@ from parerg.driver.job import prepare
 from parerg.driver.projections import NO_ATOMS, projected
 from parerg.errors import InputError
 from parerg.linalg.whole import whole
+from parerg.models.geometry import Geometry
 from tests.driver.test_mesh import crystal
 
-WATER = SimpleNamespace(
-    atom=np.array([0, 0, 1, 2]), species=("O", "H", "H"), positions=np.eye(3), spin=None
+WATER = Geometry(
+    atom=np.array([0, 0, 1, 2]), species=("O", "H", "H"), positions=np.eye(3)
 )
 
 
@@ -56,7 +55,7 @@ def test_spin_of_two_channels_and_of_spinors():
     H, _ = matrices(4)
     job = projected(prepare([H, -H], mu=0, spin_degeneracy=1), "spin")
     assert [whole(A).diagonal().sum() for A in job.observables["down"]] == [0, 4]
-    spinors = SimpleNamespace(atom=None, spin=np.array([1, -1]))
+    spinors = Geometry(spin=np.array([1, -1]))
     (up,) = projected(prepare(H, mu=0), "spin", spinors).observables["up"]
     assert whole(up).diagonal().tolist() == [1, 0, 1, 0]
 
