@@ -11,9 +11,7 @@ from parerg.linalg.whole import whole
 from parerg.models.geometry import Geometry
 from tests.driver.test_mesh import crystal
 
-WATER = Geometry(
-    atom=np.array([0, 0, 1, 2]), species=("O", "H", "H"), positions=np.eye(3)
-)
+WATER = Geometry(atom=np.array([0, 0, 1, 2]), species=("O", "H", "H"), positions=np.eye(3))
 
 
 def matrices(n):
