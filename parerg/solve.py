@@ -1,4 +1,4 @@
-"""The entry point. Importing it loads neither NumPy nor MPI; calling it does."""
+"""`parerg.solve` and `parerg.predict`. Importing them loads neither NumPy nor MPI."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ if TYPE_CHECKING:
 
     from mpi4py import MPI
 
+    from parerg.driver.forecast import Forecast
     from parerg.driver.inputs import MatrixLike
     from parerg.methods.contract import Monitor
     from parerg.result import Result
@@ -152,3 +153,41 @@ def solve(
             paper=PaperParameters(**{k: value for k, value in paper.items() if value is not None}),
         )
         return finish(job, supervision, reuse)
+
+
+def predict(
+    H: MatrixLike | Sequence[MatrixLike],
+    S: MatrixLike | Sequence[MatrixLike] = None,
+    *,
+    ranks: int | None = None,
+    **arguments: Any,
+) -> Forecast:
+    """Predict the method, time and memory of `parerg.solve`, as `--dry-run` does.
+
+    It checks the input, and solves nothing. Call it on every rank of `comm`.
+
+    >>> import parerg
+    >>> forecast = parerg.predict(parerg.load(model="square:100x100"), method="poles")
+    >>> forecast.method, forecast.fits
+    ('poles', True)
+
+    Args:
+        H, S, arguments: those of `parerg.solve`. No checkpoint is read or written.
+        ranks: the number of ranks to predict for. The default is those that make this call.
+
+    Returns:
+        A `Forecast`, whose `estimates[method]` has the `seconds` and the `bytes_per_rank`.
+    """
+    from inspect import signature
+
+    from parerg.driver.call import check_names, public_call
+    from parerg.driver.forecast import forecast
+    from parerg.driver.job import prepare
+    from parerg.methods.contract import PaperParameters
+
+    with public_call(H, arguments.get("comm")):
+        check_names("predict", arguments, tuple(signature(solve).parameters))
+        for name in ("reuse", "monitor", "checkpoint", "checkpoint_interval", "max_time"):
+            arguments.pop(name, None)
+        paper = {name: arguments.pop(name, None) for name in vars(PaperParameters())}
+        return forecast(prepare(H, S, paper=PaperParameters(**paper), **arguments), ranks)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 from parerg.errors import InputError
 
@@ -23,6 +24,15 @@ _IN_EV = {
 _WITH_UNIT = re.compile(rf"(.*[0-9.])\s*({'|'.join(_IN_EV)})\s*", re.IGNORECASE)
 _AXES = {letter: axis for letters in ("abc", "xyz", "123") for axis, letter in enumerate(letters)}
 _PLAIN = str.maketrans("dD\N{MINUS SIGN}", "ee-")
+_FROM_MU = re.compile(r"\s*mu\s*(?:([+-])\s*(\S+)\s*)?", re.IGNORECASE)
+MOST_ENERGIES = 10**6
+
+
+class Energy(NamedTuple):
+    """A `value` in H's units, counted from zero or from the Fermi level."""
+
+    value: float
+    from_mu: bool
 
 
 def number(text: str) -> float:
@@ -37,6 +47,50 @@ def number(text: str) -> float:
 def numbers(text: str) -> tuple[float, ...]:
     """Return the numbers in `text`, between which stand commas or blanks."""
     return tuple(map(number, re.split(r"\s*,\s*|\s+", text.strip())))
+
+
+def energies(text: str) -> list[Energy]:
+    """Return the energies in a list such as -0.5,mu,mu+0.1, whose items may be ranges.
+
+    The range FROM:TO:COUNT has COUNT evenly spaced energies, with both ends. Its ends are both
+    plain numbers, or both counted from mu.
+    """
+    found: list[Energy] = []
+    for word in text.replace("\N{MINUS SIGN}", "-").split(","):
+        found += _range(word) if ":" in word else [_energy(word)]
+        if len(found) > MOST_ENERGIES:
+            raise InputError(f"the energies are limited to {MOST_ENERGIES:,}")
+    if not all(abs(energy.value) <= 1e100 for energy in found):
+        raise InputError(
+            f"{text!r} is not a list such as -0.5,mu,mu+0.1, or a range FROM:TO:COUNT such as -1:1:21"
+        )
+    return found
+
+
+def _energy(word: str) -> Energy:
+    """Return the energy of one word. Its value is NaN if the word is none."""
+    relative = _FROM_MU.fullmatch(word)
+    try:
+        return Energy(number("".join(relative.groups("0")) if relative else word), bool(relative))
+    except InputError:
+        return Energy(math.nan, False)
+
+
+def _range(word: str) -> list[Energy]:
+    *ends, count = word.split(":")
+    if len(ends) != 2 or not re.fullmatch(r"\s*0*[1-9][0-9]{0,17}\s*", count):
+        raise InputError(f"{word!r} is not a range FROM:TO:COUNT, in which COUNT is a whole number")
+    (first, from_mu), (last, to_mu), steps = *map(_energy, ends), int(count) - 1
+    if math.isnan(first + last):
+        return [Energy(math.nan, False)]
+    if from_mu != to_mu:
+        raise InputError(f"in {word!r}, count both ends from mu or neither, as in mu-1:mu+1:21")
+    if steps >= MOST_ENERGIES:
+        raise InputError(f"the energies are limited to {MOST_ENERGIES:,}")
+    if steps == 0 and first != last:
+        raise InputError(f"the range {word!r} needs a COUNT of 2 or more, for its two ends")
+    inner = [first + k * ((last - first) / steps) for k in range(steps)]
+    return [Energy(value, from_mu) for value in (*inner, last)]
 
 
 def temperature(text: str, units: str | None) -> float:
