@@ -19,8 +19,8 @@ dependencies:
   - numpy
   - scipy
   - pymetis>=2025.2.1
-  - threadpoolctl
-  - tqdm
+  - threadpoolctl>=3.1
+  - tqdm>=4.64
   - matplotlib-base
   - pytest>=9
   - c-compiler
@@ -30,4 +30,4 @@ dependencies:
   - pkg-config
   - pip
   - pip:
-      - --editable .[siesta]
+      - --editable .[siesta,ase]

@@ -20,7 +20,8 @@ esac
 if [[ $stack == pypi ]]; then
     "$venv/bin/python" -c 'import slepc4py' 2>/dev/null || scripts/build-petsc.sh "$venv"
 else
-    need_packages gcc libc6-dev python3-dev python3-venv openmpi-bin libopenblas0-pthread \
+    # g++ builds pymetis where PyPI has no wheel of it, as on aarch64.
+    need_packages gcc g++ libc6-dev python3-dev python3-venv openmpi-bin libopenblas0-pthread \
         gfortran libopenmpi-dev cmake make pkg-config \
         python3-{petsc4py,slepc4py}-"$build" python3-{mpi4py,h5py-mpi,scipy,matplotlib}
     if [[ ! -x $venv/bin/pip || ! -x $venv/bin/python ]]; then

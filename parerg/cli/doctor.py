@@ -9,7 +9,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
-from importlib import import_module
+from importlib import import_module, metadata
 from importlib.util import find_spec
 
 from parerg.cli.failure import launcher_fault
@@ -22,6 +22,19 @@ HELP = "check the installation; run it alone, or under the launcher that you use
 
 # One core gives 2 to 4 Gflop/s with the reference BLAS, and 15 or more with a tuned one.
 _SLOW_BLAS = 6.0
+# The oldest versions on which the tests have run. pyproject.toml asks pip for the same.
+FLOORS = {
+    "numpy": "1.24",
+    "scipy": "1.10",
+    "mpi4py": "3.1",
+    "h5py": "3.7",
+    "pymetis": "2025.2.1",
+    "threadpoolctl": "3.1",
+    "tqdm": "4.64",
+    "petsc4py": "3.18",
+    "slepc4py": "3.18",
+}
+OPTIONAL_FLOORS = {"matplotlib": "3.6", "sisl": "0.16", "ase": "3.23"}
 
 
 @dataclass(frozen=True)
@@ -71,6 +84,39 @@ def _python() -> Finding:
     names = ("parerg", "numpy", "scipy", "tqdm", "threadpoolctl")
     versions = ", ".join(f"{name} {import_module(name).__version__}" for name in names)
     return Finding(f"{sys.version.split()[0]} at {sys.executable}; {versions}")
+
+
+def _versions() -> Finding:
+    """Compare each package with its floor. One that is absent is left to the other checks."""
+    for floors, state in ((FLOORS, "fault"), (OPTIONAL_FLOORS, "warning")):
+        found = {name: version for name in floors if (version := _version(name))}
+        if old := [name for name in found if _numbers(found[name]) < _numbers(floors[name])]:
+            text = ", ".join(f"{name} {found[name]} is older than {floors[name]}" for name in old)
+            wanted = " ".join(f"'{name}>={floors[name]}'" for name in old)
+            return Finding(text, state, f"Install a newer one, as by pip install {wanted}.")
+    return Finding("no package is older than parerg needs")
+
+
+def _version(name: str) -> str | None:
+    """Return a package's version. Debian's h5py, and a site's PETSc, may be unknown to pip."""
+    if version := getattr(sys.modules.get(name), "__version__", None):
+        return str(version)
+    try:
+        return metadata.version(name)
+    except metadata.PackageNotFoundError:
+        return None
+
+
+def _numbers(version: str) -> list[int]:
+    return [int(part) for part in re.findall(r"[0-9]+", version)[:3]]
+
+
+def _metis() -> Finding:
+    """Order a path of three rows, through the calls that `poles` makes."""
+    import pymetis
+
+    pymetis.nested_dissection(pymetis.CSRAdjacency([0, 1, 3, 4], [1, 0, 2, 1]))
+    return Finding(f"pymetis {_version('pymetis')}")
 
 
 def _mpi_library() -> str:
@@ -182,7 +228,7 @@ def _blas() -> Finding:
 
 
 def _extras() -> Finding:
-    uses = {"matplotlib": "plots", "sisl": "SIESTA files"}
+    uses = {"matplotlib": "plots", "sisl": "SIESTA files", "ase": "CIF, named paths"}
     return Finding(
         "; ".join(
             f"{name} ({use}) is {'there' if find_spec(name) else 'absent'}"
@@ -204,5 +250,7 @@ _CHECKS = (
     ("kernels", _kernels, "Install parerg again with pip or make setup; it needs a C compiler."),
     ("hdf5", _hdf5, "Install h5py (Debian: python3-h5py-mpi)."),
     ("blas", _blas, "Install SciPy and threadpoolctl."),
+    ("metis", _metis, f"Install it by pip install 'pymetis>={FLOORS['pymetis']}'."),
+    ("versions", _versions, "Install parerg again with pip."),
     ("extras", _extras, ""),
 )

@@ -62,7 +62,7 @@ def energies(text: str) -> list[Energy]:
             raise InputError(f"the energies are limited to {MOST_ENERGIES:,}")
     if not all(abs(energy.value) <= 1e100 for energy in found):
         raise InputError(
-            f"{text!r} is not a list such as -0.5,mu,mu+0.1, or a range FROM:TO:COUNT such as -1:1:21"
+            f"{text!r} is not a list such as -0.5,mu,mu+0.1, or a range such as -1:1:21"
         )
     return found
 

@@ -25,7 +25,7 @@ import numpy as np
 from parerg.errors import InputError, ParergError
 from parerg.io import checksum
 from parerg.io.paths import create_beside, move_into_place
-from parerg.io.stored import FORMAT, StoredFile, blocks, verify
+from parerg.io.stored import FORMAT, StoredFile, blocks, open_unlocked, verify
 from parerg.methods.contract import State
 from parerg.parallel.comm import collective_errors, on_root, summed
 from parerg.parallel.runtime import MPI
@@ -201,7 +201,10 @@ def _create(path: Path) -> h5py.File:
     creation, access = map(h5py.h5p.create, (h5py.h5p.FILE_CREATE, h5py.h5p.FILE_ACCESS))
     creation.set_obj_track_times(False)
     access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)
-    access.set_file_locking(False, False)
+    if hasattr(access, "set_file_locking"):
+        access.set_file_locking(False, False)
+    else:  # as in `open_unlocked`
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
     return h5py.File(h5py.h5f.create(os.fsencode(path), h5py.h5f.ACC_TRUNC, creation, access))
 
 
@@ -253,7 +256,7 @@ def _fill_in_turns(draft: Draft, pieces: list[_Piece]) -> None:
     for turn in range(draft.comm.size):
         with draft.step():
             if turn == draft.comm.rank:
-                with h5py.File(draft.temporary, "r+", locking=False) as file:
+                with open_unlocked(draft.temporary, "r+") as file:
                     _fill(draft, file, pieces)
 
 

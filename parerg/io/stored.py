@@ -27,6 +27,17 @@ class DamagedFile(InputError):
     """A file is cut off or has changed since it was written."""
 
 
+def open_unlocked(path: str | Path, mode: str) -> h5py.File:
+    """Open an HDF5 file without a lock, which many file systems of clusters cannot give."""
+    try:
+        return h5py.File(path, mode, locking=False)
+    except ValueError:  # HDF5 before 1.10.7 has only this variable to switch locks off.
+        os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
+    except OSError:  # HDF5 refuses if this process has the file open already, with a lock.
+        pass
+    return h5py.File(path, mode)
+
+
 def blocks(array: np.ndarray | h5py.Dataset, start: int, stop: int) -> Iterator[tuple[int, int]]:
     """Divide a range of rows into ranges that are small enough to copy."""
     row_bytes = math.prod(array.shape[1:]) * array.dtype.itemsize
@@ -53,11 +64,7 @@ class StoredFile:
         except OSError as error:
             raise InputError(f"cannot read {path}: {error.strerror}") from None
         with self._reading():
-            try:
-                self._file = h5py.File(path, "r", locking=False)
-            except OSError:
-                # HDF5 refuses if this process has the file open already, with a lock.
-                self._file = h5py.File(path, "r")
+            self._file = open_unlocked(path, "r")
         try:
             with self._reading():
                 self._read_header(kind)

@@ -5,6 +5,7 @@ import json
 import os
 import subprocess
 import sys
+import tomllib
 from types import SimpleNamespace
 
 import h5py
@@ -15,11 +16,13 @@ from parerg.errors import ParergError
 from parerg.linalg import kernels
 from parerg.parallel.launch import launcher, srun_mpi_type
 from parerg.parallel.runtime import MPI
-from tests.conftest import LAUNCH_ENV
+from tests.conftest import LAUNCH_ENV, ROOT
 
 
 @pytest.fixture
-def examine(command):
+def examine(command, monkeypatch):
+    monkeypatch.setattr(doctor, "dgemm_rate", lambda: 40.0)
+
     def run(name):
         done = command("doctor", "--json")
         finding = json.loads(done.stdout)[name]
@@ -148,3 +151,34 @@ def test_a_blas_with_64_bit_integers_is_not_called(monkeypatch):
     monkeypatch.setitem(kernels.cython_blas.__pyx_capi__, "dgemm", capsule)
     with pytest.raises(ParergError, match="64-bit integers"):
         kernels.blas_address("dgemm")
+
+
+@pytest.mark.parametrize(
+    ("name", "version", "outcome"),
+    [
+        ("pymetis", "2025.2", (1, "fault")),
+        ("pymetis", "2025.2.1", (0, "ok")),
+        ("scipy", "1.9.3", (1, "fault")),
+        ("sisl", "0.15.2", (0, "warning")),
+    ],
+)
+def test_a_version_below_its_floor(name, version, outcome, examine, monkeypatch):
+    found = doctor._version
+    monkeypatch.setattr(
+        doctor, "_version", lambda asked: version if asked == name else found(asked)
+    )
+    status, state, text = examine("versions")
+    assert (status, state) == outcome and (state == "ok" or f"{name} {version} is older" in text)
+
+
+def test_the_floors_are_those_that_pip_is_told():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
+    extras = [
+        x
+        for name, group in project["optional-dependencies"].items()
+        if name != "dev"
+        for x in group
+    ]
+    told = [dict(line.split(">=") for line in lines) for lines in (project["dependencies"], extras)]
+    assert told[0] | {"petsc4py": "3.18", "slepc4py": "3.18"} == doctor.FLOORS
+    assert told[1] == doctor.OPTIONAL_FLOORS
