@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
 
 from parerg.linalg.selinv import native
+from parerg.parallel.clock import Clock
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
-
-PERIOD = 1.0  # seconds between two ticks
 
 
 class Pulse:
@@ -22,9 +20,10 @@ class Pulse:
     finished waits there. An exception from `tick` ends the kernel, and is then raised.
     """
 
-    def __init__(self, comm: MPI.Comm, tick: Callable[[], None] = lambda: None) -> None:
-        self.comm, self.tick = comm, tick
-        self._last = time.monotonic()
+    def __init__(
+        self, comm: MPI.Comm, tick: Callable[[], None] = lambda: None, clock: Clock | None = None
+    ) -> None:
+        self.comm, self.tick, self.clock = comm, tick, clock or Clock()
         self._error: BaseException | None = None
 
     def callback(self) -> object:
@@ -43,19 +42,16 @@ class Pulse:
         while self._meet(busy=False):
             pass
 
-    def _is_due(self) -> bool:
-        return time.monotonic() - self._last >= PERIOD
-
     def _meet(self, busy: bool) -> bool:
         """Whether any rank is still at work."""
-        any_busy, any_due = summed(self.comm, np.array([busy, self._is_due()], np.int64))
+        any_busy, any_due = summed(self.comm, np.array([busy, self.clock.is_due()], np.int64))
         if any_due:
             self.tick()
-            self._last = time.monotonic()
+            self.clock.restart()
         return bool(any_busy)
 
     def _from_kernel(self) -> None:
-        if self._is_due():
+        if self.clock.is_due():
             self._meet(busy=True)
 
     def _answers(self) -> Iterator[bool]:

@@ -16,6 +16,7 @@ from parerg.linalg.selinv.analysis import Analysis
 from parerg.linalg.selinv.pivoting import pivoted
 from parerg.linalg.selinv.resolvent import Resolvent, Workspace
 from parerg.linalg.selinv.solver import Solver
+from parerg.parallel import clock
 from parerg.parallel.comm import joined
 from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
@@ -248,7 +249,7 @@ def test_the_ranks_share_the_factor(comm):
 
 
 def test_a_stop_ends_the_kernel_on_all_ranks(comm, monkeypatch):
-    monkeypatch.setattr(pulse, "PERIOD", 0)
+    monkeypatch.setattr(clock, "PERIOD", 0)
     inside = []
 
     def tick():
