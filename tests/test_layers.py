@@ -12,10 +12,12 @@ TOP = "driver/, and the modules of parerg/"
 LAYERS = [
     "__main__",
     "cli",
+    "library",
     TOP,
     "io",
     "models",
     "methods",
+    "greens",
     "numerics",
     "linalg",
     "parallel",

@@ -21,7 +21,7 @@ from parerg.driver.signature import Signed, method_of
 from parerg.errors import AccuracyError
 from parerg.methods.contract import Monitor, Solution
 from parerg.methods.registry import METHODS
-from parerg.numerics.dos import density_of_states
+from parerg.numerics.dos import Gap, density_of_states
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.runtime import PETSc, SLEPc
 from parerg.result import Result
@@ -109,7 +109,10 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
         _check_cancellation(job, solution, error, max(part.condition for part in measured))
     entropy = float(solution.entropy) if job.options.kT > 0 else 0.0
     dos = solution.staircase and density_of_states(
-        *solution.staircase, solution.mu, max(job.weights)
+        *solution.staircase,
+        solution.mu,
+        max(job.weights),
+        Gap(solution.homo, solution.lumo, electrons),
     )
     seconds = job.comm.bcast(time.perf_counter() - began)
     return Result(

@@ -16,11 +16,11 @@ from parerg.driver.real_embedding import (
     embed,
     halved,
 )
+from parerg.greens.scale import orbital_scales, scaled
 from parerg.linalg.patterns import diagonal, identity, union
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Eigenpairs, Estimate, Monitor, Problem, Solution
 from parerg.methods.registry import Method
-from parerg.parallel.comm import Lookup
 from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 from parerg.reuse import Reuse
 
@@ -31,7 +31,7 @@ class Posed:
     def __init__(self, job: Job, reuse: Reuse, weights: Sequence[float] | None = None) -> None:
         self.kmesh = job.options.kmesh
         self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
-        self._scales = [_scales(job.overlap(k)) for k in range(len(job.H))]
+        self._scales = [orbital_scales(job.overlap(k)) for k in range(len(job.H))]
         channels = [self._channel(job, k, w) for k, w in enumerate(weights or job.weights)]
         self.problem = problem_of(job, channels, reuse)
         self._embedding: Problem | None = None
@@ -79,7 +79,7 @@ class Posed:
         if embedded:
             A = complex_matrix(A, self.problem.channels[k].pattern)
         values = A.local.data if self._complex else A.local.data.real
-        return _scaled(A.with_values(np.ascontiguousarray(values)), self._scales[k])
+        return scaled(A.with_values(np.ascontiguousarray(values)), self._scales[k])
 
     def _restored_pairs(self, found: Eigenpairs, k: int, mu: float, embedded: bool) -> Eigenpairs:
         if embedded:
@@ -89,7 +89,7 @@ class Posed:
 
     def _channel(self, job: Job, k: int, weight: float) -> Channel:
         H, S = job.H[k], job.overlap(k)
-        H, S = _scaled(H, self._scales[k]), S and _scaled(S, self._scales[k])
+        H, S = scaled(H, self._scales[k]), S and scaled(S, self._scales[k])
         if S and _is_identity(S):
             S = None
         if self._complex:
@@ -123,22 +123,6 @@ def problem_of(job: Job, channels: Sequence[Channel], reuse: Reuse) -> Problem:
         options.overlap_cutoff,
         options.teams,
     )
-
-
-def _scales(S: Rows | None) -> np.ndarray | None:
-    """Powers of two, d, that put the diagonal of d S d in [1/2, 2]. Such a scaling is exact."""
-    if S is None:
-        return None
-    powers = np.round(-np.log2(diagonal(S)) / 2)
-    return np.exp2(powers) if S.comm.allreduce(bool(powers.any()), op=MPI.LOR) else None
-
-
-def _scaled(A: Rows, d: np.ndarray | None) -> Rows:
-    """d A d, which takes H and S to the scaled basis and rho back from it."""
-    if d is None:
-        return A
-    row, column, value = A.entries()
-    return A.with_values(value * (d[row - A.start] * Lookup(A.comm, A.cuts, column)(d)))
 
 
 def _is_identity(S: Rows) -> bool:

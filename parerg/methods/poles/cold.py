@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parerg.greens.pencil import Pencil
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
@@ -46,11 +47,11 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
 
     A window must reach `tails` beyond the two.
     """
-    known, analysis = run.known, run.pencils[0].plain.analysis
-    probes = probes_per_round(analysis.work.lane_share, analysis.share.wave)
-    search = Search(known.stairs, run.count, known.budget, electrons, probes)
+    known, pencils = run.known, run.pencils
+    search = Search(known.stairs, run.count, known.budget, electrons, probes_per_round(pencils))
     finest, trials = kT or np.inf, 0 if known.careful else WINDOW_TRIALS
-    affordable = window_levels(analysis.work, run.pencils[0].has_overlap, run.comm.size)
+    ranks = run.comm.size / pencils.teams.count
+    affordable = window_levels(pencils.work, run.channels[0].has_overlap, ranks)
     while True:
         bracket, budget = search.bracket, search.budget
         (low, high), most = bracket.whole, affordable
@@ -105,14 +106,17 @@ def _widest(run: Run, bracket: Interval, most: int) -> Interval | None:
 
 
 def _diagonalise(run: Run, window: Interval, budget: Budget) -> list[Eigenpairs] | None:
-    centre, half_width, found = sum(window) / 2, (window[1] - window[0]) / 2, []
-    with phase("Window"):
-        for pencil, count in zip(run.pencils, _levels(run, window), strict=True):
-            pairs = in_window(pencil, centre, half_width, int(count), budget.occupation / 10)
-            if pairs is None:
-                return None
-            found.append(pairs)
-    return found
+    """Return each channel's eigenpairs in the window, or None if some do not converge."""
+    centre, half_width, counts = sum(window) / 2, (window[1] - window[0]) / 2, _levels(run, window)
+
+    def work(k: int, pencil: Pencil) -> tuple[np.ndarray | None, np.ndarray]:
+        with phase("Window"):
+            pairs = in_window(pencil, centre, half_width, int(counts[k]), budget.occupation / 10)
+        return (None, pencil.noise(0)) if pairs is None else (pairs.energies, pairs.vectors)
+
+    found = run.pencils.with_vectors(work)
+    pairs = [Eigenpairs(energies, V) for energies, V in found if energies is not None]
+    return pairs if len(pairs) == len(found) else None
 
 
 def _has_room(energies: np.ndarray, window: Interval, tails: float) -> bool:

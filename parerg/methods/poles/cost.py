@@ -6,12 +6,14 @@ import math
 
 import numpy as np
 
+from parerg.greens.matrices import Matrices
+from parerg.greens.pencils import Pencils
 from parerg.linalg.selinv.analysis import Work
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Estimate, Problem
-from parerg.methods.poles.pencil import analyses
 from parerg.methods.poles.window import block_size
 from parerg.numerics.rational_step import pole_count
+from parerg.parallel.teams import Teams
 
 # Seconds, on the core of tree.py's figures. One step of a window's vector takes these for each
 # entry of the factor, for each row, and for each entry of an overlap.
@@ -33,7 +35,7 @@ BLAS_BYTES = 6e6  # the buffers that large products touch
 BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
 
 
-def window_levels(work: Work, overlap: bool, ranks: int) -> int:
+def window_levels(work: Work, overlap: bool, ranks: float) -> int:
     """The most levels that a window should hold. For none, counting alone is faster."""
     levels = min(
         int(LEVELS_PER_SOLVE * work.seconds * ranks / _solve_seconds(work, overlap)), MOST_IN_WINDOW
@@ -57,7 +59,9 @@ def least_seconds(problem: Problem) -> float:
 def estimate(problem: Problem) -> Estimate:
     """The factor's work and memory are exact. The number of poles is that of a metal whose levels
     are evenly spaced, and pivoting is not foreseen. Collective."""
-    plans, comm, n = analyses(problem), problem.comm, problem.channels[0].H.n
+    comm, n = problem.comm, problem.channels[0].H.n
+    pencils = Pencils(Teams(comm), problem.reuse)
+    plans = [pencils.analysis(Matrices.of(c.H, c.S, c.pattern)) for c in problem.channels]
     work, tol = plans[0].work, problem.tol
     levels = window_levels(work, problem.channels[0].S is not None, comm.size)
     gap = max(max(levels, 0.5) / (n * len(plans)), math.sqrt(tol) / 10)

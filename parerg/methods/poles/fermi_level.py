@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from parerg.errors import AccuracyError
+from parerg.greens.shared import SharedPencils
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.staircase import Staircase
@@ -202,6 +203,11 @@ def electrons_below(
     return below + between / 2, between * reach
 
 
-def probes_per_round(lane_share: float, wave: int) -> int:
-    """Small fronts count in all lanes for the price of one, and a wave keeps the ranks busy."""
-    return LANES if lane_share > 0.5 else max(wave, 2 if lane_share > 0.25 else 1)
+def probes_per_round(pencils: SharedPencils) -> int:
+    """Return how many energies one round of the search should count at.
+
+    Small fronts count in all lanes for the price of one, and a wave keeps a team's ranks busy.
+    """
+    lane_share = pencils.work.lane_share
+    own = LANES if lane_share > 0.5 else max(pencils.wave, 2 if lane_share > 0.25 else 1)
+    return own * pencils.teams_per_channel

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parerg.greens.matrices import Matrices
 from parerg.linalg.patterns import halo, on_diagonal
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.measure import spectral_weights
-from parerg.methods.poles.pencil import Pencil
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Expansion, Sums, Window
 from parerg.numerics.rational import PoleSum, graded
@@ -39,12 +39,12 @@ class Verdict:
 
 def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
     """Complete the `sums` in place."""
-    channels = list(zip(run.pencils, sums.matrices, strict=True))
-    for (pencil, matrices), window in zip(channels, plan.windows or (), strict=False):
-        _add_window(pencil, matrices, window, plan)
+    channels = list(zip(run.channels, sums.matrices, strict=True))
+    for (channel, matrices), window in zip(channels, plan.windows or (), strict=False):
+        _add_window(channel, matrices, window, plan)
 
     def traces(name: str) -> np.ndarray:
-        return np.sum([pencil.traces(matrices[name]) for pencil, matrices in channels], axis=0)
+        return run.traces([matrices[name] for matrices in sums.matrices])
 
     missing = left = 0.0 if plan.electrons is None else plan.electrons - traces("density")[0]
     amount, peak, mean = 0.0, 0.0, plan.centre
@@ -69,7 +69,8 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
     energy, density, count = _ripple_errors(run, plan, amount, shift, mean, budget)
     vectors = budget.occupation / 10 * bool(plan.windows)
     held = sum(
-        p.weight * len(w.occupations) for p, w in zip(run.pencils, plan.windows or (), strict=False)
+        weight * len(w.occupations)
+        for weight, w in zip(run.weights, plan.windows or (), strict=False)
     )
     energy += held * vectors**2 * (budget.half_width + plan.reach)
     if plan.crowded and abs(amount) > MOST_MENDED:
@@ -107,13 +108,13 @@ def _carriers(plan: Expansion, mean: float) -> float:
 
 
 def _add_window(
-    pencil: Pencil, matrices: dict[str, np.ndarray], window: Window, plan: Expansion
+    channel: Matrices, matrices: dict[str, np.ndarray], window: Window, plan: Expansion
 ) -> None:
     """rho += sum_k (f_k - step(x_k)) v_k v_k*, and the same with x_k for the first moment."""
     x = window.pairs.energies - plan.centre
     change = window.occupations - plan.step(x)
-    columns, extended = halo(pencil.pattern)
-    lengths = np.diff(pencil.pattern.local.indptr)
+    columns, extended = halo(channel.pattern)
+    lengths = np.diff(channel.pattern.local.indptr)
     for k, v in enumerate(window.pairs.vectors.T):
         term = np.repeat(change[k] * v, lengths) * extended(np.ascontiguousarray(v)).conj()[columns]
         matrices["density"] += term
@@ -127,15 +128,15 @@ def _spread(
     """Add the electrons to the diagonal of rho, since they would enter the band energy times the
     zero of energy. Gives the change of an entry, and the energy from the centre that it costs."""
     places, totals = [], np.zeros(2)
-    for pencil in run.pencils:
-        at = np.flatnonzero(on_diagonal(pencil.pattern))
-        energies = pencil.H[at].real / pencil.S[at].real
+    for channel, weight in zip(run.channels, run.weights, strict=True):
+        at = np.flatnonzero(on_diagonal(channel.pattern))
+        energies = channel.H[at].real / channel.S[at].real
         bulk = abs(energies) <= BULK * budget.half_width
         places.append(at[bulk])
-        totals += pencil.weight * np.array([bulk.sum(), (energies[bulk] - centre).sum()])
+        totals += weight * np.array([bulk.sum(), (energies[bulk] - centre).sum()])
     room, energy = run.comm.allreduce(totals)
-    for pencil, matrices, at in zip(run.pencils, sums.matrices, places, strict=True):
-        matrices["density"][at] += electrons / room / pencil.S[at].real
+    for channel, matrices, at in zip(run.channels, sums.matrices, places, strict=True):
+        matrices["density"][at] += electrons / room / channel.S[at].real
     return abs(electrons / room), abs(electrons / room * energy)
 
 

@@ -7,38 +7,43 @@ from collections.abc import Callable
 
 import numpy as np
 
-from parerg.linalg.selinv.pulse import Pulse
-from parerg.linalg.selinv.resolvent import Workspace
-from parerg.methods.contract import Monitor, Problem, State
+from parerg.greens.matrices import Matrices
+from parerg.greens.scale import Scale
+from parerg.greens.shared import SharedPencils
+from parerg.methods.contract import Channel, Monitor, Problem, State
 from parerg.methods.poles import spectrum
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.pencil import Pencil, analyses
 from parerg.methods.poles.state import Knowledge
 from parerg.numerics.smearing import SMEARINGS
+from parerg.parallel.comm import summed
+from parerg.parallel.teams import Teams
 
 
 class Run:
-    """It takes over what the monitor has saved. All is collective."""
+    """One solve by poles: its channels, and what is known of mu. All is collective.
+
+    It continues from the monitor's checkpoint. `channels` holds H and S in the budget's units,
+    divided among all ranks, and `pencils` the teams' copies, on which the eliminations are done.
+    """
 
     def __init__(self, problem: Problem, monitor: Monitor) -> None:
         self.problem, self.monitor, self.comm = problem, monitor, problem.comm
         self.smearing = SMEARINGS[problem.smearing]
-        self.workspace, self._began = Workspace(), time.perf_counter()
+        self._began = time.perf_counter()
         self._state: Callable[[], State] | None = None
         self.announce("ordering")
-        self.saved = [(level, stored) for level, stored in monitor.saved if "sums" in stored.meta]
+        with_sums = [index for index, (_, own) in enumerate(monitor.saved) if "sums" in own.meta]
+        self.saved = list(monitor.saved[: with_sums[-1] + 1]) if with_sums else []
         latest = self.saved[-1][1] if self.saved else monitor.partial
 
-        weights = np.array([channel.weight for channel in problem.channels])
-        known = latest and Knowledge.from_meta(latest.meta["knowledge"], problem.tol, weights)
+        self.weights = np.array([channel.weight for channel in problem.channels])
+        known = latest and Knowledge.from_meta(latest.meta["knowledge"], problem.tol, self.weights)
         budget = known.budget if known else Budget.of(problem)
-        pulse = Pulse(self.comm, self.tick)
-        self.pencils = [
-            Pencil(channel, analysis, budget, self.workspace, pulse)
-            for channel, analysis in zip(problem.channels, analyses(problem), strict=True)
-        ]
+        self.channels = [_reduced(channel, budget) for channel in problem.channels]
+        teams, scale = Teams(self.comm, problem.teams or 1), Scale(half_width=budget.half_width)
+        self.pencils = SharedPencils(self.channels, scale, teams, problem.reuse, self.tick)
         self.announce("bounding the spectrum")
-        self.known = known or Knowledge(budget, spectrum.survey(self.pencils, budget))
+        self.known = known or Knowledge(budget, spectrum.survey(self.pencils, self.weights, budget))
 
     def announce(self, task: str, fraction: float = 0.0, searching: bool = False) -> None:
         """Begin a task. While the run is `searching`, all that it finds out can be saved."""
@@ -52,15 +57,31 @@ class Run:
         """Let the monitor save or stop."""
         self.monitor.tick(*self._task, self._state)
 
-    def count(self, energies: np.ndarray, resolution: float) -> None:
-        """Add exact counts to the staircase."""
-        finer = max(resolution / 100, self.known.budget.resolution)
-        spectrum.count(
-            self.known.stairs, self.pencils, energies, finer if self.known.careful else resolution
-        )
+    def count(self, energies: np.ndarray, resolution: float | np.ndarray) -> None:
+        """Add the exact counts of eigenvalues below these energies to the staircase."""
+        if self.known.careful:
+            resolution = np.maximum(resolution / 100, self.known.budget.resolution)
+        self.known.stairs.count(self.pencils.count, energies, resolution)
         self.tick()
 
+    def traces(self, matrices: list[np.ndarray]) -> np.ndarray:
+        """Return Tr(A S) and Tr(A H), summed over the channels with their weights.
+
+        `matrices` has each channel's A, as values on its pattern.
+        """
+        own = [
+            [(A * values.conj()).real.sum() for values in (channel.S, channel.H)]
+            for channel, A in zip(self.channels, matrices, strict=True)
+        ]
+        return summed(self.comm, self.weights @ np.array(own))
+
     def lap(self) -> float:
-        """The seconds since the last lap."""
+        """Return the seconds since the last lap."""
         began, self._began = self._began, time.perf_counter()
         return self.comm.bcast(self._began - began)
+
+
+def _reduced(channel: Channel, budget: Budget) -> Matrices:
+    given = Matrices.of(channel.H, channel.S, channel.pattern)
+    H = (given.H - budget.origin * given.S) / budget.unit
+    return Matrices(given.pattern, H, given.S, given.has_overlap)

@@ -7,6 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from parerg.errors import AccuracyError
+from parerg.greens.overlap import overlap_ends
+from parerg.greens.pencil import Pencil
+from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
 from parerg.methods.poles import cold, thermal
 from parerg.methods.poles.budget import Budget
@@ -16,11 +19,11 @@ from parerg.methods.poles.last_level import Verdict, finish
 from parerg.methods.poles.levels import descend
 from parerg.methods.poles.measure import spectral_weights
 from parerg.methods.poles.run import Run
-from parerg.methods.poles.spectrum import overlap_ends
 from parerg.methods.poles.staircase import Staircase
 from parerg.methods.poles.state import Expansion, Sums
 from parerg.methods.poles.states import nearest_states
 from parerg.numerics.bounds import gershgorin
+from parerg.numerics.dos import gap_probes
 from parerg.numerics.overlap import refusal
 from parerg.parallel.allocation import small_pages
 from parerg.parallel.events import phase
@@ -44,7 +47,9 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
     try:
         while True:
             plan = (
-                Expansion.from_stored(work.saved[0][1], work.pencils) if work.saved else _plan(work)
+                Expansion.from_stored(work.saved[0][1], work.channels)
+                if work.saved
+                else _plan(work)
             )
             budget = replace(work.known.budget, half_width=plan.half_width)
             sums, levels = descend(work, plan, budget)
@@ -64,7 +69,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
             _blame_overlap(work)
         return _solution(work, plan, sums, levels, verdict, converged)
     finally:
-        work.workspace.clear()
+        work.pencils.workspace.clear()
 
 
 def _plan(work: Run) -> Expansion:
@@ -140,18 +145,18 @@ def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str 
 
 
 def _blame_overlap(work: Run) -> None:
-    for pencil in work.pencils:
-        if pencil.has_overlap:
-            lowest, highest = overlap_ends(pencil)
-            if ILL_CONDITIONED * lowest < highest:
-                raise refusal(lowest, highest, work.problem.tol)
+    """Refuse an overlap that is so nearly singular as to explain a missed tolerance."""
+    ends = work.pencils.once(lambda _, p: overlap_ends(p) if p.has_overlap else (1.0, 1.0))
+    for lowest, highest in ends:
+        if ILL_CONDITIONED * lowest < highest:
+            raise refusal(lowest, highest, work.problem.tol)
 
 
 def _solution(
     work: Run, plan: Expansion, sums: Sums, levels: list[Level], verdict: Verdict, converged: bool
 ) -> Solution:
     """The answer in the caller's units."""
-    problem, known, pencils = work.problem, work.known, work.pencils
+    problem, known, channels = work.problem, work.known, work.channels
     budget = replace(known.budget, half_width=plan.half_width)
     if not np.isfinite(verdict.energy_error):
         raise AccuracyError("method poles broke down: the elimination overflowed")
@@ -164,10 +169,10 @@ def _solution(
     energy_density = None
     if problem.energy_density:
         energy_density = [
-            pencil.pattern.with_values(
+            channel.pattern.with_values(
                 budget.unit * own["density moment"] + budget.absolute(plan.centre) * own["density"]
             )
-            for pencil, own in zip(pencils, sums.matrices, strict=True)
+            for channel, own in zip(channels, sums.matrices, strict=True)
         ]
     eigenpairs = None
     if problem.states:
@@ -187,11 +192,15 @@ def _solution(
     homo, lumo = (
         e if e is None else budget.absolute(min(max(e, low), high)) for e in (plan.homo, plan.lumo)
     )
+    # One more batch of counts keeps the density of states from filling the gaps far from mu.
+    probes = gap_probes(*known.stairs.estimate(), known.stairs.energies, LANES)
+    if len(probes):
+        known.stairs.count(work.pencils.count, probes, np.ptp(probes) / 1000)
     energies, electrons = known.stairs.estimate()
     first = np.searchsorted(electrons, 1e-4 * known.stairs.weights.min()) - 1
     last = np.searchsorted(electrons, electrons[-1] - 1e-4 * known.stairs.weights.min()) + 1
     return Solution(
-        [pencil.pattern.with_values(values) for pencil, values in zip(pencils, rho, strict=True)],
+        [own.pattern.with_values(values) for own, values in zip(channels, rho, strict=True)],
         budget.absolute(mu if problem.kT else min(max(mu, low), high)),
         levels,
         budget.unit * (verdict.energy_error + _rounding(work, plan, budget) / 4),
@@ -208,18 +217,16 @@ def _solution(
 
 def _hull(work: Run) -> tuple[float, float]:
     """An interval that certainly holds all levels. It is a point if they are all one."""
-    if any(pencil.has_overlap for pencil in work.pencils):
+    if any(channel.has_overlap for channel in work.channels):
         return -np.inf, np.inf
-    discs = np.array([gershgorin(pencil.pattern.with_values(pencil.H)) for pencil in work.pencils])
+    discs = np.array([gershgorin(own.pattern.with_values(own.H)) for own in work.channels])
     return float(discs.min()), float(discs.max())
 
 
 def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarray]) -> list[Level]:
     """The levels with the last, which holds all that was added after the poles."""
     budget = work.known.budget
-    electrons, energy = np.sum(
-        [p.traces(own) for p, own in zip(work.pencils, rho, strict=True)], axis=0
-    )
+    electrons, energy = work.traces(rho)
     rest = float(budget.origin * electrons + budget.unit * energy) - sum(
         level.contribution for level in levels
     )
@@ -228,7 +235,7 @@ def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarra
     dim = (
         max(len(window.occupations) for window in plan.windows)
         if plan.windows
-        else work.pencils[0].n
+        else work.channels[0].n
     )
     last = Level(len(levels), dim, 0, 1.0 * bool(plan.windows), rest, work.lap())
     work.monitor.level(last, lambda: State({}, {}))
@@ -246,11 +253,13 @@ def _entropy(work: Run, plan: Expansion, mu: float) -> float:
 
 def _states(work: Run, mu: float) -> tuple[list[Eigenpairs], bool]:
     work.announce("finding eigenpairs")
-    budget, found, resolved = work.known.budget, [], True
-    with phase("Window"):
-        for k, pencil in enumerate(work.pencils):
-            stairs = work.known.stairs.of_channel(k)
-            pairs, sharp = nearest_states(pencil, stairs, mu, work.problem.states, budget)
-            found.append(Eigenpairs(budget.origin + budget.unit * pairs.energies, pairs.vectors))
-            resolved &= sharp
-    return found, resolved
+    budget, stairs = work.known.budget, work.known.stairs
+
+    def nearest(k: int, pencil: Pencil) -> tuple[tuple[np.ndarray, bool], np.ndarray]:
+        with phase("Window"):
+            own = stairs.of_channel(k)
+            pairs, sharp = nearest_states(pencil, own, mu, work.problem.states, budget)
+        return (budget.origin + budget.unit * pairs.energies, sharp), pairs.vectors
+
+    found = work.pencils.with_vectors(nearest)
+    return [Eigenpairs(e, V) for (e, _), V in found], all(sharp for (_, sharp), _ in found)

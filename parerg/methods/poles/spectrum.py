@@ -5,17 +5,15 @@ from __future__ import annotations
 import numpy as np
 
 from parerg.errors import AccuracyError
-from parerg.linalg.patterns import identity, norm, stored_on
+from parerg.greens.overlap import factorised_overlap
+from parerg.greens.pencil import Pencil
+from parerg.greens.shared import SharedPencils
 from parerg.linalg.selinv.native import LANES
-from parerg.linalg.selinv.resolvent import Resolvent
-from parerg.linalg.selinv.solver import Solver
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.pencil import Pencil
 from parerg.methods.poles.staircase import Staircase
 from parerg.numerics.bounds import gershgorin, spectrum_ends
 from parerg.numerics.dos import COARSE_BINS
 from parerg.numerics.lanczos import tridiagonals
-from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.events import phase
 from parerg.parallel.runtime import COMPLEX_PETSC
 
@@ -28,40 +26,35 @@ LOOSE = 1.5
 CHEAP = 0.02
 
 
-def survey(pencils: list[Pencil], budget: Budget) -> Staircase:
-    """A staircase whose exact counts enclose the spectrum. Collective."""
-    with phase("Spectrum"):
-        curves = [_smooth_staircase(pencil, budget) for pencil in pencils]
-    energies = np.unique(np.concatenate([curve[0] for curve in curves]))
-    electrons = sum(
-        p.weight * np.interp(energies, *c) for p, c in zip(pencils, curves, strict=True)
-    )
-    ends = np.array(
-        [_ends(p, c[0][0], c[0][-1], budget) for p, c in zip(pencils, curves, strict=True)]
-    )
+def survey(pencils: SharedPencils, weights: np.ndarray, budget: Budget) -> Staircase:
+    """Return a staircase whose exact counts enclose the spectra of all channels. Collective."""
+    own = pencils.once(lambda _, pencil: rough_staircase(pencil, budget))
+    energies = np.unique(np.concatenate([stairs.guide[0] for stairs in own]))
+    electrons = weights @ [np.interp(energies, *stairs.guide) for stairs in own]
+    ends = np.array([stairs.energies for stairs in own])
     stairs = Staircase(
         np.array([ends.min(), ends.max()]),
-        np.outer([0, 1], [pencil.n for pencil in pencils]),
-        np.array([pencil.weight for pencil in pencils]),
+        np.outer([0, 1], [channel.n for channel in pencils.channels]),
+        weights,
         np.array([energies, electrons]),
     )
     points = 2 * COARSE_BINS
-    if sum(p.plain.analysis.work.seconds for p in pencils) * points / LANES / 3 <= CHEAP:
+    batches = max(len(own) * points / LANES / pencils.teams.count, 1)
+    if batches * pencils.work.seconds / 3 <= CHEAP:
         # The offset keeps the energies off those of a lattice's symmetric levels.
         spacing = max(np.ptp(energies), budget.near) / (points - 4)
         even = energies[0] + spacing * (np.arange(points) - np.sqrt(2))
         even = even[(stairs.energies[0] < even) & (even < stairs.energies[-1])]
-        count(stairs, pencils, even, budget.near / 100)
+        stairs.count(pencils.count, even, budget.near / 100)
     return stairs
 
 
-def count(
-    stairs: Staircase, pencils: list[Pencil], energies: np.ndarray, resolution: float
-) -> None:
-    """Add exact counts at these energies."""
-    energies = np.setdiff1d(energies, stairs.energies)
-    levels = [pencil.count(energies, resolution) for pencil in pencils]
-    stairs.add(energies, np.array(levels, np.int64).T)
+def rough_staircase(pencil: Pencil, budget: Budget) -> Staircase:
+    """Return one channel's staircase, which is exact at its two ends only. Collective."""
+    with phase("Spectrum"):
+        guide = np.array(_smooth_staircase(pencil, budget))
+    ends = np.array(_ends(pencil, guide[0, 0], guide[0, -1], budget))
+    return Staircase(ends, np.array([[0], [pencil.n]]), np.ones(1), guide)
 
 
 def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.ndarray]:
@@ -73,7 +66,7 @@ def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.nd
     v = pencil.noise(int(np.clip(SAMPLED_ROWS // pencil.n, 1, MOST_VECTORS)))
     operators = []
     if pencil.has_overlap:
-        inverse = factorised_overlap(pencil, budget)
+        inverse = factorised_overlap(pencil, budget.tol)
         v, operators = inverse.whiten(v), [pencil.overlap, inverse.solve]
     *_, (alphas, betas, _) = tridiagonals(pencil.comm, pencil.times_H, v, LANCZOS_STEPS, *operators)
     matrix = np.diag(alphas) + np.diag(betas, -1)
@@ -81,38 +74,6 @@ def _smooth_staircase(pencil: Pencil, budget: Budget) -> tuple[np.ndarray, np.nd
     shares, pad = pencil.n * vectors[0] ** 2, 16 * budget.around(abs(nodes).max()).resolution
     middles = np.cumsum(shares) - shares / 2
     return np.r_[nodes[0] - pad, nodes, nodes[-1] + pad], np.r_[0, middles, pencil.n]
-
-
-def _overlap_resolvent(pencil: Pencil) -> tuple[Resolvent, float]:
-    """(S - z)^-1, and a bound on S's eigenvalues."""
-    S, plain = pencil.pattern.with_values(pencil.S), pencil.plain
-    unit = stored_on(identity(S), S).local.data
-    return Resolvent(plain.analysis, pencil.S, unit, plain.workspace, plain.pulse), norm(S)
-
-
-def factorised_overlap(pencil: Pencil, budget: Budget) -> Solver:
-    """The factor of S. An S that is not positive definite is refused, with its extreme levels."""
-    resolvent, size = _overlap_resolvent(pencil)
-    floor = RESOLUTION * size
-    solver = Solver(resolvent, floor)
-    if solver.inertia.negative[0] == 0 and np.isfinite(solver.inertia.growth[0]):
-        return solver
-    raise refusal(*overlap_ends(pencil), budget.tol)
-
-
-def overlap_ends(pencil: Pencil) -> tuple[float, float]:
-    """The lowest and the highest eigenvalue of S to three digits, by counting."""
-    resolvent, size = _overlap_resolvent(pencil)
-    finest, ends = RESOLUTION * size / 16, []
-    for level in (1, pencil.n):
-        low, high = np.arcsinh(np.array([-1.0, 1.01]) * size / finest)
-        while high - low > 1e-3:
-            points = np.linspace(low, high, LANES + 2)
-            counts = resolvent.inertia(finest * (np.sinh(points[1:-1]) + 1e-6j)).negative
-            at = int(np.sum(counts < level))
-            low, high = points[at : at + 2]
-        ends.append(float(finest * np.sinh((low + high) / 2)))
-    return ends[0], ends[1]
 
 
 def _ends(pencil: Pencil, lowest: float, highest: float, budget: Budget) -> tuple[float, float]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,19 @@ class Staircase:
     def electrons(self) -> np.ndarray:
         """N at the `energies`."""
         return self.levels @ self.weights
+
+    def count(
+        self,
+        counter: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        energies: np.ndarray,
+        resolution: float | np.ndarray,
+    ) -> None:
+        """Add `counter(energies, resolutions)` at those of the energies that are new."""
+        distinct, first = np.unique(energies, return_index=True)
+        new = first[~np.isin(distinct, self.energies)]
+        if len(new):
+            levels = counter(energies[new], np.broadcast_to(resolution, len(energies))[new])
+            self.add(energies[new], levels.reshape(len(new), -1))
 
     def add(self, energies: np.ndarray, levels: np.ndarray) -> None:
         """Take in more counts. Where rounding has one contradict another, the staircase holds."""

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from parerg.greens.matrices import Matrices
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Eigenpairs, Stored, read_part
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.pencil import Pencil
 from parerg.methods.poles.staircase import Staircase
 from parerg.numerics.rational import PoleSum, peak
 
@@ -25,9 +25,10 @@ def _complex(pairs: list[list[float]]) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Sample:
-    """ln det(H - z S) and, if known, Tr(G S) at z, summed over the channels with their weights.
+    """ln det(H - z S) and, if known, Tr((H - z S)^-1 S) at z.
 
-    `centre` is the energy around which it was taken.
+    Both are summed over the channels with their weights. `centre` is the energy around which the
+    sample was taken.
     """
 
     centre: float
@@ -165,14 +166,14 @@ class Expansion:
         return {f"{k}/vectors": V for k, V in enumerate(vectors) if V.shape[1]}
 
     @classmethod
-    def from_stored(cls, stored: Stored, pencils: list[Pencil]) -> Expansion:
+    def from_stored(cls, stored: Stored, channels: list[Matrices]) -> Expansion:
         """From the state of level 0, on any number of ranks."""
         meta = stored.meta["expansion"]
 
         def window(k: int, energies: list[float], occupations: list[float]) -> Window:
-            pencil, V = pencils[k], pencils[k].noise(0)
+            V = channels[k].noise(0)
             if energies:
-                V = read_part(f"{k}/vectors", stored, len(V), pencil.comm)
+                V = read_part(f"{k}/vectors", stored, len(V), channels[k].comm)
             return Window(Eigenpairs(np.array(energies), V), np.array(occupations))
 
         return cls(
@@ -224,12 +225,12 @@ class Sums:
         return {f"{k}/{name}": A for k, own in enumerate(self.matrices) for name, A in own.items()}
 
     @classmethod
-    def from_stored(cls, stored: Stored, pencils: list[Pencil]) -> Sums:
+    def from_stored(cls, stored: Stored, channels: list[Matrices]) -> Sums:
         """From the state of the last finished level, on any number of ranks."""
         meta = stored.meta["sums"]
         matrices = [
-            {name: read_part(f"{k}/{name}", stored, len(p.H), p.comm) for name in meta["names"]}
-            for k, p in enumerate(pencils)
+            {name: read_part(f"{k}/{name}", stored, len(c.H), c.comm) for name in meta["names"]}
+            for k, c in enumerate(channels)
         ]
         errors = meta["energy_error"], meta["density_error"]
         return cls(matrices, meta["pivoting"], meta["poles"], *errors)

@@ -6,12 +6,11 @@ from itertools import islice
 
 import numpy as np
 
+from parerg.greens.pencil import Pencil
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.fermi_level import Bracket, Interval, divided
-from parerg.methods.poles.pencil import Pencil
-from parerg.methods.poles.spectrum import count
 from parerg.methods.poles.staircase import Staircase
 from parerg.methods.poles.window import iterate, rayleigh_ritz
 from parerg.parallel.comm import summed
@@ -29,7 +28,7 @@ def nearest_states(
     `stairs` is the channel's own. In a gap the levels are all about as far from mu, so each band
     edge is searched by itself.
     """
-    count(stairs, [pencil], np.clip([mu], *stairs.energies[[0, -1]]), budget.near / 100)
+    stairs.count(pencil.count, np.clip([mu], *stairs.energies[[0, -1]]), budget.near / 100)
     below = round(float(np.interp(mu, stairs.energies, stairs.electrons)))
     sides = [(below, max(below - wanted, 1)), (below + 1, min(below + 1 + wanted, pencil.n))]
     edges = [_edge(pencil, stairs, *side, budget) for side in sides if 1 <= side[0] <= pencil.n]
@@ -55,7 +54,7 @@ def _edge(
         if not wide:
             return edge, reach
         points = [divided(interval, LANES // len(wide), budget) for interval in sorted(wide)]
-        count(stairs, [pencil], np.concatenate(points), reach / 100)
+        stairs.count(pencil.count, np.concatenate(points), reach / 100)
 
 
 def _search(pencil: Pencil, centre: float, reach: float, wanted: int, budget: Budget) -> np.ndarray:

@@ -151,8 +151,6 @@ def _sample(run: Run, mu: float, kT: float, budget: Budget) -> None:
         points = np.append(row + 1j * ROW_HEIGHT, points)
     z = mu + kT * points
     resolution = max(budget.tol * kT, budget.resolution, 1e-10 * kT)
-    log_det = sum(pencil.weight * pencil.log_det(z, resolution) for pencil in run.pencils)
-    known.samples += [
-        Sample(mu, *pair) for pair in zip(z.tolist(), np.asarray(log_det).tolist(), strict=True)
-    ]
+    log_det = run.pencils.log_det(z, resolution) @ run.weights
+    known.samples += [Sample(mu, *pair) for pair in zip(z.tolist(), log_det.tolist(), strict=True)]
     run.tick()

@@ -1,6 +1,6 @@
 """The eigenpairs nearest an energy, by subspace iteration on the resolvent.
 
-With one factor at z = centre + i eta, the operator T = eta Im G(z) S has the same eigenvectors as
+With one factor at z = centre + i eta, the operator T = -eta Im G(z) S has the same eigenvectors as
 H, and the eigenvalues eta^2 / (x^2 + eta^2), where x = e - centre. So the levels nearest the centre
 are its largest. A block of vectors finds all copies of a degenerate level, as Lanczos may not.
 """
@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+from parerg.greens.pencil import Pencil
 from parerg.linalg.eigen import eigh_small
 from parerg.methods.contract import Eigenpairs
-from parerg.methods.poles.pencil import Pencil
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import COMPLEX_PETSC
 
@@ -70,7 +70,7 @@ def iterate(
 
     def T(V: np.ndarray, SV: np.ndarray | None = None) -> np.ndarray:
         TV = solver.solve_imaginary(pencil.overlap(V) if SV is None else SV)
-        TV *= eta
+        TV *= -eta
         return TV
 
     V = T(T(pencil.noise(min(block_size(count), pencil.n))))

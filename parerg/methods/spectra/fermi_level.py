@@ -18,11 +18,10 @@ def by_counting(problem: Problem, monitor: Monitor) -> float:
     assert problem.electrons is not None
     run = Run(replace(problem, kT=0.0), monitor)
     run.announce("finding the Fermi level", searching=True)
-    analysis, known = run.pencils[0].plain.analysis, run.known
-    probes = probes_per_round(analysis.work.lane_share, analysis.share.wave)
+    known, probes = run.known, probes_per_round(run.pencils)
     search = Search(known.stairs, run.count, known.budget, problem.electrons, probes)
     while any(high - low > SHARPER * search.budget.near for low, high in search.bracket.edges):
         search.narrow(SHARPER * search.budget.near)
-    run.workspace.clear()
+    run.pencils.workspace.clear()
     edges = search.bracket.edges
     return known.budget.absolute(sum(low + high for low, high in edges) / (2 * len(edges)))

@@ -10,7 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.methods.poles.pencil import Pencil
+from parerg.greens.pencil import Pencil
 from parerg.parallel.comm import summed
 
 SPARE_VECTORS = 4
@@ -28,14 +28,14 @@ def nearest_energies(pencil: Pencil, z: complex, wanted: int, error: float) -> n
     """
     solver = pencil.solver_at(z, error)
     block = min(wanted + SPARE_VECTORS, pencil.n)
-    new = solver.solve(pencil.overlap(pencil.noise(block)))
+    new = -solver.solve(pencil.overlap(pencil.noise(block)))
     V = TV = new[:, :0]
     squares = np.zeros((0, 0))  # (T V)* S (T V)
     for _ in range(MOST_ROUNDS):
         new = _orthonormal(pencil, V, new)
         if not new.shape[1]:
             break
-        V, TV = np.hstack([V, new]), np.hstack([TV, solver.solve(pencil.overlap(new))])
+        V, TV = np.hstack([V, new]), np.hstack([TV, -solver.solve(pencil.overlap(new))])
         border = _gram(pencil, TV, pencil.overlap(TV[:, len(squares) :]))
         squares = np.hstack([np.vstack([squares, border[: len(squares)].conj().T]), border])
 
@@ -55,7 +55,7 @@ def nearest_energies(pencil: Pencil, z: complex, wanted: int, error: float) -> n
         if V.shape[1] + new.shape[1] > MOST_BLOCKS * block:
             kept = directions[:, -2 * block :]
             V, TV, squares = V @ kept, TV @ kept, np.diag(sizes[-2 * block :])
-        pencil.plain.pulse.tick()
+        pencil.pulse.tick()
     return None
 
 

@@ -12,11 +12,10 @@ from __future__ import annotations
 import numpy as np
 
 from parerg.errors import AccuracyError
+from parerg.greens.pencil import ERROR_OVER_RESIDUAL, Pencil
 from parerg.linalg.patterns import row_sums
 from parerg.linalg.selinv.native import LANES, MOST_FUNCTIONS
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.levels import ERROR_OVER_RESIDUAL
-from parerg.methods.poles.pencil import Pencil
 from parerg.parallel.events import phase
 
 BATCH = min(LANES, MOST_FUNCTIONS)
@@ -36,7 +35,7 @@ def by_inversion(
         found = pencil.plain.select(z, weight * np.eye(len(z)))
         matrices, residuals = found.sums, found.residual_max
         for j in np.flatnonzero(~(residuals <= wanted)):
-            again = pencil.pivoted_at(z[j]).select(z[j : j + 1], np.array([[weight]]))
+            again, _ = pencil.select(z[j : j + 1], np.array([[-weight]]), bool, pivot=True)
             matrices[j], residuals[j] = again.sums[0], again.residual_max[0]
     if not residuals.max() <= allowed:
         raise AccuracyError(

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from parerg.errors import AccuracyError
+from parerg.greens.pencil import Pencil
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.pencil import Pencil
-from parerg.methods.poles.spectrum import survey
+from parerg.methods.poles.spectrum import rough_staircase
 from parerg.methods.poles.states import nearest_states
 from parerg.methods.spectra.krylov import nearest_energies
 from parerg.parallel.events import phase
@@ -69,7 +69,7 @@ class LevelFinder:
         return None if energies is None else _numbered(pencil, energies, centre, budget)
 
     def _from_the_edges(self, pencil: Pencil, centre: float, budget: Budget) -> Levels | None:
-        stairs = survey([pencil], budget).of_channel(0)
+        stairs = rough_staircase(pencil, budget)
         pairs, resolved = nearest_states(pencil, stairs, centre, self.wanted, budget)
         return _numbered(pencil, pairs.energies, centre, budget) if resolved else None
 

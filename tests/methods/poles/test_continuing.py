@@ -6,8 +6,8 @@ from scipy import sparse
 
 import parerg
 from parerg.driver.job import prepare
+from parerg.greens.pencil import Pencil
 from parerg.linalg.selinv import analysis
-from parerg.methods.poles.pencil import Pencil
 from tests.methods.folded import matrices as m
 from tests.methods.poles.test_promise import CASES
 from tests.methods.turns import in_turn
@@ -40,8 +40,11 @@ def test_a_run_in_stages_keeps_the_promise(name, way, route, comm, folder):
     H, options = STOPPED[name]()
     route(way)
 
+    teams = iter([2, 2, 1, 3, 1 + len(name) % 3])  # the straight run, and then each stage
+
     def make(ranks):
-        return prepare(H, method="poles", energy_density=True, comm=ranks, **options)
+        own = options | {"teams": next(teams) if ranks.size == comm.size else 1}
+        return prepare(H, method="poles", energy_density=True, comm=ranks, **own)
 
     result, straight = in_stages(make, folder, comm, 3)
     exact = Exact(H, **options)

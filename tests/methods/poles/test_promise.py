@@ -98,7 +98,10 @@ def combinations():
 def test_promise(name, tol, way, route, comm):
     H, options, exact = posed(name)
     route(way)
-    result = check_promise(H, exact=exact, method="poles", tol=tol, comm=comm, **options)
+    teams = 1 + len(name) % 3
+    result = check_promise(
+        H, exact=exact, method="poles", tol=tol, comm=comm, teams=teams, **options
+    )
     assert_band_edges(result, exact)
     total = sum(level.contribution for level in result.levels)
     assert abs(total - result.band_energy) <= result.error_estimate + 1e-9 * abs(total)

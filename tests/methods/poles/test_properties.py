@@ -23,6 +23,7 @@ def test_random_problem(seed, route, comm):
     H, options = comm.bcast(random_problem(seed))[:2]
     exact = Exact(H, **options)
     route(np.random.default_rng(seed).choice(["window", "counts", "fronts"]))
+    options["teams"] = 1 + seed % 3 * (1 + seed % 7 // 5)  # 1, 2, 3 or 5, as the ranks allow
     for tol in sorted({options.pop("tol"), 1e-4, 1e-8, 1e-12}):
         result = check_promise(H, exact=exact, method="poles", tol=tol, comm=comm, **options)
         assert_band_edges(result, exact)

@@ -1,0 +1,82 @@
+"""Makes pencils that share their orders of elimination and their memory, also from step to step."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from parerg.greens.matrices import Matrices
+from parerg.greens.overlap import factorised_overlap
+from parerg.greens.pencil import Orders, Pencil, check_room
+from parerg.greens.scale import Scale, orbital_scales, scaled
+from parerg.linalg.rows import Rows
+from parerg.linalg.selinv.analysis import Analysis
+from parerg.linalg.selinv.pulse import Pulse
+from parerg.linalg.selinv.resolvent import Workspace
+from parerg.parallel.teams import Teams
+from parerg.reuse import Reuse
+
+
+@dataclass
+class Eliminations:
+    """The record of a `Reuse` that holds the analyses, each pencil's pivots, and the workspace."""
+
+    analyses: list[Analysis] = field(default_factory=list)
+    orders: dict[Hashable, Orders] = field(default_factory=dict)
+    workspace: Workspace = field(default_factory=Workspace)
+
+
+class Pencils:
+    """The source of one team's pencils. All calls are collective on that team.
+
+    Pencils with one pattern share its analysis. All share one workspace, so a `Factor` is valid
+    only until the next elimination of any of them. Their kernels let the teams meet.
+    """
+
+    def __init__(self, teams: Teams, reuse: Reuse | None = None) -> None:
+        self._kept = Eliminations() if reuse is None else reuse.record(Eliminations)
+        self._earlier, self._kept.analyses = self._kept.analyses, []
+        self.workspace = self._kept.workspace
+        self._pulse = Pulse(teams.comm, teams.meet, teams.clock)
+
+    def of(self, H: Rows, S: Rows | None, tol: float, pattern: Rows | None = None) -> Pencil:
+        """Return the pencil of Hermitian H and S, in any units and with orbitals of any norm.
+
+        G is selected on `pattern`, which must be symmetric and hold H's and S's entries and the
+        diagonal. A factor that does not fit, and an S that is not positive definite, are refused.
+        """
+        matrices, d, known = Matrices.of(H, S, pattern), orbital_scales(S), len(self._kept.analyses)
+        pencil = self.scaled(matrices, Scale.of([(scaled(H, d), S and scaled(S, d))]), d)
+        if len(self._kept.analyses) > known:
+            check_room(pencil.orders.plain, "the factor of z S - H")
+        if S:
+            factorised_overlap(pencil, tol)
+        return pencil
+
+    def scaled(
+        self, matrices: Matrices, scale: Scale, d: np.ndarray | None = None, name: Hashable = None
+    ) -> Pencil:
+        """Return the unchecked pencil with these scales. It inherits the pivots of the last
+        pencil of the same `name`, as a first guess."""
+        plain, orders = self.analysis(matrices), self._kept.orders
+        if name not in orders or orders[name].plain is not plain:
+            orders[name] = Orders(plain)
+        own = orders[name] = Orders(plain, orders[name].pivoted)
+        return Pencil(matrices, own, self.workspace, self._pulse, scale, d)
+
+    def analysis(self, matrices: Matrices) -> Analysis:
+        """Return the plain order of elimination for their pattern, which is made only once."""
+        pattern, sides, used = matrices.pattern, sides_of(matrices), self._kept.analyses
+        tried = dict.fromkeys([*used, *self._earlier])
+        found = next((old for old in tried if old.serves(pattern, sides)), None)
+        if found not in used:
+            used.append(found := found or Analysis(pattern, sides))
+        assert found is not None
+        return found
+
+
+def sides_of(matrices: Matrices) -> int:
+    """Return the triangles that a factor has to store: one for real matrices, else two."""
+    return 1 if matrices.dtype.kind == "f" else 2
