@@ -14,12 +14,12 @@ from scipy import sparse
 from parerg.driver.derivative import Matrices, derivative_by_row
 from parerg.driver.options import Options
 from parerg.io.arrays import pack_rows, read_share, shifts_to_meta, unpack_matrix
-from parerg.io.sisl_objects import density_matrix
 from parerg.linalg.rows import Rows
 from parerg.linalg.whole import whole
 from parerg.methods.contract import Level, State, Stored, once
 from parerg.numerics.dos import DensityOfStates
 from parerg.parallel.comm import joined
+from parerg.parallel.failures import ending_together
 from parerg.parallel.runtime import MPI
 
 _NUMBERS = (
@@ -105,6 +105,10 @@ class Result:
     dos: DensityOfStates | None = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     provenance: dict[str, Any] = field(repr=False)
+    # Only the result of a self-consistent loop has these.
+    steps: int | None = None
+    changes: list[float | None] | None = field(default=None, repr=False)
+    potential: np.ndarray | None = field(default=None, repr=False)
 
     @property
     def comm(self) -> MPI.Comm:
@@ -198,7 +202,9 @@ class Result:
     def _by_row(self, dH: Matrices, dS: Matrices, must_be_hermitian: bool) -> np.ndarray:
         rho = [channel.density for channel in self.channels]
         W = [channel.energy_density for channel in self.channels]
-        return derivative_by_row(rho, W, dH, dS, Options.from_json(self.options), must_be_hermitian)
+        options = Options.from_json(self.options)
+        with ending_together(self.comm):
+            return derivative_by_row(rho, W, dH, dS, options, must_be_hermitian)
 
     def to_sisl(self, H: Any) -> Any:
         """Return rho as a sisl `DensityMatrix`, whole on every rank. Collective.
@@ -208,6 +214,8 @@ class Result:
         Args:
             H: the sisl Hamiltonian that was solved, which supplies the geometry and the spin.
         """
+        from parerg.io.sisl_objects import density_matrix  # which loads h5py
+
         shifts = getattr(self.channels[0].density, "shifts", None)
         return density_matrix(H, [self.gather(own.density) for own in self.channels], shifts)
 
@@ -221,6 +229,8 @@ class Result:
         summary = {name: getattr(self, name) for name in _NUMBERS}
         if self.options["kT"] > 0:
             summary |= {"free_energy": self.free_energy, "entropy": self.entropy}
+        if self.steps is not None:
+            summary |= {"steps": self.steps, "changes": self.changes}
         if self.observables:
             summary["observables"] = self.observables
         if len(self.channels) > 1:
@@ -240,6 +250,8 @@ class Result:
         arrays = {"populations": self.populations}
         if self.dos is not None:
             arrays |= {f"dos/{name}": once(a, self.comm) for name, a in self.dos._asdict().items()}
+        if self.potential is not None:
+            arrays["potential"] = once(self.potential, self.comm)
         for k, channel in enumerate(self.channels):
             arrays |= pack_rows(f"channels/{k}/density", channel.density)
             if len(self.channels) > 1:
@@ -278,6 +290,9 @@ class Result:
             dos=DensityOfStates(*dos) if meta["dos"] else None,
             options=meta["options"],
             provenance=meta["provenance"],
+            steps=summary.get("steps"),
+            changes=summary.get("changes"),
+            potential=stored.read("potential") if "steps" in summary else None,
         )
 
 

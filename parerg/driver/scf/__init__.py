@@ -1,0 +1,1 @@
+"""The self-consistent loop. Arrays of populations and potentials have one row for each channel."""
