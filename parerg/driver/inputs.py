@@ -11,11 +11,11 @@ from scipy import sparse
 
 from parerg.driver.system import System
 from parerg.errors import InputError
-from parerg.linalg.patterns import diagonal
+from parerg.linalg.patterns import diagonal, on_diagonal, stored_on, union
 from parerg.linalg.rows import Rows
 from parerg.models.cell import Cell
 from parerg.models.limits import allowed_asymmetry
-from parerg.parallel.comm import collective_errors, even_cuts
+from parerg.parallel.comm import collective_errors, even_cuts, offsets
 from parerg.parallel.runtime import MPI, PETSc
 
 MatrixLike: TypeAlias = "Rows | PETSc.Mat | sparse.spmatrix | np.ndarray | Cell | System | None"
@@ -87,10 +87,10 @@ def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None
     if copies:
         _check_copies(local, name, comm)
         local = local[cuts[comm.rank] : cuts[comm.rank + 1]]
-    rows = Rows.from_local(local, comm)
+    rows = Rows(local, cuts if copies else offsets(list(heights)), comm)
     if any(kinds) and comm.allreduce(bool(local.data.imag.any()), op=MPI.LOR):
         rows = rows.with_values(local.data.astype(complex, copy=False))
-    else:
+    elif local.dtype.kind == "c" or not local.data.flags.c_contiguous:
         rows = rows.with_values(np.ascontiguousarray(local.data.real))
     if (like is not None or None in widths) and not np.array_equal(rows.cuts, cuts):
         rows = Rows.from_entries(n, *rows.entries(), comm, cuts)
@@ -131,8 +131,9 @@ def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
                 f"type {matrix.dtype}"
             )
         if isinstance(matrix, np.ndarray):  # SciPy takes neither half precision nor byte swaps.
-            matrix = np.asarray(matrix, complex if matrix.dtype.kind == "c" else float)
-        local = sparse.csr_matrix(matrix, copy=True)
+            local = _nonzeros(np.asarray(matrix, complex if matrix.dtype.kind == "c" else float))
+        else:
+            local = sparse.csr_matrix(matrix, copy=True)
     else:
         raise InputError(
             f"{name} must be a PETSc Mat, a SciPy sparse matrix or a NumPy array, not "
@@ -140,6 +141,22 @@ def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
         )
     local = local.astype(complex if local.dtype.kind == "c" else float, copy=False)
     local.sum_duplicates()
+    return local
+
+
+def _nonzeros(array: np.ndarray) -> sparse.csr_matrix:
+    """Return a copy of `array` without its zeros. SciPy's own way takes ten times as long."""
+    (height, width), stored = array.shape, array != 0
+    index = np.int32 if array.size < 2**31 else np.int64
+    if stored.all():
+        columns = np.tile(np.arange(width, dtype=index), height)
+        parts = array.flatten(), columns, width * np.arange(height + 1, dtype=index)
+    else:
+        places = np.flatnonzero(stored)
+        starts = np.searchsorted(places, width * np.arange(height + 1)).astype(index)
+        parts = array.take(places), places.astype(index) % index(width), starts
+    local = sparse.csr_matrix(parts, shape=array.shape)
+    local.has_canonical_format = True
     return local
 
 
@@ -179,27 +196,45 @@ def _check_copies(whole: sparse.csr_matrix, name: str, comm: MPI.Comm) -> None:
 
 
 def hermitian(A: Rows, name: str, warnings: list[str]) -> Rows:
-    """The Hermitian part of a finite matrix that is Hermitian up to rounding."""
-    largest = check_finite(A, name)
-    B = A.adjoint()
-    a, b = A.local, B.local
-    alike = np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
-    if A.comm.allreduce(alike and np.array_equal(a.data, b.data), op=MPI.LAND):
+    """Return the Hermitian part of A, which must be finite and Hermitian up to rounding.
+
+    A larger difference from the adjoint adds a line to `warnings`, and a still larger one is
+    refused. Collective.
+    """
+    largest, a, comm = check_finite(A, name), A.local, A.comm
+    mirrored = _mirrored_values(A)
+    if mirrored is None:  # Some entry is stored, and its mirror image is not.
+        B = A.adjoint()
+        both = union([A, B])
+        A, mirrored = stored_on(A, both), stored_on(B, both).local.data
+        a = A.local
+    elif comm.allreduce(np.array_equal(a.data, mirrored), op=MPI.LAND):
         return A
-    row, column, value = A.entries()
-    hopping = A.comm.allreduce(float(abs(value[row != column]).max(initial=0)), op=MPI.MAX)
-    size, i, j = worst(Rows(a - b, A.cuts, A.comm))
-    if size > allowed_asymmetry(hopping, largest):
-        raise InputError(f"{name} is not Hermitian: {_mismatch(A, i, j)}")
-    if size > allowed_asymmetry(hopping, largest, REPORTED):
-        warnings.append(f"{name} differs from its adjoint by {size:.1e}; the two were averaged")
-    if A.comm.allreduce(alike, op=MPI.LAND):
-        mean = A.with_values((a.data + b.data) / 2)
+    size, i, j = worst(A.with_values(a.data - mirrored))
+    # Rounding passes whatever the hoppings are, and spares the search for the largest of them.
+    if size > allowed_asymmetry(0.0, largest, REPORTED):
+        hoppings = abs(a.data[~on_diagonal(A)])
+        hopping = comm.allreduce(float(hoppings.max(initial=0)), op=MPI.MAX)
+        if size > allowed_asymmetry(hopping, largest):
+            raise InputError(f"{name} is not Hermitian: {_mismatch(A, i, j)}")
+        if size > allowed_asymmetry(hopping, largest, REPORTED):
+            warnings.append(f"{name} differs from its adjoint by {size:.1e}; the two were averaged")
+    return distributed(A.with_values((a.data + mirrored) / 2), name, comm)
+
+
+def _mirrored_values(A: Rows) -> np.ndarray | None:
+    """Return the adjoint's values in A's storage order, or None if their patterns differ."""
+    a = A.local
+    if A.comm.size > 1:
+        b = A.adjoint().local
+    elif a.nnz == A.n**2:
+        return a.data.reshape(a.shape).T.conj().ravel()
     else:
-        both = (np.concatenate(pair) for pair in zip(A.entries(), B.entries(), strict=True))
-        row, column, value = both
-        mean = Rows.from_entries(A.n, row, column, value / 2, A.comm, A.cuts)
-    return distributed(mean, name, A.comm)
+        b = a.tocsc()  # whose arrays are those of the transpose's rows
+    alike = np.array_equal(a.indptr, b.indptr) and np.array_equal(a.indices, b.indices)
+    if not A.comm.allreduce(alike, op=MPI.LAND):
+        return None
+    return b.data if A.comm.size > 1 else b.data.conj()
 
 
 def check_finite(A: Rows, name: str) -> float:

@@ -187,8 +187,15 @@ def _band_width(job: _Posed, enough: float) -> float:
         energies = diagonal(H) / norms  # Each is the energy of one orbital, so it is in the band.
         low = job.comm.allreduce(min(low, energies.min(initial=np.inf)), op=MPI.MIN)
         high = job.comm.allreduce(max(high, energies.max(initial=-np.inf)), op=MPI.MAX)
+        if high - low > enough:
+            break
         c = job.comm.allreduce(float(energies.sum())) / H.n if S else 0.0
-        shifted = Rows(H.local - c * S.local, H.cuts, H.comm) if S and high - low <= enough else H
+        shifted = Rows(H.local - c * S.local, H.cuts, H.comm) if S else H
+        # Two orbitals that are coupled by t have eigenvalues at least 2 |t| apart.
+        hopping = abs(shifted.local.data[~on_diagonal(shifted)]).max(initial=0)
+        sizes = job.comm.allgather((hopping, norms.max(initial=0)))
+        if (width := 2 * np.divide(*np.max(sizes, axis=0))) > enough:
+            return float(width)
         runs = ritz_ends(shifted, norms**-0.5, 24)
         while high - low <= enough and (ends := next(runs, None)):
             low, high = min(low, c + ends.low), max(high, c + ends.high)

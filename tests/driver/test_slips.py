@@ -6,12 +6,13 @@ from scipy import sparse
 
 import parerg
 from parerg.driver.job import prepare
+from parerg.models.lattices import LATTICES
 from tests.reference import chain, random_hermitian, random_overlap
 
 pytestmark = pytest.mark.collective
 H, DOWN, S = random_hermitian(12), random_hermitian(12, seed=3), random_overlap(12)
 BONDS = sparse.diags([1.0, 1.0], [-1, 1], (12, 12))
-UNIT = sparse.identity(12)
+UNIT, SHEET = sparse.identity(12), LATTICES["graphene"].cell()
 
 
 def warnings(*matrices, **options):
@@ -27,6 +28,10 @@ def warnings(*matrices, **options):
         ([H, DOWN], {}, "give --spin-degeneracy 1"),
         ([H, DOWN, H], {}, "give --weights"),
         ([H, DOWN, H], {"weights": [0.33] * 3}, "more digits"),
+        (0 * UNIT, {}, "H has no entries other than zeros"),
+        ([H, 0 * H], {"spin_degeneracy": 1}, "H of channel 2 has no entries"),
+        (SHEET, {"kmesh": 12}, "along b, although the cell is small and coupled that way"),
+        (SHEET, {"kmesh": (1, 5)}, "such as 5x5x1"),
         (H, {"kT": 300}, "not in kelvin"),
         (1j * sparse.triu(BONDS) - 1j * sparse.tril(BONDS), {"kT": 4}, "about 3.88:"),
         ([np.eye(1), -np.eye(1)], {"kT": 3, "weights": [0.5, 0.5]}, "about 2:"),
@@ -41,6 +46,9 @@ def test_a_slip_gets_one_warning(matrices, options, advice):
     ("matrices", "overlap", "options"),
     [
         (H, S, {"kT": 0.1}),
+        (SHEET, None, {"kmesh": (3, 2)}),
+        (SHEET, None, {"kmesh": 1}),
+        (LATTICES["chain"].cell(), None, {"kmesh": 12}),
         (BONDS, None, {"kT": 3.5}),
         (UNIT, None, {"kT": 1}),
         ([H, DOWN], S, {"spin_degeneracy": 1}),
