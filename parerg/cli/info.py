@@ -1,9 +1,11 @@
-"""`parerg info`: what a checkpoint or a stored file holds. It needs no MPI."""
+"""`parerg info`: what a checkpoint, a result or a matrix file holds. It runs on one rank."""
 
 from __future__ import annotations
 
 import argparse
+import os
 import time
+from contextlib import suppress
 from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,7 +17,7 @@ from parerg.errors import InputError
 if TYPE_CHECKING:
     from parerg.io.stored import StoredFile
 
-HELP = "show how far a checkpoint has come, or what a result file holds; it needs no mpirun"
+HELP = "show how far a checkpoint has come, or what a result or matrix file holds"
 
 Facts = dict[str, Any]
 
@@ -23,7 +25,7 @@ Facts = dict[str, Any]
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Add the path and the two switches."""
     add = parser.add_argument
-    add("path", metavar="PATH", help="a checkpoint folder, or an HDF5 file that parerg wrote")
+    add("path", metavar="PATH", help="a checkpoint folder, a result, or a matrix file or folder")
     add("--json", action="store_true", help="one JSON object on standard output")
     add("--verify", action="store_true", help="read all data, and compare it with its checksums")
 
@@ -36,10 +38,30 @@ def run(args: argparse.Namespace) -> int:
 
 def _show(args: argparse.Namespace) -> None:
     path = Path(args.path)
+    if _is_foreign(path):
+        from parerg.cli import matrix_info  # Only this starts MPI.
+
+        facts = matrix_info.facts_of(path)
+        print(report.as_json(facts) if args.json else matrix_info.in_words(facts), flush=True)
+        return
     facts = _checkpoint(path, args.verify) if path.is_dir() else _file(path, args.verify)
     print(report.as_json(facts) if args.json else _in_words(facts), flush=True)
     if facts.get("damage"):
         raise InputError(f"{'; '.join(facts['damage'])}; a run goes on from the last good state")
+
+
+def _is_foreign(path: Path) -> bool:
+    """Return whether the path is a folder without a checkpoint, or not parerg's own HDF5 file."""
+    from parerg.io.checkpoint import layout
+
+    if os.path.isdir(path):
+        return not layout.names(path)
+    with suppress(OSError):  # The reader of stored files names the cause.
+        if path.is_file():
+            with path.open("rb") as stream:
+                head = stream.read(2**16)
+            return not (head.startswith(b"\x89HDF") and b"parerg" in head)
+    return False
 
 
 def _checkpoint(path: Path, thorough: bool) -> Facts:

@@ -39,7 +39,7 @@ def read_structure(path: str | Path) -> Geometry:
         raise InputError(f"{path}: {error}") from None
     win = path.with_name(path.name.removesuffix("_centres.xyz") + ".win")
     if found.lattice is None and path.name.endswith("_centres.xyz") and win.is_file():
-        found = replace(found, lattice=_win_lattice(win))
+        found = replace(found, lattice=win_lattice(win))
     return replace(found, warnings=tuple(f"{path}: {warning}" for warning in found.warnings))
 
 
@@ -195,8 +195,8 @@ def _aims(rows: _Rows) -> Geometry:
     return Geometry(lattice, xyz, species=tuple(species))
 
 
-def _win_lattice(path: Path) -> np.ndarray | None:
-    """Return the block unit_cell_cart of Wannier90's input, which the centres' file lacks."""
+def win_lattice(path: Path) -> np.ndarray | None:
+    """Return the lattice in Wannier90's input, if it has the block unit_cell_cart."""
     rows = _Rows(_lines(path))
     titles = [re.sub("[:=]", "", "".join(words)).lower() for _, words in rows.rows]
     if "beginunit_cell_cart" not in titles:

@@ -89,6 +89,17 @@ class Cell:
         """Each coupling in the other direction."""
         return Cell(self.orbitals, -self.shift, self.column, self.row, self.value.conj())
 
+    def both_ways(self) -> Cell:
+        """Return the cell with the reverse of each coupling that is listed in one direction only.
+
+        A rank must hold both directions of those that have them, as it does after `paired`.
+        """
+        reverse = self.reversed()
+        own, partner = labels(self, reverse)
+        listed = np.zeros(2 * len(own), bool)
+        listed[own] = True
+        return Cell.joined(self.orbitals, [self, reverse.select(~listed[partner])])
+
     def paired(self, comm: MPI.Comm) -> Cell:
         """Divide the ranks' couplings anew, so that one rank has all between two orbitals."""
         return Cell(self.orbitals, *route(comm, (self.row ^ self.column) % comm.size, *self.parts))

@@ -151,7 +151,7 @@ def test_info_refuses_what_it_cannot_read(command, tmp_path):
         (tmp_path / "later.h5", "use a newer parerg"),
         (tmp_path, "holds no checkpoint"),
         (tmp_path / "absent", "No such file"),
-        (ROOT / "LICENSE", "is not an HDF5 file"),
+        (ROOT / "LICENSE", "its format is not known"),
     ]:
         run = command("info", path)
         assert (run.returncode, run.stdout, run.stderr.count("\n")) == (2, "", 1)

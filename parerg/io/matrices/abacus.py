@@ -1,20 +1,19 @@
 """ABACUS's H(R) and S(R): a CSR matrix for each lattice vector, under either of its headers."""
 
 import re
-from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices.assembly import Ranges, check_square, compressed_rows, periodic_rows
-from parerg.io.matrices.files import File
+from parerg.io.matrices.binary import words
+from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import COMMENT, at_line, numbers_in, parse
 from parerg.io.matrices.text import Text, array_among, content, head_lines
 from parerg.models.cell import MAX_SHIFT, Cell, Tiling
-from parerg.models.geometry import Geometry
+from parerg.models.geometry import Geometry, alternating_spins
 from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES
 from parerg.parallel.comm import collective_errors, on_root
 from parerg.parallel.runtime import MPI
@@ -27,11 +26,12 @@ _NEW = re.compile(r"\W*ionic[\s_]+step", re.IGNORECASE)
 _STEP = re.compile(r"step", re.IGNORECASE)
 _BRACKETS = str.maketrans("(,)", "   ")
 _MAX_VECTORS = 10**6
+_SPINS = [("SPIN0", "SPIN1"), ("hrs1", "hrs2")]  # in the names of the files
 
 
 @dataclass(frozen=True)
 class _Header:
-    """`spin` is 1 or 2 for one of two spins. The older header does not tell."""
+    """What stands above the blocks. Only the newer header tells the `spin`, 1 or 2 of two."""
 
     n: int
     vectors: int
@@ -43,14 +43,29 @@ class _Header:
 
 
 def recognises(head: bytes) -> bool:
-    """Whether one of the two headers begins in the first lines."""
+    """Return whether one of the two headers begins in the first lines, or the binary one."""
     lines = [line for line in map(content, head_lines(head)) if line][:2]
-    return any(_OLD.match(line) or _NEW.match(line) for line in lines)
+    return any(_OLD.match(line) or _NEW.match(line) for line in lines) or _is_binary(head)
+
+
+def _is_binary(head: bytes) -> bool:
+    """Return whether the file begins with a step, n, a count of blocks and the first block's line.
+
+    The blocks are sorted, so the first R1 is not positive. That tells it from PEXSI's binary file.
+    """
+    step, n, vectors, *R, count = words(head, "<i4", 7) or [0] * 7
+    is_block = R[0] <= 0 and max(map(abs, R)) < 100 and 0 <= count <= n * n
+    return step >= 0 and n > 0 and 0 < vectors <= _MAX_VECTORS and is_block
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
-    """The supercell, in Rydberg. Values in brackets are complex, and mean four spin components."""
+    """Return the supercell, in Rydberg. Values in brackets are complex."""
     comm, bracketed = file.comm, set()
+    if _is_binary(file.head):
+        raise InputError(
+            "it looks like ABACUS's binary output, which is not read: have ABACUS write the "
+            "matrices as text"
+        )
 
     def respell(piece: str) -> str:
         piece = COMMENT.sub("", piece) if "#" in piece or "!" in piece or "%" in piece else piece
@@ -65,39 +80,99 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
         if header.gamma_only and tiling.cells > 1:
             raise InputError("it is from a run at Gamma alone, so it has no supercell")
         pieces = [(numbers.start, numbers.values) for numbers in text.body(4 * MAX_ENTRIES)]
-    spinors = comm.allreduce(True in bracketed, op=MPI.LOR)
-    cell = _cell(header, pieces, text.count, complex if spinors else float, comm)
-    facts = _hamiltonian_facts(file, header, spinors) if header.is_hamiltonian else {}
-    rows = periodic_rows(cell, tiling, comm)
-    return [Matrix(rows, NAME, geometry=header.geometry, cell=cell, **facts)]
-
-
-def _hamiltonian_facts(file: File, header: _Header, spinors: bool) -> dict[str, Any]:
-    spin, name = header.spin, file.path.name
-    if header.is_old and not spinors:
-        spin = 2 if "SPIN1" in name else 1 if file.sibling("SPIN0", "SPIN1") else None
+    is_complex = comm.allreduce(True in bracketed, op=MPI.LOR)
+    cell = _cell(header, pieces, text.count, complex if is_complex else float, comm)
+    matrix = Matrix(periodic_rows(cell, tiling, comm), NAME, geometry=header.geometry, cell=cell)
+    if not header.is_hamiltonian:
+        return [matrix]
     names = [(f"HR-sparse_SPIN{k}", "SR-sparse_SPIN0") for k in (0, 1)]
     names += [(f"hrs{k}", overlap) for k in (1, 2) for overlap in ("sr", "srs1")]
-    overlap: Path | None = next(filter(None, (file.sibling(*pair) for pair in names)), None)
-    return {
-        "units": "Ry",
-        "spin_degeneracy": 1 if spin or spinors else None,
-        "spin": spin,
-        "needs_overlap": True,
-        "overlap_file": overlap,
-    }
+    overlap = next(filter(None, (file.sibling(*pair) for pair in names)), None)
+    matrix = replace(matrix, units="Ry", needs_overlap=True, overlap_file=overlap)
+    return [_with_spin(matrix, file, header, is_complex)]
+
+
+def _with_spin(H: Matrix, file: File, header: _Header, is_complex: bool) -> Matrix:
+    """Return H with its kind of spin, from the header, the file's name, S and the run's INPUT."""
+    told = file.setting(r"nspin\s+([124])\b", "INPUT.info", "INPUT")
+    nspin, spin = told and int(told[1]), header.spin
+    spinors = is_complex and spin is None and header.n % 2 == 0
+    warnings, assumed = [], []
+    if spinors and H.overlap_file:
+        # Real-time TDDFT writes a complex H without spinors, and then S is real.
+        with naming(H.overlap_file):
+            spinors = _has_brackets(File.at(H.overlap_file, file.comm))
+    elif spinors and nspin:
+        spinors = nspin == 4
+    elif spinors:
+        warnings.append(
+            f"{file.path} is complex, and is taken to be of nspin 4, with one electron in a state: "
+            "to be sure, keep ABACUS's overlap or INPUT beside it"
+        )
+    if header.is_old and not spinors:  # This header has no spin. Some builds give it new names.
+        name = file.path.name
+        up, down = next((pair for pair in _SPINS if any(x in name for x in pair)), ("", ""))
+        if down and down in name:
+            spin = 2
+        elif nspin == 2 or (up and file.sibling(up, down)):
+            spin = 1
+        elif not nspin:
+            assumed.append("nspin 1")
+    found = 4 if spinors else 2 if spin else 1
+    if told and nspin != found:
+        warnings.append(
+            f"{told[0]} has nspin {nspin}, but {file.path} is read as of nspin {found}: remove the "
+            "files that are left from another run"
+        )
+    geometry = H.geometry
+    if spinors:
+        geometry = replace(geometry or Geometry(), spin=alternating_spins(header.n))
+    return replace(
+        H,
+        spin=spin,
+        spin_degeneracy=None if found == 1 else 1,
+        geometry=geometry,
+        warnings=tuple(warnings),
+        assumed=tuple(assumed),
+    )
+
+
+def _has_brackets(file: File) -> bool:
+    """Return whether the file's first value is complex."""
+
+    def look() -> bool:
+        _header(text)
+        for piece, _ in text.pieces(whole_lines=False):
+            if first := re.search("[(.]", COMMENT.sub("", piece)):
+                return first[0] == "("
+        return False
+
+    with Text(file) as text:
+        return on_root(file.comm, look)
 
 
 def _header(text: Text) -> _Header:
     line = text.next_content("the header")
-    if _NEW.match(line):
-        return _new_header(text)
-    if not (size := _OLD.match(line) or _OLD.match(text.next_content("the dimension"))):
+    if not _OLD.match(line):  # It is the step, which both headers may spell in the newer way.
+        second, title = _next_with_remarks(text, "the dimension")
+        if _NEW.match(line) and not _OLD.match(content(second)):
+            text.put_back(second)
+            return _new_header(text, title)
+        line = content(second)
+    if not (size := _OLD.match(line)):
         raise at_line(text.line, "expected the matrix's dimension")
     n = _count(size[2], text.line, MAX_DIMENSION, "dimension")
     after_label = text.next_content("the number of lattice vectors").rpartition(":")[2]
     vectors = _count(after_label, text.line, _MAX_VECTORS, "number of lattice vectors")
     return _Header(n, vectors, size[1].upper().startswith("H"), is_old=True)
+
+
+def _next_with_remarks(text: Text, wanted: str) -> tuple[str, str]:
+    """Return the next line with content, and the comments before it in lower case."""
+    remarks = ""
+    while not content(line := text.next_line(wanted)):
+        remarks = (remarks + line.lower())[-4000:]
+    return line, remarks
 
 
 def _count(word: str, line: int, most: int, name: str) -> int:
@@ -107,26 +182,17 @@ def _count(word: str, line: int, most: int, name: str) -> int:
     return numbers.integer(0, 1, most, name)
 
 
-def _new_header(text: Text) -> _Header:
-    def next_line(wanted: str) -> tuple[str, str]:
-        """The next line with content, and the comments before it."""
-        remarks = ""
-        while not content(line := text.next_line(wanted)):
-            remarks = (remarks + line.lower())[-4000:]
-        return line, remarks
-
-    line, title = next_line("the number of spins")
-    text.put_back(line)
+def _new_header(text: Text, title: str) -> _Header:
     limits = {"number of spins": 4, "spin": 2, "dimension": MAX_DIMENSION}
     spins, spin, n, vectors = (
         _count(text.next_content(f"the {name}"), text.line, most, name)
         for name, most in (limits | {"number of lattice vectors": _MAX_VECTORS}).items()
     )
-    line, remarks = next_line("the cell")
+    line, remarks = _next_with_remarks(text, "the cell")
     geometry = None
     if numbers_in(line) is None:  # the lattice's name
         geometry = _geometry(text)
-        line, remarks = next_line("the first lattice vector")
+        line, remarks = _next_with_remarks(text, "the first lattice vector")
     text.put_back(line)
     is_hamiltonian = not re.search(r"print\s+[^h\s]", title)
     own_spin = spin if spins == 2 else None
@@ -134,21 +200,22 @@ def _new_header(text: Text) -> _Header:
 
 
 def _geometry(text: Text) -> Geometry:
-    """A constant in angstrom, three vectors, the species, their counts, `Direct` and the atoms."""
+    """Read a constant in angstrom, three vectors, the species, their counts and the atoms."""
     constant = text.next_numbers(1, "the lattice constant").values[0]
     lattice = constant * np.array([text.next_numbers(3, "a lattice vector").values for _ in "abc"])
-    text.next_content("the species")
+    names = text.next_content("the species").split()
     counts = parse(text.next_content("the counts of atoms"), text.line)
-    atoms = int(counts.whole(slice(None), 0, MAX_DIMENSION, "count of atoms").sum())
+    each = counts.whole(slice(None), 0, MAX_DIMENSION, "count of atoms")
     text.next_content("the word Direct")
-    fractions = [text.next_numbers(3, "an atom's coordinates").values for _ in range(atoms)]
-    return Geometry(lattice, np.reshape(fractions, (-1, 3)) @ lattice)
+    fractions = [text.next_numbers(3, "an atom's coordinates").values for _ in range(each.sum())]
+    species = tuple(np.repeat(names, each).tolist()) if len(names) == len(each) else None
+    return Geometry(lattice, np.reshape(fractions, (-1, 3)) @ lattice, species=species)
 
 
 def _cell(
     header: _Header, pieces: list[tuple[int, np.ndarray]], total: int, dtype: type, comm: MPI.Comm
 ) -> Cell:
-    """The couplings of this rank's rows, from the `total` numbers that the ranks hold in pieces.
+    """Return the couplings of this rank's rows. The ranks hold the `total` numbers in `pieces`.
 
     Each block is R1 R2 R3 and a count, then the values, their columns and the n + 1 row starts.
     """

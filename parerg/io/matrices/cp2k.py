@@ -46,7 +46,7 @@ def read(file: File) -> list[Matrix]:
             text.put_back(line := text.next_content("the first entry"))
             return 4 if len(parse(line, text.line + 1).values) == 4 else 3
 
-        return [Matrix(tables.triplets(text, on_root(file.comm, width), base=1), NAME, **facts)]
+        return [Matrix(tables.triplets(text, on_root(file.comm, width), base=1)[0], NAME, **facts)]
 
 
 def _facts(file: File) -> dict[str, Any]:
@@ -63,6 +63,7 @@ def _facts(file: File) -> dict[str, Any]:
         "units": "Hartree",
         "spin_degeneracy": 1 if polarised else None,
         "spin": int(spin) if polarised else None,
+        "assumed": () if spin else ("a Kohn-Sham matrix without spin",),
         "needs_overlap": True,
         "overlap_file": file.sibling(f"KS_SPIN_{spin}", "S_SPIN_1") if spin else None,
     }

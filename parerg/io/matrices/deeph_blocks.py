@@ -1,10 +1,12 @@
-"""DeepH's two HDF5 layouts: dense blocks between pairs of atoms. Each rank reads a share."""
+"""Dense blocks between pairs of atoms, in DeepH's two HDF5 layouts and in DeePTB's.
+
+Each rank reads a share of the blocks.
+"""
 
 from __future__ import annotations
 
 import json
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -13,12 +15,16 @@ import numpy as np
 
 from parerg.errors import InputError
 from parerg.io.matrices.files import DEFLATE_RATIO
+from parerg.io.matrices.foreign_hdf5 import array, is_plain, opened
 from parerg.models.cell import MAX_SHIFT
 from parerg.models.limits import MAX_DIMENSION, check_size
 from parerg.parallel.comm import collective_errors, even_cuts, on_root, own_range
 from parerg.parallel.runtime import MPI
 
 MAX_ORBITALS = 10**4  # of an atom
+# The layouts: four arrays for all blocks, or a dataset for each, named in one of two ways.
+PACKED, NAMED, DEEPTB = "packed", "[R1, R2, R3, i, j]", "i_j_R1_R2_R3"
+_KEY = re.compile(rb"([0-9]{1,18})_([0-9]{1,18})" + 3 * rb"_(-?[0-9]{1,18})")
 
 
 @dataclass(frozen=True)
@@ -38,73 +44,61 @@ class Blocks:
         return self.shapes[:, 0] * self.shapes[:, 1]
 
 
-@contextmanager
-def _opened(path: Path) -> Iterator[h5py.File]:
-    """Not collective."""
+def layout_of(path: Path) -> str | None:
+    """Return the layout of an HDF5 file's blocks, or None if it has none. Not collective."""
     try:
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except OSError:  # HDF5 refuses if this process has the file open already, with a lock.
-            file = h5py.File(path, "r")
-        with file:
-            yield file
+        with opened(path) as file:
+            if "atom_pairs" in file:
+                return PACKED
+            first = _first_name(file)
+            if first.isdigit() and isinstance(frame := file[first], h5py.Group):
+                first = _first_name(frame)
+            return NAMED if first.startswith(b"[") else DEEPTB if _KEY.fullmatch(first) else None
     except InputError:
-        raise
-    except Exception as error:  # h5py raises many kinds for damage.
-        raise InputError(f"it is cut off or damaged ({str(error)[:80]!r})") from None
-
-
-def has_blocks(path: Path) -> bool:
-    """Whether an HDF5 file has either layout. Not collective."""
-    try:
-        with _opened(path) as file:
-            is_block = file.id.links.iterate(lambda name: (name.startswith(b"["),))[0]
-            return "atom_pairs" in file or is_block == (True,)
-    except InputError:
-        return False
+        return None
 
 
 def first_block_rows(path: Path) -> int:
-    """The orbitals of the first atom. Not collective."""
-    with _opened(path) as file:
-        if "atom_pairs" not in file:
-            return int(file[next(filter(lambda name: _pair(name)[3] == 0, _names(file)))].shape[0])
-        return int(file["chunk_shapes"][int((file["atom_pairs"][:, 3] == 0).argmax()), 0])
+    """Return the number of orbitals of the first atom. Not collective."""
+    with opened(path) as file:
+        if "atom_pairs" in file:
+            return int(file["chunk_shapes"][int((file["atom_pairs"][:, 3] == 0).argmax()), 0])
+        return int(file[min(_names(file), key=lambda name: _pair(name)[3])].shape[0])
 
 
-def read_blocks(path: Path, comm: MPI.Comm) -> Blocks:
-    """This rank's share, in double precision. Collective."""
+def read_blocks(path: Path, layout: str, comm: MPI.Comm) -> Blocks:
+    """Return this rank's share of the blocks, in double precision. Collective."""
 
-    def contents() -> list[list[bytes]] | None:
-        with _opened(path) as file:
-            names = None if "atom_pairs" in file else _names(file)
-        if names is None:
-            return None
+    def contents() -> list[list[bytes]]:
+        with opened(path) as file:
+            names = _names(file)
         cuts = even_cuts(len(names), comm.size)
         return [names[cuts[rank] : cuts[rank + 1]] for rank in range(comm.size)]
 
     with collective_errors(comm):
-        shares = contents() if comm.rank == 0 else None
+        shares = contents() if comm.rank == 0 and layout != PACKED else None
     names = comm.scatter(shares or [None] * comm.size)
-    with collective_errors(comm), _opened(path) as file:
+    with collective_errors(comm), opened(path) as file:
         pairs, shapes, start = _packed_table(file, comm) if names is None else _table(file, names)
-        shapes = shapes.astype(np.int64)
+        pairs, shapes = pairs.astype(np.int64), shapes.astype(np.int64)
+    if layout == DEEPTB:  # Its atoms count from 0 or from 1, and each has a block with itself.
+        pairs[:, 3:] -= comm.allreduce(int(pairs[:, 3:].min(initial=1)), op=MPI.MIN)
+    with collective_errors(comm):
         _check(pairs, shapes)
     count = int(shapes.prod(axis=1).sum())
     total = comm.allreduce(count)
     if not 0 < 4 * total <= DEFLATE_RATIO * on_root(comm, lambda: path.stat().st_size):
         raise InputError(f"its blocks claim {total:,} entries: none, or more than the file holds")
     check_size(1, total, comm)
-    with collective_errors(comm), _opened(path) as file:
+    with collective_errors(comm), opened(path) as file:
         if names is None:
-            values = _numbers(file, "entries", "fc")[start : start + count]
+            values = array(file, "entries", "fc", None)[start : start + count]
             if len(values) < count:
                 raise InputError("its array entries is shorter than the blocks")
         else:
             values = _values(file, names)
     is_complex = comm.allreduce(values.dtype.kind == "c", op=MPI.LOR)
-    values = values.astype(complex if is_complex else float, copy=False)
-    return Blocks(pairs.astype(np.int64), shapes, values)
+    return Blocks(pairs, shapes, values.astype(complex if is_complex else float, copy=False))
 
 
 def _check(pairs: np.ndarray, shapes: np.ndarray) -> None:
@@ -118,27 +112,11 @@ def _check(pairs: np.ndarray, shapes: np.ndarray) -> None:
         raise InputError(f"a block's shape is outside the limits of 1 to {MAX_ORBITALS:,}")
 
 
-def _is_plain(dataset: h5py.h5d.DatasetID, kinds: str) -> bool:
-    """Whether the type is one of NumPy's, bit for bit. Converting a damaged one crashes HDF5."""
-    return dataset.dtype.kind in kinds and dataset.get_type() == h5py.h5t.py_create(dataset.dtype)
-
-
-def _numbers(file: h5py.File, name: str, kinds: str, *row: int) -> h5py.Dataset:
-    """A dataset of numbers, each of whose rows has the shape `row`."""
-    dataset = file.get(name)
-    if not isinstance(dataset, h5py.Dataset):
-        raise InputError(f"it has atom_pairs, but no array {name}")
-    if not _is_plain(dataset.id, kinds) or not dataset.shape or dataset.shape[1:] != row:
-        raise InputError(f"its array {name} has the wrong shape or type")
-    if dataset.nbytes > DEFLATE_RATIO * dataset.id.get_storage_size():
-        raise InputError(f"its array {name} claims {dataset.nbytes:,} bytes, more than it holds")
-    return dataset
-
-
 def _packed_table(file: h5py.File, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarray, int]:
-    """The pairs and shapes of this rank's blocks, and where their values begin."""
-    pairs, shapes = _numbers(file, "atom_pairs", "iu", 5), _numbers(file, "chunk_shapes", "iu", 2)
-    ends = _numbers(file, "chunk_boundaries", "iu")
+    """Return the pairs and shapes of this rank's blocks, and where their values begin."""
+    pairs = array(file, "atom_pairs", "iu", None, 5)
+    shapes = array(file, "chunk_shapes", "iu", None, 2)
+    ends = array(file, "chunk_boundaries", "iu", None)
     if not len(pairs) == len(shapes) == len(ends) - 1:
         raise InputError("atom_pairs, chunk_shapes and chunk_boundaries differ in their lengths")
     first, last = own_range(len(pairs), comm)
@@ -148,21 +126,40 @@ def _packed_table(file: h5py.File, comm: MPI.Comm) -> tuple[np.ndarray, np.ndarr
     return pairs[first:last], shapes, int(ends[0])
 
 
+def _first_name(group: h5py.Group) -> bytes:
+    return (group.id.links.iterate(lambda name: (name,))[0] or (b"",))[0]
+
+
 def _names(file: h5py.File) -> list[bytes]:
-    """h5py's own iterator looks each name up by its number, which takes quadratic time."""
+    """Return the paths of the blocks. DeePTB keeps them in a group for each frame."""
     names: list[bytes] = []
-    file.id.links.iterate(names.append)
+    file.id.links.iterate(names.append)  # h5py's own iterator takes quadratic time.
+    if not names[0].isdigit():
+        return names
+    if len(names) > 1:
+        raise InputError(
+            f"it holds {len(names):,} frames, and one is solved at a time: copy that one into a "
+            f"new folder, as with h5copy -i FILE -o NEW/FILE -s {int(names[0])} -d 0"
+        )
+    frame = names.pop()
+    group = file[frame]  # It closes when nothing refers to it.
+    group.id.links.iterate(lambda name: names.append(frame + b"/" + name))
     return names
 
 
 def _pair(name: bytes) -> list[int]:
+    """Return the R1, R2, R3, i and j in a block's name. DeepH's atoms then count from 0."""
+    if key := _KEY.fullmatch(name.rpartition(b"/")[2]):
+        i, j, *shift = map(int, key.groups())
+        return [*shift, i, j]
     try:
         a, b, c, i, j = pair = json.loads(name)
         if all(type(index) is int and abs(index) < 2**62 for index in pair):
             return [a, b, c, i - 1, j - 1]
     except (ValueError, TypeError):
         pass
-    raise InputError(f"the name {name.decode(errors='replace')[:40]!r} is not [R1, R2, R3, i, j]")
+    shown = name.decode(errors="replace")[:40]
+    raise InputError(f"the name {shown!r} is not [R1, R2, R3, i, j] or i_j_R1_R2_R3")
 
 
 def _table(file: h5py.File, names: list[bytes]) -> tuple[np.ndarray, np.ndarray, int]:
@@ -175,11 +172,11 @@ def _table(file: h5py.File, names: list[bytes]) -> tuple[np.ndarray, np.ndarray,
 
 
 def _values(file: h5py.File, names: list[bytes]) -> np.ndarray:
-    """Through h5py's low-level calls, which take a fifth of the time for such small arrays."""
+    """Read the named blocks. h5py's low-level calls take a fifth of the time for small arrays."""
     blocks = [np.empty(0)]
     for name in names:
         dataset = h5py.h5d.open(file.id, name)
-        if not _is_plain(dataset, "fc"):
+        if not is_plain(dataset, "fc"):
             raise InputError(f"the block {name.decode()!r} holds no real or complex numbers")
         block = np.empty(dataset.shape, dataset.dtype)
         dataset.read(h5py.h5s.ALL, h5py.h5s.ALL, block)

@@ -1,29 +1,37 @@
-"""What lies beside DeepH's matrices: info.json, and the atoms in POSCAR or in two tables."""
+"""What lies beside the matrices of DeepH and DeePTB: info.json, and the files of the atoms."""
 
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from parerg.errors import InputError
-from parerg.io.matrices.files import naming, reading_errors
+from parerg.io.matrices.files import side_text
 from parerg.io.matrices.numbers import parse
-from parerg.models.geometry import Geometry
+from parerg.io.structures import read_structure
+from parerg.models.geometry import Geometry, symbols
 
-SIDE_FILES = ("info.json", "POSCAR", "lat.dat", "site_positions.dat")
-_MAX_BYTES = 2**28
+# The tables of the lattice vectors, the positions and the atomic numbers.
+_DEEPH = ("lat.dat", "site_positions.dat", "element.dat")
+_DEEPTB = ("cell.dat", "positions.dat", "atomic_numbers.dat")
+SIDE_FILES = ("info.json", "POSCAR", *_DEEPH, *_DEEPTB)
 
 
 def info(folder: Path) -> dict[str, Any]:
-    """`spinful`, `orthogonal` and the `electrons` of a cell, each None if it is not told."""
+    """Return what info.json tells, with None for what it does not.
+
+    The keys are `spinful`, `orthogonal`, the `electrons` of a cell, and whether DeePTB's positions
+    are `fractional`.
+    """
     path, stored = folder / "info.json", {}
     if path.is_file():
-        with naming(path):
-            try:
-                stored = dict(json.loads(_text(path)))
-            except (ValueError, TypeError, RecursionError) as error:
-                raise InputError(f"it is not a JSON object ({str(error)[:80]})") from None
+        text = side_text(path)
+        try:
+            stored = dict(json.loads(text))
+        except (ValueError, TypeError, RecursionError) as error:
+            raise InputError(f"{path}: it is not a JSON object ({str(error)[:80]})") from None
     count = stored.get("occupation")
     if count is not None and not (type(count) in (int, float) and 0 <= count < 2**53):
         raise InputError(f"{path}: occupation cannot be {count!r:.40}")
@@ -31,46 +39,37 @@ def info(folder: Path) -> dict[str, Any]:
         "spinful": stored.get("spinful", stored.get("isspinful")),
         "orthogonal": stored.get("orthogonal_basis", stored.get("isorthogonal")),
         "electrons": count or None,
+        "fractional": stored.get("pos_type") == "frac",
     }
 
 
-def geometry(folder: Path, atom: np.ndarray) -> tuple[Geometry, tuple[str, ...]]:
-    """The atoms that the orbitals belong to, and a warning if their files cannot be used."""
-    poscar, vectors, sites = (folder / name for name in SIDE_FILES[1:])
+def geometry(folder: Path, atom: np.ndarray, fractional: bool) -> Geometry:
+    """Return the atoms that the orbitals belong to, or a warning if their files cannot be used."""
+    choices = ("POSCAR",), _DEEPH, _DEEPTB
+    names = next((x for x in choices if all((folder / name).is_file() for name in x[:2])), None)
+    if names is None:
+        return Geometry(atom=atom)
     try:
-        if poscar.is_file():
-            lattice, positions = _poscar(_text(poscar).splitlines())
-        elif vectors.is_file() and sites.is_file():  # Both have a vector in each column.
-            lattice = parse(_text(vectors)).values.reshape(3, 3).T
-            positions = parse(_text(sites)).values.reshape(3, -1).T
+        if len(names) == 1:
+            found = read_structure(folder / names[0])
         else:
-            return Geometry(atom=atom), ()
-        if len(positions) == atom[-1] + 1:
-            return Geometry(lattice, positions, atom), ()
-    except (ValueError, IndexError):
+            found = _from_tables(folder, names, fractional)
+        assert found.positions is not None
+        if len(found.positions) == len(found.species or found.positions) == atom[-1] + 1:
+            return replace(found, atom=atom)
+    except ValueError:
         pass
-    named = poscar if poscar.is_file() else f"{vectors} or {sites}"
+    named = " or ".join(str(folder / name) for name in names[:2])
     warning = f"{named} does not give the matrix's atoms, so it was left aside: mend or remove it"
-    return Geometry(atom=atom), (warning,)
+    return Geometry(atom=atom, warnings=(warning,))
 
 
-def _text(path: Path) -> str:
-    with reading_errors(), path.open("rb") as stream:
-        return stream.read(_MAX_BYTES).decode("utf-8-sig", errors="replace")
-
-
-def _poscar(lines: list[str]) -> tuple[np.ndarray, np.ndarray]:
-    """The lattice vectors and the positions. A negative scale is the cell's volume."""
-
-    def vectors(rows: list[str]) -> np.ndarray:
-        return parse("\n".join(" ".join(row.split()[:3]) for row in rows)).values.reshape(-1, 3)
-
-    scale, lattice = parse(lines[1]).values, vectors(lines[2:5]).reshape(3, 3)
-    if scale[0] < 0:
-        scale = np.cbrt(-scale / abs(np.linalg.det(lattice)))
-    at = 5 if lines[5].split()[0].isdecimal() else 6  # The line of species is optional.
-    atoms = int(parse(lines[at]).values.sum())
-    at += 2 if lines[at + 1].strip()[0] in "sS" else 1  # Selective dynamics
-    positions = vectors(lines[at + 1 : at + 1 + atoms])
-    is_cartesian = lines[at].strip()[0] in "cCkK"
-    return scale * lattice, scale * (positions if is_cartesian else positions @ lattice)
+def _from_tables(folder: Path, names: tuple[str, ...], fractional: bool) -> Geometry:
+    """Read the three tables. DeepH has a vector in each column, and DeePTB one in each row."""
+    vectors, sites = (parse(side_text(folder / name)).values for name in names[:2])
+    lattice, positions = vectors.reshape(3, 3), sites.reshape(-1, 3)
+    if names == _DEEPH:
+        lattice, positions = lattice.T, sites.reshape(3, -1).T
+    elements = folder / names[2]
+    species = symbols(parse(side_text(elements)).values) if elements.is_file() else None
+    return Geometry(lattice, positions @ lattice if fractional else positions, species=species)

@@ -12,7 +12,7 @@ from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
 from parerg.io.matrices.text import Text, cut_off, deal, head_contents, head_lines
-from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
+from parerg.models.cell import MAX_SHIFT, Cell, Tiling, tiled
 from parerg.models.limits import MAX_DIMENSION, check_size
 from parerg.parallel.comm import offsets, on_root
 
@@ -31,7 +31,7 @@ def recognises(head: bytes) -> bool:
 def read(file: File, tiling: Tiling) -> list[Matrix]:
     """The supercell, in Hartree. A block that is listed in one direction gets its transpose."""
     factor, facts = spin_of(file)
-    cell = _both_ways(_cell(file).paired(file.comm))
+    cell = _cell(file).paired(file.comm).both_ways()
     cell = replace(cell, value=factor * cell.value)
     if imaginary := file.sibling("hamreal", "hamimag"):
         with naming(imaginary):
@@ -41,15 +41,6 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
                 )
     files = (imaginary,) if imaginary else ()
     return [Matrix(tiled(cell, tiling, file.comm), NAME, files=files, cell=cell, **facts)]
-
-
-def _both_ways(cell: Cell) -> Cell:
-    """Add the missing directions. Only an atom's blocks with itself and its images have both."""
-    reverse = cell.reversed()
-    own, partner = labels(cell, reverse)
-    listed = np.zeros(2 * len(own), bool)
-    listed[own] = True
-    return Cell.joined(cell.orbitals, [cell, reverse.select(~listed[partner])])
 
 
 def _cell(file: File) -> Cell:

@@ -6,6 +6,7 @@ import bz2
 import gzip
 import lzma
 import os
+import re
 import stat
 import tempfile
 import zipfile
@@ -25,6 +26,7 @@ COMPRESSORS: dict[str, Any] = {".gz": gzip, ".bz2": bz2, ".xz": lzma}
 _MAGIC = {".gz": b"\x1f\x8b\x08", ".bz2": b"BZh", ".xz": b"\xfd7zXZ\0"}
 HEAD_BYTES = 2**16
 BLOCK_BYTES = 2**22
+SIDE_BYTES = 2**28
 # Deflate cannot shrink data further than this. The others can, and are held to our limit.
 DEFLATE_RATIO = 1032
 MAX_RATIO = 10_000
@@ -53,6 +55,12 @@ def naming(path: str | os.PathLike[str]) -> Iterator[None]:
         if str(error).startswith(f"{path} is "):
             raise
         raise InputError(f"{path}: {error}") from None
+
+
+def side_text(path: Path) -> str:
+    """Return the text of a small file that lies beside a matrix. Not collective."""
+    with naming(path), reading_errors(), path.open("rb") as stream:
+        return stream.read(SIDE_BYTES).decode("utf-8-sig", errors="replace")
 
 
 @dataclass(frozen=True)
@@ -153,6 +161,25 @@ class File:
             with collective_errors(self.comm):  # The call inside is collective over the node alone.
                 path = stack.enter_context(self.unpacked(node))
             yield path
+
+    def setting(self, pattern: str, *names: str) -> tuple[Path, str] | None:
+        """Look for a line of the program's input, in the files of these names beside this one.
+
+        Return the first file with a line that begins with `pattern`, and that pattern's group.
+        """
+
+        def search() -> tuple[Path, str] | None:
+            for path in filter(os.path.isfile, map(self.path.with_name, names)):
+                if found := re.search(rf"(?im)^[ \t]*{pattern}", side_text(path)):
+                    return path, found[1]
+            return None
+
+        return on_root(self.comm, search)
+
+    def beside(self, *names: str) -> list[Path]:
+        """Return the files in this one's folder that have these names, compressed or not."""
+        paths = [self.path.with_name(name + end) for name in names for end in ("", *COMPRESSORS)]
+        return on_root(self.comm, lambda: list(filter(os.path.lexists, paths)))
 
     def sibling(self, ours: str, theirs: str) -> Path | None:
         """The file, compressed or not, whose name has `theirs` for the last `ours` in this one."""

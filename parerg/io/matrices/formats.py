@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from types import ModuleType
 
@@ -12,6 +13,7 @@ import numpy as np
 from parerg.errors import InputError
 from parerg.io.matrices import (
     abacus,
+    aims,
     cp2k,
     deeph,
     dftb_sparse,
@@ -26,6 +28,7 @@ from parerg.io.matrices import (
     pexsi_binary,
     pexsi_text,
     siesta,
+    siesta_nc,
     tables,
     wannier,
     wannier_tb,
@@ -43,11 +46,13 @@ from parerg.parallel.runtime import MPI
 
 # Each has NAME, `recognises(head)` and `read(file)`. The surest signs come first.
 _READERS: tuple[ModuleType, ...] = (
-    *(native, npz, npy, matlab, petsc, elsi, cp2k, siesta, pexsi_binary),
-    *(market, abacus, dftb_square, wannier_tb, pexsi_text, dftb_sparse, wannier, tables),
+    *(native, npz, npy, matlab, petsc, elsi, cp2k, siesta, abacus, pexsi_binary),
+    *(market, aims, dftb_square, wannier_tb, pexsi_text, dftb_sparse, wannier, tables),
 )
 # These hold a periodic cell, and have `read(file, tiling)`.
-_CELL_READERS = (siesta, dftb_sparse, wannier, wannier_tb, abacus, deeph)
+_CELL_READERS = (siesta, dftb_sparse, wannier, wannier_tb, abacus, deeph, siesta_nc, aims)
+# These share HDF5's signature with parerg's own file, and have `holds(path)` for `recognises`.
+_HDF5_READERS = (siesta_nc, deeph)
 
 WRITERS: dict[str, Callable[[Path, Matrix], None]] = {
     "mtx": market.write,
@@ -72,12 +77,14 @@ _SUFFIXES = {
 def read_matrices(
     path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None, *, overlap: bool = True
 ) -> list[Matrix]:
-    """The matrices in a file, or in a folder of DeepH or ABACUS: one, or one a channel. Collective.
+    """Return the matrices in a file or a program's folder: one, or one for each channel.
 
     The format is recognised from the content. A file that holds a periodic cell gives the
     supercell of `tiling`, by default one periodic cell. Each matrix is square and finite, and is
     complex only if it must be. Whether it is Hermitian is left to the solver. With `overlap`, the
-    S that a program has put beside its H is read too.
+    S that a program has put beside its H is read too. Collective.
+
+    Example: `up, down = read_matrices("OUT.ABACUS", comm, Tiling((4, 4, 1)))`.
     """
     if not os.fspath(path):
         raise InputError("the name of a matrix file is empty")
@@ -93,21 +100,34 @@ def read_matrices(
 
 
 def _files_of(path: PathLike) -> list[PathLike]:
-    """The file itself, or the Hamiltonians in a folder."""
+    """Return the file itself, or the Hamiltonians in a folder."""
     if not os.path.isdir(path):
         return [path]
+    found = hamiltonians_in(Path(path))
+    if not found:
+        raise InputError(
+            "it is a folder, with no Hamiltonian of DeepH, DeePTB, ABACUS or FHI-aims: name a "
+            "matrix file"
+        )
+    # Two files that differ only in a digit, or in up and dn, are the spins.
+    names = set(map(_plain_name, found))
+    if len({re.sub(r"[0-9]|up|dn", "", name) for name in names}) > 1 or len(names) < len(found):
+        raise InputError(f"it holds {' and '.join(file.name for file in found)}: name one")
+    return list(found)
+
+
+def hamiltonians_in(folder: Path) -> list[Path]:
+    """Return the files that have a program's name for H, with spin up first. Not collective."""
     with reading_errors():
-        files = sorted(Path(path).iterdir())
-    for reader in (deeph, abacus):
-        names = {f: f.stem if f.suffix in COMPRESSORS else f.name for f in files}
-        found = [file for file, name in names.items() if reader.IN_FOLDER.fullmatch(name)]
-        # Two files of ABACUS that differ in one digit are its spins.
-        kinds = {re.sub(r"[0-9]", "", names[file]) for file in found}
-        if len(kinds) > 1 or len({names[file] for file in found}) < len(found):
-            raise InputError(f"it holds {' and '.join(file.name for file in found)}: name one")
-        if found:
-            return list(found)
-    raise InputError("it is a folder, with no Hamiltonian of DeepH or ABACUS: name a matrix file")
+        files = sorted(folder.iterdir(), key=lambda file: ("_dn" in file.name, file.name))
+    for reader in (deeph, abacus, aims):
+        if found := [file for file in files if reader.IN_FOLDER.fullmatch(_plain_name(file))]:
+            return found
+    return []
+
+
+def _plain_name(file: Path) -> str:
+    return file.stem if file.suffix in COMPRESSORS else file.name
 
 
 def _read(path: PathLike, comm: MPI.Comm, tiling: Tiling | None) -> list[Matrix]:
@@ -132,12 +152,22 @@ def _read(path: PathLike, comm: MPI.Comm, tiling: Tiling | None) -> list[Matrix]
 
 
 def _reader(file: File) -> ModuleType:
+    """Return the module for the file's format. Only bare numbers are told apart by their name."""
     reader = next((reader for reader in _READERS if reader.recognises(file.head)), None)
+    if reader in (None, tables) and aims.is_named(file):
+        return aims
     if reader is None:
         raise InputError(_unknown(file.head))
     if reader is tables and cp2k.is_named(file):
         return cp2k
-    return deeph if deeph.holds(file) else reader
+    if reader is not native or b"parerg" in file.head:
+        return reader
+
+    def look() -> list[bool]:
+        with file.unpacked(MPI.COMM_SELF) as path:
+            return [other.holds(path) for other in _HDF5_READERS]
+
+    return next(compress(_HDF5_READERS, on_root(file.comm, look)), native)
 
 
 def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> Matrix:
@@ -197,13 +227,15 @@ def _unknown(head: bytes) -> str:
         return "it is a Git LFS pointer; fetch the file with git lfs pull"
     if head.startswith(b"\x28\xb5\x2f\xfd"):
         return "it is compressed with zstd; decompress it, or use gzip, bzip2 or xz"
+    if head.startswith((b"CDF\x01", b"CDF\x02", b"CDF\x05")):
+        return "it is a netCDF-3 file; SIESTA writes H to a netCDF-4 file with CDF.Save true"
     if head[257:262] == b"ustar":
         return "it is a tar archive; extract the matrix first"
     lines = head_lines(head)
     first = next(((k, line) for k, line in enumerate(map(content, lines), 1) if line), None)
     if first is None:
         return "it is empty, or begins with nothing but blanks and comments"
-    known = ", ".join(reader.NAME for reader in (deeph, *_READERS))
+    known = ", ".join(reader.NAME for reader in (*_HDF5_READERS, *_READERS))
     clue = (
         f" (line {first[0]} is {first[1][:40]!r})"
         if first[1][:40].replace("\t", " ").isprintable()

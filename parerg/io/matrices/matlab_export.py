@@ -64,7 +64,8 @@ def chosen(found: dict[str, Any]) -> dict[str, Any]:
 def entries(name: str, A: Any) -> dict[str, np.ndarray]:
     """The size and pages of A, and the page, row, column and value of each entry, page by page."""
     if sparse.issparse(A):
-        A.check_format(full_check=True)
+        if A.format != "coo":  # SciPy 1.15 and 1.16 return COO, which checks itself.
+            A.check_format(full_check=True)
         A = A.tocoo()
         page, row, column, value = np.zeros(A.nnz, int), A.row, A.col, A.data
     else:

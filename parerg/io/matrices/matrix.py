@@ -31,8 +31,9 @@ class Matrix:
     `electrons` counts both spins and, in a supercell, all cells. `spin_degeneracy` is 1 where the
     file resolves spin, and `spin` is 1 or 2 for one of two collinear spins. `files` are all that
     were read. A periodic file also gives this rank's share of the couplings in `cell` and
-    `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, `overlap_file` where
-    the program has put S, and `warnings` what looks wrong or had to be assumed.
+    `overlap_cell`. `needs_overlap` says that the basis is not orthonormal, and `overlap_file` is
+    where the program has put S. `assumed` has a phrase for each convention that the file does not
+    tell and that was taken to be the usual one. `warnings` are for what may well be wrong.
     """
 
     rows: Rows
@@ -50,6 +51,7 @@ class Matrix:
     overlap_file: Path | None = None
     warnings: tuple[str, ...] = ()
     recorded: Recorded | None = None
+    assumed: tuple[str, ...] = ()
 
     def notes(self) -> dict[str, Any]:
         """Return the known facts that parerg's own files keep beside the entries, as JSON."""

@@ -19,13 +19,14 @@ from parerg.errors import InputError
 from parerg.io.matrices.binary import words
 from parerg.io.matrices.child import arrays_from
 from parerg.io.matrices.files import File, reading_errors
-from parerg.io.matrices.matrix import Matrix
+from parerg.io.matrices.matrix import Matrix, Recorded
 from parerg.models.cell import Cell, Tiling, tiled
-from parerg.models.geometry import Geometry
+from parerg.models.geometry import Geometry, alternating_spins
 from parerg.parallel.comm import collective_errors
 from parerg.parallel.runtime import MPI
 
 NAME = "SIESTA HSX or TSHS"
+RYDBERG = 13.605693122994  # in eV (CODATA 2018)
 # The record that ends with the Fermi level, the electron count and the temperature.
 _COUNT_RECORD = {"HSX": 3, "TSHS": 6}
 # The record of flags, such as that for double precision or for a run at Gamma alone.
@@ -49,14 +50,14 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
                 _check_sizes(file.head, kind, path.stat().st_size)
                 with reading_errors(), path.open("rb") as stream:
                     ends = list(_record_ends(stream))
-                    electrons = _electrons(stream, ends, kind, file.head)
+                    electrons, recorded = _settings(stream, ends, kind, file.head)
                 with _portable(path, ends, kind) as readable:
                     arrays = _through_sisl(readable, kind)
             names = [name.removesuffix("_value") for name in arrays if name.endswith("_value")]
             types = {name: arrays[f"{name}_value"].dtype for name in names}
-            geometry = Geometry(*(arrays.get(name) for name in ("lattice", "positions", "atom")))
-            facts = types, int(arrays["orbitals"]), bool(arrays["spin"]), electrons, geometry
-    types, orbitals, spin, electrons, geometry = comm.bcast(facts)
+            orbitals, spin = int(arrays["orbitals"]), bool(arrays["spin"])
+            facts = types, orbitals, spin, electrons, recorded, geometry_of(arrays)
+    types, orbitals, spin, electrons, recorded, geometry = comm.bcast(facts)
 
     def cell(name: str) -> Cell:
         parts = [f"{name}_{part}" for part in ("shift", "row", "column", "value")]
@@ -78,9 +79,29 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
             cell=H,
             overlap_cell=overlap,
             spin=number if len(cells) == 2 else None,
+            recorded=recorded,
         )
         for number, H in enumerate(cells, 1)
     ]
+
+
+def geometry_of(arrays: dict[str, np.ndarray]) -> Geometry:
+    """Return the atoms among the arrays that `sisl_export` gives."""
+    species = tuple(arrays["species"].tolist()) if "species" in arrays else None
+    spinors = arrays["spin"] and "H1_value" not in arrays
+    lattice, positions, atom = (arrays.get(name) for name in ("lattice", "positions", "atom"))
+    spin = alternating_spins(int(arrays["orbitals"])) if spinors else None
+    return Geometry(lattice, positions, atom, species, spin)
+
+
+def recorded_run(cells: np.ndarray, displacement: np.ndarray, temperature: float) -> Recorded:
+    """Return the mesh of SIESTA's block kgrid_Monkhorst_Pack, if it is diagonal, and kT in eV."""
+    kT = RYDBERG * temperature if 0 < temperature < 1 else None
+    lengths = np.diagonal(cells)
+    if (cells != np.diag(lengths)).any() or lengths.min() < 1 or not (abs(displacement) < 9).all():
+        return Recorded(kT=kT)
+    shift = tuple(displacement.tolist()) if displacement.any() else None
+    return Recorded(tuple(lengths.tolist()), shift, kT)
 
 
 def _kind(head: bytes) -> str | None:
@@ -108,20 +129,35 @@ def _check_sizes(head: bytes, kind: str, length: int) -> None:
             )
 
 
-def _electrons(stream: io.BufferedReader, ends: list[int], kind: str, head: bytes) -> float | None:
-    """The count, which sisl does not pass on. `ends` are those of the file's records."""
-    _, orbitals, _, spins, _, _, _, gamma = words(head, "<i4", 8)
-    versioned = head[0] == 4
+def _settings(
+    stream: io.BufferedReader, ends: list[int], kind: str, head: bytes
+) -> tuple[float | None, Recorded | None]:
+    """Return the electron count, the mesh and the temperature, which sisl does not pass on.
+
+    `ends` are the ends of the file's records.
+    """
+
+    def tail(record: int, length: int) -> bytes:
+        stream.seek(ends[record] - length)
+        return stream.read(length)
+
+    first = words(head, "<i4", 14)
+    version, orbitals, spins, gamma = first[1] * (first[0] == 4), first[1], first[3], first[7]
     # SIESTA 4's HSX has three records of sizes, or four with k-points, and then one for each
     # orbital's columns, H of each spin, and S. The next holds the count and the temperature.
-    record = _COUNT_RECORD[kind] if versioned else 3 + (not gamma) + orbitals * (2 + spins)
+    record = _COUNT_RECORD[kind] if version else 3 + (not gamma) + orbitals * (2 + spins)
     if record >= len(ends) or (length := ends[record] - ends[record - 1] - 8) < 16:
-        return None
-    stream.seek(ends[record] - 24)
-    fermi_level, count, _ = np.frombuffer(stream.read(24), "<f8").tolist()
-    # In a file that sisl wrote, the Fermi level is 0 and the count is a placeholder.
-    is_known = fermi_level != 0 if versioned else length == 16
-    return round(count, 9) if is_known and 0 < count < 2**31 else None
+        return None, None
+    fermi_level, count, temperature = np.frombuffer(tail(record, 24), "<f8").tolist()
+    # In a file that sisl wrote, the Fermi level is 0 and the rest are placeholders.
+    if not ((fermi_level != 0 if version else length == 16) and 0 < count < 2**31):
+        return None, None
+    # Nine integers and three reals give the mesh. HSX has them from version 2, after the species.
+    record, mesh = 5 if kind == "TSHS" else 6 + first[10] if version > 1 else len(ends), bytes(60)
+    if record < len(ends) and ends[record] - ends[record - 1] - 8 == len(mesh):
+        mesh = tail(record, len(mesh))
+    cells, displacement = np.frombuffer(mesh[:36], "<i4"), np.frombuffer(mesh[36:], "<f8")
+    return round(count, 9), recorded_run(cells.reshape(3, 3), displacement, temperature)
 
 
 @contextmanager

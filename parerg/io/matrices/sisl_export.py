@@ -13,23 +13,35 @@ from scipy import sparse
 
 
 def read(kind: str, path: str) -> dict[str, np.ndarray]:
-    """The `couplings` in a file."""
+    """Return the `couplings` and `atoms` in a file."""
     from sisl.io.siesta import hsxSileSiesta, tshsSileSiesta
 
     file = (hsxSileSiesta if kind == "HSX" else tshsSileSiesta)(path)
     H = file.read_hamiltonian()
+    if H.spin.is_nambu:
+        raise ValueError("a superconducting (Nambu) Hamiltonian is read only as a sisl object")
     H.shift(file.read_fermi_level() or 0.0)  # sisl has subtracted E_F S.
     arrays = couplings(H)
     if kind != "HSX" or file.version > 0:  # Else sisl can only guess where the atoms are.
-        atom = np.repeat(H.geometry.o2a(np.arange(H.no)), len(H) // H.no)
-        arrays |= {"lattice": H.geometry.cell, "positions": H.geometry.xyz, "atom": atom}
+        arrays |= atoms(H)
+    if kind == "TSHS":  # It does not name the species, and sisl makes some up.
+        del arrays["species"]
     return arrays
 
 
+def atoms(H: Any) -> dict[str, np.ndarray]:
+    """Return the lattice, positions and species of a sisl Hamiltonian, and each row's atom."""
+    geometry = H.geometry
+    return {
+        "lattice": geometry.cell,
+        "positions": geometry.xyz,
+        "atom": np.repeat(geometry.o2a(np.arange(H.no)), len(H) // H.no),
+        "species": np.array([atom.tag for atom in geometry.atoms.atom])[geometry.atoms.species],
+    }
+
+
 def couplings(H: Any) -> dict[str, np.ndarray]:
-    """The arrays of a `Cell` for each spin of a sisl Hamiltonian, and for its S."""
-    if H.spin.is_nambu:
-        raise ValueError("a superconducting (Nambu) Hamiltonian has no Fermi level to fill up to")
+    """Return the arrays of a `Cell` for each spin of a sisl Hamiltonian, and for its S."""
     spins = [{"spin": 0}, {"spin": 1}] if H.spin.is_polarized else [{}]
     # At Gamma, "sc:" gives the blocks of all neighbouring cells side by side, with no phases.
     matrices = {f"H{k}": H.Hk(format="sc:csr", **spin) for k, spin in enumerate(spins)}

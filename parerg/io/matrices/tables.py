@@ -101,7 +101,8 @@ def read(file: File) -> list[Matrix]:
     with Text(file, layout.respell) as text:
         width = on_root(file.comm, lambda: _width(text, layout))
         if width in (3, 4) and not _is_small_square(layout, width):
-            return [Matrix(triplets(text, width, base=None), "triplet text")]
+            rows, base = triplets(text, width, base=None)
+            return [Matrix(rows, "triplet text", assumed=("indices from 1",) * base)]
         return [Matrix(_dense(text, width, 2 if layout.is_complex else 1), "dense text")]
 
 
@@ -155,9 +156,10 @@ def _dense(text: Text, width: int, parts: int) -> Rows:
     return entries.assemble(text.comm)
 
 
-def triplets(text: Text, width: int, base: int | None) -> Rows:
-    """The rest of a file as `row column value`, with an imaginary part if `width` is 4.
+def triplets(text: Text, width: int, base: int | None) -> tuple[Rows, int]:
+    """Read the rest of a file as `row column value`, and return the matrix and its first index.
 
+    A `width` of 4 adds an imaginary part.
     Without a `base`, indices count from 0 if there is a 0, and otherwise from 1. The largest gives
     the dimension. Repeated entries add, and one triangle alone is taken as Hermitian.
     """
@@ -176,7 +178,7 @@ def triplets(text: Text, width: int, base: int | None) -> Rows:
             "its first line may be an entry or the sizes, and it has no %%MatrixMarket banner: "
             "add the banner, or move that entry"
         )
-    return assembled(pieces, low, high, text.count // width, comm)
+    return assembled(pieces, low, high, text.count // width, comm), low
 
 
 def assembled(

@@ -125,7 +125,7 @@ class Text:
 
     def parsed(self) -> Iterator[Numbers]:
         """The rest of the file, for a layout that can only be followed in order."""
-        for text, line in self._pieces(whole_lines=True):
+        for text, line in self.pieces(whole_lines=True):
             numbers = replace(parse(text, line), start=self.count)
             self.count += len(numbers.values)
             yield numbers
@@ -136,7 +136,7 @@ class Text:
         There may be `most` numbers in all. `check` judges the lines of a piece; without it, line
         breaks mean nothing.
         """
-        for piece in deal(self.comm, self._pieces(whole_lines=check is not None)):
+        for piece in deal(self.comm, self.pieces(whole_lines=check is not None)):
             with collective_errors(self.comm):
                 numbers = parse(self._respell(piece[0]), piece[1]) if piece else parse("")
             counts = self.comm.allgather(len(numbers.values))
@@ -161,8 +161,11 @@ class Text:
         """Refuse a header whose `claim` takes more numbers than the file has room for."""
         self.file.require(2 * numbers - 1, claim)
 
-    def _pieces(self, whole_lines: bool) -> Iterator[tuple[str, int]]:
-        """Pieces and their first lines. Each ends with a line or, if that is allowed, a word."""
+    def pieces(self, whole_lines: bool) -> Iterator[tuple[str, int]]:
+        """Yield the rest of the text in pieces, each with the number of its first line.
+
+        A piece ends with a line or, unless `whole_lines` are asked for, with a word.
+        """
         size = min(PIECE, ROUND // self.comm.size)
         carried, self._returned = self._returned, ""
         while text := carried + self._read(self._stream.read, size):

@@ -1,5 +1,6 @@
 """Wannier90's hr.dat with its wsvec.dat, and WannierTools' dense and sparse variants."""
 
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,13 +12,18 @@ from parerg.io.matrices.files import File, naming
 from parerg.io.matrices.matrix import Matrix
 from parerg.io.matrices.numbers import Numbers, at_line, numbers_in, parse
 from parerg.io.matrices.text import Text, as_values, content, deal, head_lines
+from parerg.io.structures import win_lattice
 from parerg.models.cell import MAX_SHIFT, Cell, Tiling, labels, tiled
+from parerg.models.geometry import Geometry
 from parerg.models.limits import MAX_DIMENSION, MAX_ENTRIES, check_size
 from parerg.parallel.comm import collective_errors, on_root
 
 NAME = "Wannier90 hr.dat"
 _MAX_IMAGES = 1000
 MAX_VECTORS = 10**7
+_EQUALS = r"[ \t=:]+"
+# With this in the title of wsvec.dat, Wannier90 has shared out the hoppings in hr.dat itself.
+_ALREADY_SPREAD = re.compile(rf"write_ndegen_applied{_EQUALS}\.?t", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -47,12 +53,29 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
 
 
 def supercell_of(cell: Cell, file: File, ending: str, name: str, tiling: Tiling) -> Matrix:
-    """The tiled cell, after the wsvec file whose name has `wsvec.` in place of `ending`."""
-    if wsvec := file.sibling(ending, "wsvec."):
-        with naming(wsvec):
-            cell, name = _spread(cell, File.at(wsvec, file.comm)), f"{name} with wsvec"
-    rows = tiled(cell, tiling, file.comm)
-    return Matrix(rows, name, units="eV", files=(wsvec,) if wsvec else (), cell=cell)
+    """Return the tiled cell, with what the run's wsvec.dat and input add to it.
+
+    Their names have `wsvec.` in place of the file's `ending`, or end in `.win`.
+    """
+    files = []
+    if path := file.sibling(ending, "wsvec."):
+        files.append(path)
+        with naming(path):
+            wsvec = File.at(path, file.comm)
+            if not _ALREADY_SPREAD.search(head_lines(wsvec.head)[0]):
+                cell, name = _spread(cell, wsvec), f"{name} with wsvec"
+    H = Matrix(tiled(cell, tiling, file.comm), name, units="eV", files=tuple(files), cell=cell)
+    win = file.path.name.rpartition(f"_{ending}")[0] + ".win"
+    told = file.setting(rf"num_wann{_EQUALS}([0-9]{{1,9}})", win)
+    if not told or int(told[1]) != cell.orbitals:  # There is no input, or it is another run's.
+        return replace(H, assumed=("no spinors",))
+    spinors = file.setting(rf"spinors{_EQUALS}\.?(t)", win)
+    return replace(
+        H,
+        spin_degeneracy=1 if spinors else None,
+        geometry=Geometry(on_root(file.comm, lambda: win_lattice(told[0]))),
+        files=(*files, told[0]),
+    )
 
 
 def skip_title(text: Text, following: str) -> None:

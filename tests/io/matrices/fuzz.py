@@ -16,6 +16,7 @@ import time
 import traceback
 import warnings
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from unittest import mock
 
@@ -33,6 +34,8 @@ from tests.io.matrices.samples import ALL, general, hermitian
 
 G, H = general(3, is_complex=True), hermitian(4)
 BLOCKS = samples.in_three_cells(hermitian(2))
+CELLS = samples.in_three_cells(H)
+AIMS = samples.aims(CELLS)
 WORDS = [
     *["0", "1", "2", "3", "5", "7", "-1", "-0", "0.5", "1e308", "1e-400", "65536", "2147483647"],
     *["2147483648", "4294967297", "1e18", "-1e19", "nan", "1,5", "1.5-103", "1D2", "1.0001.000"],
@@ -74,7 +77,11 @@ SEEDS = {
         *(samples.triplets(A, base=base) for A in (G, H) for base in (0, 1)),
     ],
     "cp2k": [write(A) for write in (samples.cp2k_text, samples.cp2k_binary) for A in (G, H)],
-    "deeph": [samples.deeph(samples.in_three_cells(H), (1, 1, 1, 1), packed) for packed in (0, 1)],
+    "deeph": [samples.deeph(CELLS, (1, 1, 1, 1), packed) for packed in (0, 1)],
+    "deeptb": [samples.deeptb(CELLS, (1, 1, 1, 1), one_way=one_way) for one_way in (0, 1)],
+    "siesta-nc": [samples.siesta_nc([CELLS] * count, CELLS, (3, 1)) for count in (1, 2, 8)],
+    "aims-indices": AIMS[:1],
+    "aims-values": AIMS[1:],
     "siesta": [
         samples.records([1], [1] * 5, *[[1] * 6] * 6),
         samples.records([2], [1], [1] * 7, [1] * 8),
@@ -128,7 +135,9 @@ def mutated_dataset(content, rng):
     """Change an array of an HDF5 file. Damage to the file's structure can crash that library."""
     stream = io.BytesIO(content)
     with h5py.File(stream, "r+") as file:
-        name = rng.choice(sorted(file) or ["entries"])
+        names = []
+        file.visit(names.append)
+        name = rng.choice([x for x in names if isinstance(file[x], h5py.Dataset)] or ["entries"])
         array = np.array(file.pop(name, np.ones(1)))
         if (choice := rng.random()) < 0.6 and array.size:
             array.flat[rng.randrange(array.size)] = rng.choice(INTEGERS)
@@ -136,14 +145,14 @@ def mutated_dataset(content, rng):
             array = rng.choice([array.ravel(), array.T, array[:-1], array > 0, array[None]])
         else:
             name = mutated_words(name, rng).replace("\0", "").strip("./") or "x"
-        if name not in file:
+        with suppress(OSError, ValueError, TypeError):  # The name may be taken, or be no path.
             file[name] = array
     return stream.getvalue()
 
 
 def mutant(parser, rng):
     content = rng.choice(SEEDS[parser])
-    if parser == "deeph":
+    if parser in ("deeph", "deeptb", "siesta-nc"):
         for _ in range(rng.choice([1, 1, 2, 3])):
             content = mutated_dataset(content, rng)
         return content[: rng.randrange(len(content))] if rng.random() < 0.1 else content
@@ -186,15 +195,21 @@ def outcome(path, comm, piece, tiling):
 def check(parser, seed, folder, comm):
     """Read a mutant in pieces on all ranks, and at once on one. Tell whether it was accepted."""
     rng = random.Random(f"{parser} {seed}")
-    path = folder / "a_hr.dat"
     content = mutant(parser, rng)
+    files = {  # The first is the one that is named.
+        "wsvec": {"a_hr.dat": SEEDS["hr"][0].encode(), "a_wsvec.dat": content},
+        "aims-indices": {"rs_hamiltonian.out": AIMS[1].encode(), "rs_indices.out": content},
+        "aims-values": {"rs_hamiltonian.out": content, "rs_indices.out": AIMS[0].encode()},
+    }.get(parser, {"a_hr.dat": content})
+    path = folder / next(iter(files))
     comm.barrier()
     if comm.rank == 0:
-        path.write_bytes(SEEDS["hr"][0].encode() if parser == "wsvec" else content)
-        if parser == "wsvec":
-            (folder / "a_wsvec.dat").write_bytes(content)
+        for name, data in files.items():
+            (folder / name).write_bytes(data)
     comm.barrier()
-    is_cell = parser in ("hr", "wsvec", "dftb-sparse", "tb", "abacus", "deeph")
+    is_cell = parser.startswith(
+        ("hr", "wsvec", "dftb-sparse", "tb", "abacus", "deep", "siesta-nc", "aims")
+    )
     tiling = Tiling((3, 1, 2), (True, True, False), 0.5) if is_cell else None
     divided = outcome(path, comm, rng.randrange(20, 200), tiling)
     if comm.size > 1 or isinstance(SEEDS[parser][0], str):

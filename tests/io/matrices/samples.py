@@ -215,16 +215,74 @@ def mat(**variables):
     return stream.getvalue()
 
 
-def deeph(blocks, sizes, packed, dtype=None):
+def _atom_blocks(blocks, sizes, dtype):
     """`blocks` maps a lattice vector to its matrix, and `sizes` are the atoms' orbitals."""
     spans = [slice(a, b) for a, b in itertools.pairwise(np.cumsum([0, *sizes]))]
-    parts = {
+    return {
         (*R, i, j): np.asarray(block[spans[i], spans[j]], dtype)
         for R, block in blocks.items()
         for i, j in np.ndindex(len(sizes), len(sizes))
         if block[spans[i], spans[j]].any()
     }
+
+
+def hdf5(arrays):
     stream = io.BytesIO()
+    with h5py.File(stream, "w") as file:
+        file.update(arrays)
+    return stream.getvalue()
+
+
+def deeptb(blocks, sizes, base=0, one_way=False, frames="0"):
+    parts = _atom_blocks(blocks, sizes, "F" if np.iscomplexobj(blocks[0, 0, 0]) else "f")
+    return hdf5(
+        {
+            f"{frame}/{i + base}_{j + base}_{a}_{b}_{c}": part
+            for (a, b, c, i, j), part in parts.items()
+            for frame in frames
+            if not one_way or (i, a) <= (j, 0)
+        }
+    )
+
+
+def siesta_nc(components, S, sizes):
+    """Each of the `components` of H, in Ry, maps a lattice vector to its matrix, as S does."""
+    n = sum(sizes)
+    *H, overlap = (np.hstack([A[R] for R in S]) for A in (*components, S))
+    row, column = np.nonzero(abs(overlap) + abs(np.array(H)).sum(axis=0))
+    sparse = {"n_col": np.bincount(row, minlength=n), "list_col": column + 1, "isc_off": list(S)}
+    sparse |= {"H": np.array(H)[:, row, column], "S": overlap[row, column]}
+    settings = {"BZ": np.diag([4, 1, 1]), "BZ_displ": [0.5, 0, 0], "ElectronicTemperature": [0.01]}
+    return hdf5(
+        {f"SPARSE/{name}": array for name, array in sparse.items()}
+        | {f"SETTINGS/{name}": array for name, array in settings.items()}
+        | {"Ef": [-0.3], "Qtot": [4.0], "cell": 9 * np.eye(3), "lasto": np.cumsum(sizes)}
+        | {"xa": np.outer(range(len(sizes)), [2.0, 0, 0])}
+    )
+
+
+def aims(*matrices):
+    """rs_indices.out, and the values of each matrix. The orbital of a row is the one in cell R."""
+    cells, n = list(matrices[0]), len(matrices[0][0, 0, 0])
+    stacks = [np.vstack([np.tril(A[R]) for R in cells] + [np.zeros((n, n))]) for A in matrices]
+    C = sparse.csr_matrix(abs(np.array(stacks)).sum(axis=0))
+    filled = np.diff(C.indptr) > 0
+    sections = {
+        "cell_index": [*-np.array(cells), [999999999] * 3],
+        "index_hamiltonian(1,:,:)": np.where(filled, C.indptr[:-1] + 1, 0).reshape(-1, n),
+        "index_hamiltonian(2,:,:)": np.where(filled, C.indptr[1:], -1).reshape(-1, n),
+        "column_index_hamiltonian": np.append(C.indices + 1, 0)[:, None],
+    }
+    lines = [f"n_hamiltonian_matrix_size: {C.nnz + 1}", f"n_cells_in_hamiltonian: {len(cells) + 1}"]
+    lines.append(f"n_basis: {n}")
+    for title, rows in sections.items():
+        lines += [title, *("".join(f"{x:11}" for x in row) for row in rows)]
+    values = ("".join(f"{x:24.16E}\n" for x in (*A[C.nonzero()], 0)) for A in stacks)
+    return "\n".join(lines) + "\n", *values
+
+
+def deeph(blocks, sizes, packed, dtype=None):
+    parts, stream = _atom_blocks(blocks, sizes, dtype), io.BytesIO()
     with h5py.File(stream, "w") as file:
         if packed:
             file["atom_pairs"] = list(parts)

@@ -93,6 +93,27 @@ def test_wsvec_beside_the_file_shares_out_the_hoppings(put, comm):
     assert (found.files, found.units) == ((path, wsvec), "eV")
 
 
+def test_wsvec_is_not_applied_twice(put, comm):
+    wsvec = samples.wsvec({(0, 0, 0): T}, lambda R, m, n: [(1, 0, 0)])
+    put(wsvec.replace("\n", "  write_ndegen_applied=.true.\n", 1), "a_wsvec.dat")
+    found = read_matrix(put(samples.hr(BLOCKS), "a_hr.dat"), comm, RING)
+    assert_array_equal(whole(found.rows), ring(BLOCKS))
+
+
+def test_the_input_of_wannier90_tells_the_spinors_and_the_lattice(put, comm):
+    path = put(samples.hr(BLOCKS), "a_hr.dat")
+    cell = "begin unit_cell_cart\n2 0 0\n1 3 0\n0 0 9\nend unit_cell_cart\n"
+    for lines, degeneracy, assumed in (
+        ("num_wann = 3\nspinors = .true.", None, ("no spinors",)),  # It is of another run.
+        ("num_wann 2\n! spinors = .true.", None, ()),
+        ("NUM_WANN : 2\n  spinors=T", 1, ()),
+    ):
+        put(cell + lines, "a.win")
+        found = read_matrix(path, comm)
+        assert (found.spin_degeneracy, found.assumed) == (degeneracy, assumed)
+    assert found.geometry.lattice[1].tolist() == [1, 3, 0]
+
+
 def test_a_faulty_wsvec_is_named(put, refusal):
     good = samples.wsvec(BLOCKS)
     for content, cause in (
@@ -124,6 +145,14 @@ def test_dftb_periodic_images(both_ways, read):
     hop = np.block([[own, other], [np.zeros((1, 3))]])
     expected = ring({(0,): A, (1,): hop, (-1,): hop.T})
     assert_array_equal(read(samples.dftb_sparse(A, sizes=(2, 1), images=images), RING), expected)
+
+
+def test_dftb_says_that_it_doubles_a_spin_and_warns_of_an_old_release(put, comm):
+    path = put(samples.dftb_square(hermitian(3)), "hamsqr2.dat")
+    for version, count in (14, 0), (5, 1):
+        put(f"ParserOptions {{\n  ParserVersion = {version}\n}}", "dftb_pin.hsd")
+        found = read_matrix(path, comm)
+        assert "H / 2" in found.assumed[0] and len(found.warnings) == count
 
 
 def test_dftb_imaginary_part_is_not_ignored(put, refusal, comm):
@@ -185,7 +214,8 @@ def old_hsx(true):
     )
 
 
-@pytest.mark.parametrize("true", [pytest.param(1, marks=pytest.mark.slow), -1])
+@pytest.mark.slow
+@pytest.mark.parametrize("true", [1, -1])
 def test_siesta_4_has_a_count(true, put, comm):
     pytest.importorskip("sisl")
     found = read_matrix(put(old_hsx(true)), comm, Tiling((2, 1, 1)))
@@ -200,6 +230,8 @@ def test_intel_writes_true_as_minus_one(put, comm):
     assert gnu[12:24] == records([1])
     intel = read_matrix(put(gnu[:12] + records([-1]) + gnu[24:]), comm)
     assert_array_equal(whole(intel.rows), whole(read_matrix(put(gnu), comm).rows))
+    assert (intel.recorded.kmesh, intel.recorded.kT) == ((5, 1, 1), pytest.approx(0.1))
+    assert intel.geometry.species == ("H",) * 3
     assert intel.geometry.positions[1] / 0.529177 == pytest.approx([2.5, 0.7, 0], abs=1e-5)
 
 

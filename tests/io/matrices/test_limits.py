@@ -60,7 +60,7 @@ def hdf5_claiming(entries):
     return stream.getvalue()
 
 
-def test_claims_and_bombs_under_a_cap(tmp_path):
+def test_claims_under_a_cap(tmp_path):
     cases = [
         (BANNER + b"9 9 90000000000\n1 1 1\n", HOLDS),
         (gzip.compress(BANNER + b"9 9 4294967297\n1 1 1\n"), HOLDS),
@@ -86,7 +86,12 @@ def test_claims_and_bombs_under_a_cap(tmp_path):
         (npz_claiming(2**32 + 1), HOLDS),
         (hdf5_claiming(2**32 + 1), "more than the file holds"),
     ]
-    # Each of these unpacks to 16 GB.
+    refuse_under_a_cap(cases, tmp_path)
+
+
+@pytest.mark.slow
+def test_files_that_unpack_to_16_GB_under_a_cap(tmp_path):
+    cases = []
     for start, filler, cause in (
         (BANNER + b"9 9 1\n", b" ", "longer than the limit"),
         (BANNER + b"9 9 1\n", b"% " + b"x" * 61 + b"\n", "blanks and comments"),
@@ -96,6 +101,10 @@ def test_claims_and_bombs_under_a_cap(tmp_path):
     ):
         block = gzip.compress(filler * (2**22 // len(filler)))
         cases.append((gzip.compress(start) + block * 2**12, cause))
+    refuse_under_a_cap(cases, tmp_path)
+
+
+def refuse_under_a_cap(cases, tmp_path):
     paths = [tmp_path / str(k) for k in range(len(cases))]
     for path, (content, _) in zip(paths, cases, strict=True):
         path.write_bytes(content)

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 
-from parerg.io.matrices import read_matrices, read_matrix
+from parerg.io.matrices import matlab_export, read_matrices, read_matrix
 from tests.io.matrices import samples
 from tests.io.matrices.samples import HEADERLESS, general, hermitian, whole
 from tests.io.matrices.test_text import FORMS, SPELLINGS
@@ -147,3 +147,9 @@ def test_matlab_refusals(refusal):
     assert "several matrices (A, B)" in refusal(samples.mat(A=np.eye(2), B=np.eye(2)))
     assert "no square matrix" in refusal(samples.mat(v=np.ones(3)))
     assert "is it damaged?" in refusal(samples.mat(A=np.eye(9))[:300])
+
+
+def test_a_sparse_matlab_matrix_may_come_as_coo():
+    """SciPy 1.15 and 1.16 return that form."""
+    found = matlab_export.entries("H", sparse.coo_matrix([[0, 2.0], [0, 0]]))
+    assert [found[f"H_{part}"].tolist() for part in ("row", "column", "value")] == [[0], [1], [2]]
