@@ -1,9 +1,8 @@
-"""The options that say where the atoms are, for pictures."""
+"""The options that say where the atoms are."""
 
 from __future__ import annotations
 
 import argparse
-import math
 import re
 from typing import TYPE_CHECKING
 
@@ -11,11 +10,10 @@ from parerg.errors import InputError
 
 if TYPE_CHECKING:
     from parerg.io.sites import Sites
-    from parerg.models.geometry import Geometry
 
 
 def add_arguments(group: argparse._ArgumentGroup) -> None:
-    """Add the options that `sites` reads."""
+    """Add --geometry and --orbitals."""
     add = group.add_argument
     add(
         "--geometry",
@@ -45,21 +43,12 @@ def check(args: argparse.Namespace) -> None:
         raise InputError("--orbitals describes the atoms of --geometry FILE.xyz")
 
 
-def sites(
-    args: argparse.Namespace,
-    n: int,
-    known: Geometry | None = None,
-    shape: tuple[int, ...] = (1, 1, 1),
-) -> Sites | None:
-    """Return the atoms of `n` orbitals in a supercell of `shape`, if they are known.
-
-    --geometry describes one cell. What it does not tell is taken from what the input has `known`.
-    """
+def sites(args: argparse.Namespace, n: int) -> Sites | None:
+    """Return the atoms that --geometry gives for the `n` orbitals of a stored result."""
     from parerg.io.geometry import completed
     from parerg.io.sites import sites_of
 
-    cells = math.prod(shape)
-    found = completed(known, args.geometry, n // cells, args.orbitals, cells)
-    if args.geometry is not None and found is not None and found.atom is None:
+    found = completed(None, args.geometry, n, args.orbitals)
+    if found is not None and found.atom is None:
         raise InputError(found.warnings[-1])
-    return sites_of(found, shape, n)
+    return sites_of(found, (1, 1, 1), n)

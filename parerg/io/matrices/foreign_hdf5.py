@@ -8,19 +8,14 @@ import h5py
 
 from parerg.errors import InputError
 from parerg.io.matrices.files import DEFLATE_RATIO
+from parerg.io.stored import open_unlocked
 
 
 @contextmanager
 def opened(path: Path) -> Iterator[h5py.File]:
     """Open the file for reading, and turn what h5py raises within the block into `InputError`."""
     try:
-        try:
-            file = h5py.File(path, "r", locking=False)
-        except (OSError, ValueError):
-            # HDF5 before 1.10.7 cannot switch locking off. Later ones refuse to if this process
-            # has the file open already, with a lock.
-            file = h5py.File(path, "r")
-        with file:
+        with open_unlocked(path, "r") as file:
             yield file
     except InputError:
         raise
