@@ -7,11 +7,14 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from parerg.errors import AccuracyError, InputError, ParergError, Stopped
+from parerg.load import load
+from parerg.resume import resume
 from parerg.reuse import Reuse
-from parerg.solve import solve
+from parerg.solve import predict, solve
 from parerg.spectra import bands, ldos
 
 if TYPE_CHECKING:
+    from parerg.driver.system import System
     from parerg.methods.contract import Monitor
     from parerg.result import Result
 
@@ -25,12 +28,20 @@ __all__ = [
     "Result",
     "Reuse",
     "Stopped",
+    "System",
     "bands",
     "ldos",
+    "load",
+    "predict",
+    "resume",
     "solve",
 ]
 
-_NEED_MPI = {"Monitor": "parerg.methods.contract", "Result": "parerg.result"}
+_NEED_MPI = {
+    "Monitor": "parerg.methods.contract",
+    "Result": "parerg.result",
+    "System": "parerg.driver.system",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """The command is killed, signalled and starved of disk. The same command must then finish it."""
 
+import itertools
 import json
 import os
 import random
@@ -103,8 +104,13 @@ def kill_run(solve, folder, ranks, chance, writes_before, delay):
     return seen, process.returncode != 0
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(s, marks=slow) for s in range(3, 30))])
-@pytest.mark.parametrize("method", ["folded", "poles"])
+@pytest.mark.parametrize(
+    ("method", "seed"),
+    [
+        pytest.param(*case, marks=() if case in [("folded", 0), ("poles", 1)] else slow)
+        for case in itertools.product(["folded", "poles"], range(30))
+    ],
+)
 def test_kill_at_a_random_moment(tmp_path, method, seed, record_property):
     """Odd seeds strike as a file is being written, and even ones anywhere."""
     before, after = [(1, 2), (2, 3), (3, 1)][seed % 3]
@@ -133,8 +139,8 @@ def test_kill_at_a_random_moment(tmp_path, method, seed, record_property):
 @pytest.mark.parametrize(
     ("name", "ranks", "solve"),
     [
-        ("USR1", 2, SOLVE),
-        ("TERM", 1, BY_POLES),
+        ("TERM", 2, BY_POLES),
+        pytest.param("USR1", 2, SOLVE, marks=slow),
         pytest.param("TERM", 3, SOLVE, marks=slow),
         pytest.param("USR1", 3, BY_POLES, marks=slow),
         pytest.param("INT", 1, SOLVE, marks=slow),
@@ -163,6 +169,7 @@ def test_ctrl_c_saves_a_run_of_the_mpirun_script(tmp_path):
     assert layout.names(tmp_path / "my run" / "checkpoint") == ["problem.h5", "partial.h5"]
 
 
+@slow
 def test_an_exception_on_one_rank_ends_all(tmp_path):
     folder = tmp_path / "run"
     failed = run(*FAULTS, "exception", "level", 2, *SOLVE, "--checkpoint", folder, ranks=2)
@@ -183,7 +190,8 @@ def small_disk(path):
         yield ["nsenter", "--mount", "--target", keeper.pid], Path(f"/proc/{keeper.pid}/root{path}")
 
 
-@pytest.mark.parametrize(("ranks", "room"), [(2, 200_000), pytest.param(3, 4096, marks=slow)])
+@slow
+@pytest.mark.parametrize(("ranks", "room"), [(2, 200_000), (3, 4096)])
 def test_a_full_disk_leaves_the_checkpoint_whole(tmp_path, ranks, room):
     disk = tmp_path / "disk"
     disk.mkdir()

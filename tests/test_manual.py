@@ -16,39 +16,44 @@ PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "da
 README, USAGE = (ROOT.joinpath(name).read_text() for name in ("README.md", "docs/usage.md"))
 
 
-def run_page(page, cli, folder):
-    """What the page's commands print. tests/slurm runs its sbatch."""
-    (folder / "data").symlink_to(ROOT / "data")
-    ours, printed = [words for words in commands(page) if "parerg" in words], ""
-    assert ours
-    for words in ours:
-        start = words.index("parerg")
-        ranks = int(words[2]) if words[:2] == ["mpirun", "-n"] else None
-        done = cli(*words[start + 1 :], ranks=ranks, cwd=folder)
-        assert done.returncode == 0, f"{shlex.join(words)}\n{done.stderr}"
-        assert "warning" not in done.stderr
-        printed += done.stdout
-    return printed
+@pytest.fixture(params=["in this process", pytest.param("as typed", marks=pytest.mark.slow)])
+def run_page(request, cli, command, tmp_path, monkeypatch):
+    """Gives what a page's commands print. tests/slurm runs its sbatch."""
+    (tmp_path / "data").symlink_to(ROOT / "data")
+    monkeypatch.chdir(tmp_path)
+
+    def run(page):
+        ours, printed = [words for words in commands(page) if "parerg" in words], ""
+        assert ours
+        for words in ours:
+            rest = words[words.index("parerg") + 1 :]
+            ranks = int(words[2]) if words[:2] == ["mpirun", "-n"] else None
+            done = cli(*rest, ranks=ranks) if request.param == "as typed" else command(*rest)
+            assert done.returncode == 0, f"{shlex.join(words)}\n{done.stderr}"
+            assert "warning" not in done.stderr
+            printed += done.stdout
+        return printed
+
+    return run
 
 
 @pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/bands.md"])
-def test_the_commands_run(page, cli, tmp_path):
-    run_page(page, cli, tmp_path)
+def test_the_commands_run(page, run_page):
+    run_page(page)
 
 
-def test_the_tutorial_prints_what_it_shows(cli, tmp_path):
+def test_the_tutorial_prints_what_it_shows(run_page, tmp_path):
     def numbers(text):
         labels = r"(band energy|electrons|mu|homo|lumo|-0\.3[27])\d*"
         return {k: float(v) for k, v in re.findall(rf"^{labels} +(\S+)$", text, re.MULTILINE)}
 
-    found = numbers(run_page("docs/tutorial.md", cli, tmp_path))
+    found = numbers(run_page("docs/tutorial.md"))
     known = json.loads((ROOT / "data/nanotube/reference.json").read_text())
     assert len(found) == 7 and (tmp_path / "tube.png").exists()
     assert found == pytest.approx(numbers("".join(blocks("docs/tutorial.md", "text"))), rel=2e-3)
     assert found["band energy"] == pytest.approx(known["band_energy"], abs=1.2e-5)
 
 
-@pytest.mark.collective
 def test_the_chain_of_two_sites_has_its_gap(capsys):
     (code,) = blocks("docs/bands.md", "python")
     exec(code, {})

@@ -97,7 +97,6 @@ CASES = ("wire", "sheet", "overlap", "complex", "hot", "two")
     ("case", "stages", "engine"),
     [
         ("wire", 3, "auto"),
-        ("wire", 2, "petsc"),
         *(pytest.param(case, 7, e, marks=slow) for case in CASES for e in ("auto", "petsc")),
     ],
 )

@@ -2,6 +2,7 @@
 
 import doctest
 import gc
+import itertools
 import re
 import subprocess
 import sys
@@ -37,9 +38,14 @@ def python(code, ranks=None):
     return done.stdout
 
 
-def test_importing_starts_nothing():
-    code = "import parerg, sys; print({'numpy', 'mpi4py', 'petsc4py'} & set(sys.modules))"
-    assert python(code) == "set()\n"
+def test_importing_starts_nothing_and_a_solve_loads_no_hdf5():
+    """A host program's own HDF5 may clash with that of h5py."""
+    code = """import parerg, sys
+print({'numpy', 'mpi4py', 'petsc4py'} & set(sys.modules))
+import numpy
+parerg.solve(numpy.eye(2), electrons=2)
+print('h5py' in sys.modules)"""
+    assert python(code) == "set()\nFalse\n"
 
 
 def test_public_names():
@@ -47,8 +53,12 @@ def test_public_names():
     assert not hasattr(parerg, "Job")
 
 
-def test_the_example_in_the_docstring():
-    assert doctest.testmod(sys.modules["parerg.solve"]) == (0, 2)
+@pytest.mark.parametrize("name", ["solve", "load", "predict", "resume", "System", "Reuse"])
+def test_the_example_in_the_docstring(name):
+    text = getattr(parerg, name).__doc__
+    examples = doctest.DocTestParser().get_doctest(text, {}, name, None, 0)
+    failed, tried = doctest.DocTestRunner().run(examples)
+    assert tried and not failed
 
 
 @pytest.mark.collective
@@ -83,14 +93,15 @@ def test_a_monitor_hears_the_levels_of_the_result(method):
     assert heard[0] == 400
 
 
-def count_calls(method, calls):
+def count_calls(methods, calls):
     """Solve many times, with failures among them, and print PETSc's count of its objects."""
     PETSc.Log.begin()
     gc.disable()
     H, S = chain(300, 0.5), random_overlap(300)
-    options = {"filling": 0.4, "tol": 1e-4, "method": method, "states": 2, "energy_density": True}
+    options = {"filling": 0.4, "tol": 1e-4, "states": 2, "energy_density": True}
     with parerg.Reuse() as reuse:
-        for call in range(calls):
+        for method, call in itertools.product(methods, range(calls)):
+            options["method"] = method
             mat = distribute(H, MPI.COMM_WORLD).to_mat()
             parerg.solve(mat, S if call % 2 else None, reuse=reuse if call % 4 else None, **options)
             mat.destroy()
@@ -100,12 +111,11 @@ def count_calls(method, calls):
     PETSc.Log.view()
 
 
-@pytest.mark.parametrize("method", PROMISING)
 @pytest.mark.parametrize(
-    ("calls", "ranks"), [(4, 2), *(pytest.param(100, r, marks=pytest.mark.slow) for r in (1, 2))]
+    ("calls", "ranks"), [(2, 2), *(pytest.param(100, r, marks=pytest.mark.slow) for r in (1, 2))]
 )
-def test_no_petsc_object_is_left(method, calls, ranks):
-    log = python(f"from tests.test_solve import *; count_calls({method!r}, {calls})", ranks)
+def test_no_petsc_object_is_left(calls, ranks):
+    log = python(f"from tests.test_solve import *; count_calls(PROMISING, {calls})", ranks)
     table = log[log.index("Object Type") : log.index("Average time to get PetscTime")]
     made, freed = {}, {}
     for name, creations, destructions in re.findall(
@@ -119,7 +129,6 @@ def test_no_petsc_object_is_left(method, calls, ranks):
     assert made.get("Viewer", 0) - freed.get("Viewer", 0) <= 2
 
 
-@pytest.mark.collective
 def test_a_loop_repeats_only_the_work_whose_input_has_changed(monkeypatch):
     def count(name):
         work = getattr(hamiltonian, name)
@@ -145,7 +154,6 @@ def spoil_dense(monkeypatch, **changes):
     monkeypatch.setitem(METHODS, "dense", spoilt)
 
 
-@pytest.mark.collective
 def test_an_answer_that_misses_the_tolerance_warns(monkeypatch):
     spoil_dense(monkeypatch, converged=False)
     with pytest.warns(RuntimeWarning, match="has not converged"):

@@ -4,6 +4,7 @@ import argparse
 
 import pytest
 
+from parerg.cli import source
 from parerg.cli.arguments import Parser
 from parerg.cli.options import seconds
 from parerg.errors import InputError
@@ -63,3 +64,22 @@ def test_times(text, value):
 def test_what_is_not_a_time(text):
     with pytest.raises(argparse.ArgumentTypeError, match="not a positive time"):
         seconds(text)
+
+
+@pytest.mark.parametrize(
+    ("line", "kmesh", "kshift", "files"),
+    [
+        ("--kmesh 4 4 1 H", "4,4,1", None, ["H"]),
+        ("--kmesh 4 4 1 2", "4,4,1", None, ["2"]),
+        ("--kmesh 4x4 2", "4x4", None, ["2"]),
+        ("--kmesh 4 7", "4", None, ["7"]),  # A file has that name.
+        ("H --kshift -0.5 1/2 0 --kmesh 4 4", "4,4", "-0.5,1/2,0", ["H"]),
+    ],
+)
+def test_three_numbers_may_be_three_words(line, kmesh, kshift, files, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "7").touch()
+    parser = Parser()
+    source.add_arguments(parser)
+    args, _ = parser.parse_with_petsc(line.split())
+    assert (args.kmesh, args.kshift, args.files) == (kmesh, kshift, files)

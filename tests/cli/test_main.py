@@ -17,6 +17,7 @@ CHAIN = ("solve", "--model", "chain:3")
 CHAIN_ENERGY = 2 * (2 - 2**0.5) + 2
 MAIN = "import sys\nfrom parerg.cli.main import main\n"
 MPIRUN = ("mpirun", "-n", "2")
+slow = pytest.mark.slow
 
 
 def python(code, *args, launcher=(), env=LAUNCH_ENV, **options):
@@ -44,7 +45,7 @@ def test_no_command(cli, line):
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and "--help" in done.stderr
 
 
-@pytest.mark.parametrize("ranks", [None, 2, 3])
+@pytest.mark.parametrize("ranks", [pytest.param(None, marks=slow), 2, pytest.param(3, marks=slow)])
 @pytest.mark.parametrize(("option", "cause"), [("--electrons=7", "do not fit"), ("--tl", "--tl")])
 def test_bad_input_is_said_once_with_status_2(cli, ranks, option, cause):
     done = cli(*CHAIN, option, ranks=ranks)
@@ -59,7 +60,7 @@ def test_help_is_printed_by_one_rank(cli, line):
     assert (done.returncode, done.stdout, done.stderr) == (0, cli(*line.split()).stdout, "")
 
 
-@pytest.mark.parametrize("name", ["info", "plot"])
+@pytest.mark.parametrize("name", ["info", pytest.param("plot", marks=slow)])
 def test_a_command_for_one_process_fails_cleanly_on_several(cli, tmp_path, name):
     done = cli(name, "absent.h5", ranks=2, cwd=tmp_path)
     assert messages(done) == ["parerg: cannot read absent.h5: No such file or directory"]
@@ -97,7 +98,11 @@ def test_a_missing_petsc_is_one_line():
 
 
 @pytest.mark.parametrize(
-    ("error", "text"), [("KeyError('x')", "internal error"), ("MemoryError()", "out of memory")]
+    ("error", "text"),
+    [
+        ("KeyError('x')", "internal error"),
+        pytest.param("MemoryError()", "out of memory", marks=slow),
+    ],
 )
 def test_a_failure_on_one_rank_ends_the_job(error, text):
     code = f"""

@@ -7,7 +7,6 @@ import pytest
 
 from tests.io.matrices import samples
 
-pytestmark = pytest.mark.collective
 UP, DOWN = np.array([[-1, 0.5], [0.5, 1]]), np.array([[-0.75, 0.5], [0.5, 1.25]])
 
 
@@ -39,6 +38,7 @@ def solve(command, folder, comm, monkeypatch):
     return run
 
 
+@pytest.mark.collective
 @pytest.mark.parametrize(
     ("words", "advice"),
     [
