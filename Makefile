@@ -6,7 +6,7 @@ TUBE := data/nanotube
 SOLVE_TUBE := mpirun -n 2 $(BIN)/parerg solve $(TUBE)/H.mtx.gz --overlap $(TUBE)/S.mtx.gz --electrons 860 --json
 COMPARE := $(BIN)/python scripts/compare.py $(TUBE)/reference.json
 
-.PHONY: help setup demo test test-slow test-slurm test-wheel test-git test-conda lint bench $(STACKS:%=test-%)
+.PHONY: help setup demo test test-slow test-slurm test-siesta test-wheel test-git test-conda lint bench $(STACKS:%=test-%)
 
 help: ## list these targets
 	@sed -n 's/^\([a-z0-9-]*\):.*## /\1\t/p' Makefile | expand -t 14
@@ -26,6 +26,9 @@ test-slow: setup ## the long tests
 
 test-slurm: setup ## the job scripts, on a private one-node SLURM (needs root)
 	@tests/slurm/run
+
+test-siesta: setup ## conda-forge's SIESTA on parerg, against its own diagonalisation (x86-64)
+	@tests/library/siesta/run
 
 test-wheel: setup ## the main job from a wheel, in a new environment
 	@scripts/check-install.sh wheel

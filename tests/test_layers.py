@@ -13,6 +13,7 @@ LAYERS = [
     "__main__",
     "cli",
     "library",
+    "library",
     TOP,
     "io",
     "models",

@@ -21,7 +21,7 @@ from parerg.cli.failure import Failures
 from parerg.cli.terminal import warnings_shown
 from parerg.parallel import launch
 
-COMMANDS = ("solve", "bands", "resume", "info", "plot", "convert", "paper", "doctor")
+COMMANDS = ("solve", "bands", "resume", "info", "plot", "convert", "paper", "library", "doctor")
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,0 +1,1 @@
+"""Compiles and installs the libraries. It needs neither NumPy nor a running MPI."""
