@@ -1,8 +1,7 @@
-"""The bands of a periodic job: its Fermi level, then the nearest levels at each point of a path."""
+"""The bands of a periodic job: its Fermi level, then the nearest states at each point of a path."""
 
 from __future__ import annotations
 
-import copy
 import logging
 import time
 from dataclasses import dataclass, replace
@@ -11,74 +10,84 @@ from typing import Any
 
 import numpy as np
 
+from parerg.driver.band_points import PathStates, diagonalises, find_states, set_width
 from parerg.driver.execute import execute, predict
 from parerg.driver.job import Job
-from parerg.driver.k_points import WholeMatrices, diagonalises, mesh_of, problem_at
+from parerg.driver.k_points import mesh_of, problem_at
 from parerg.driver.options import LOOSEST
-from parerg.driver.path import KPath
+from parerg.driver.path import KPath, Words
 from parerg.driver.periodic import coupled_axes, periodic
 from parerg.driver.supervise import Supervision
 from parerg.errors import AccuracyError, InputError
-from parerg.io.bands import Bands, ChannelBands
-from parerg.io.stored import StoredFile
+from parerg.io.bands import KIND, Bands, ChannelBands
 from parerg.methods.contract import Monitor, State, Stored, once
+from parerg.methods.spectra.bands import PointStates, together
 from parerg.methods.spectra.fermi_level import by_counting
-from parerg.methods.spectra.nearest import LevelFinder, Levels, of_spectrum
-from parerg.methods.spectra.pencils import Pencils
 from parerg.models.bloch import crossing_shares, is_small
 from parerg.models.cell import Cell
-from parerg.parallel.comm import collective_errors
+from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
 
 _log = logging.getLogger("parerg")
 
 STATES = 8  # the bands that are given by default
-TASK = "bands"
+NO_LATTICE = (
+    "the lattice is not known, so distances along the path are those of a cubic cell: give a "
+    "geometry that has the lattice"
+)
 
 
 @dataclass(frozen=True)
 class BandsJob:
-    """The `states` bands of `job` nearest its Fermi level along `path`.
-
-    The job's provenance may hold the `lattice`, by which the path's length is measured.
-    """
+    """The `states` bands of `job` nearest its Fermi level along `path`, and perhaps `vectors`."""
 
     job: Job
     path: KPath
     states: int
+    vectors: bool = False
 
     @classmethod
-    def of(cls, job: Job, path: KPath, states: int | None, has_mesh: bool) -> BandsJob:
-        """Checked, and with warnings of its own in the job's. Collective."""
+    def of(
+        cls, job: Job, path: KPath, states: int | None, has_mesh: bool, vectors: bool = False
+    ) -> BandsJob:
+        """Return the checked request, with warnings of its own in the job's. Collective."""
         states = min(STATES, job.n) if states is None else states
         if not isinstance(states, Integral) or not 1 <= int(states) <= job.n:
             raise InputError(
                 f"states must be from 1 to the {job.n} orbitals of the cell, not {states!r}"
             )
-        mu_from_gamma = not has_mesh and job.options.mu is None
-        found = _idle_path(job, path), _gamma_alone(job) if mu_from_gamma else None
-        return cls(replace(job, warnings=[*job.warnings, *filter(None, found)]), path, int(states))
+        if not isinstance(vectors, bool | np.bool_):
+            raise InputError(f"vectors must be True or False, not {vectors!r:.60}")
+        found = (
+            _idle_path(job, path),
+            _gamma_alone(job) if not has_mesh and job.options.mu is None else None,
+            NO_LATTICE if job.lattice is None and path.distance(None)[-1] else None,
+        )
+        job = replace(job, warnings=[*job.warnings, *filter(None, found)])
+        return cls(job, path, int(states), bool(vectors))
 
     @property
-    def options(self) -> dict[str, Any]:
-        """All that a checkpoint belongs to, but for the matrices."""
-        own = {"path": list(map(str, self.path.corners)), "points": self.path.points}
-        return self.job.options.to_json() | own | {"bands": self.states}
+    def own_options(self) -> dict[str, Any]:
+        """What a checkpoint belongs to, beside the job."""
+        own = {"path": self.path.words, "points": self.path.points, "bands": self.states}
+        return own | ({"vectors": True} if self.vectors else {})
 
     def to_state(self) -> State:
-        """The job's state, with the path among its options."""
-        state = self.job.to_state()
-        return State(state.meta | {"options": self.options}, state.arrays)
+        """Return the problem of a checkpoint."""
+        return self.job.to_state(KIND, **self.own_options)
 
     @classmethod
-    def from_state(cls, stored: StoredFile, comm: MPI.Comm) -> BandsJob | None:
-        """The inverse of `to_state`. None if the state is that of a plain job."""
-        options, plain = dict(stored.meta["options"]), copy.copy(stored)
-        if "bands" not in options:
-            return None
-        path, states = KPath.of(options.pop("path"), options.pop("points")), options.pop("bands")
-        plain.meta = stored.meta | {"options": options}
-        return cls(Job.from_state(plain, comm), path, states)
+    def from_state(cls, stored: Stored, comm: MPI.Comm) -> BandsJob:
+        """Return the request of `to_state`, on any number of ranks."""
+        options = stored.meta["options"]
+        path = KPath.of(options["path"], options["points"])
+        return cls(Job.from_state(stored, comm), path, options["bands"], "vectors" in options)
+
+
+def path_of(job: Job, words: Words | None, points: int | None) -> KPath:
+    """Return `KPath.of` for the job's lattice, along the directions that it couples. Collective."""
+    coupled = coupled_axes([*job.H, *job.S])
+    return on_root(job.comm, lambda: KPath.of(words, points, job.lattice, coupled))
 
 
 def _idle_path(job: Job, path: KPath) -> str | None:
@@ -97,33 +106,40 @@ def _gamma_alone(job: Job) -> str | None:
 
 
 def to_state(bands: Bands, comm: MPI.Comm) -> State:
-    """What a file of bands holds."""
-    meta, arrays = bands.contents()
-    return State(meta, {name: once(array, comm) for name, array in arrays.items()})
+    """Return what a file of bands holds."""
+    meta, shared, vectors = bands.contents()
+    arrays = {name: once(array, comm) for name, array in shared.items()}
+    return State(meta, arrays | {name: np.ascontiguousarray(V) for name, V in vectors.items()})
 
 
 def compute_bands(asked: BandsJob, supervision: Supervision) -> Bands:
-    """Collective. Raises `Stopped` as `run_supervised` does."""
-    comm, began = asked.job.comm, time.perf_counter() - asked.job.seconds
+    """Return the bands. Collective; raises `Stopped` as `Supervision.run` does."""
+    job, k = asked.job, asked.path.k
+    comm, began = job.comm, time.perf_counter() - job.seconds
 
     def work(monitor: Monitor) -> Bands:
+        found = PathStates(job, len(k), asked.states, asked.vectors)
         if monitor.partial is not None and "warnings_of_mu" in monitor.partial.meta:
-            done = _Progress.read(monitor.partial)
+            found.read(monitor.partial)
         else:
-            done = _Progress(*_fermi_level(asked.job, monitor), [])
+            found.mu, found.warnings = _fermi_level(replace(job, observables={}), monitor)
         if comm.rank == 0:
-            _log.info("the Fermi level is %.8g", done.mu)
-        (_diagonalise if diagonalises(asked.job) else _eliminate)(asked, done, monitor)
-        return _assemble(asked, done, comm.bcast(time.perf_counter() - began))
+            _log.info("the Fermi level is %.8g", found.mu)
+        find_states(job, k, found, monitor)
+        return _assemble(asked, found, comm.bcast(time.perf_counter() - began))
+
+    def load(stored: Stored) -> Bands:
+        rows = range(*job.H[0].cuts[comm.rank : comm.rank + 2])
+        return Bands.from_stored(stored, rows if asked.vectors else None)
 
     bands, resumed = supervision.run(
-        asked.to_state, work, lambda bands: to_state(bands, comm), Bands.from_stored, comm
+        asked.to_state, work, lambda bands: to_state(bands, comm), load, comm
     )
-    return replace(bands, resumed=resumed)
+    return replace(bands, resumed=resumed, comm=comm)
 
 
 def _fermi_level(job: Job, monitor: Monitor) -> tuple[float, list[str]]:
-    """mu, and the warnings about it."""
+    """Return mu, and the warnings about it."""
     if job.options.mu is not None:
         return job.options.mu, []
     if _can_count(job, monitor):
@@ -137,7 +153,7 @@ def _fermi_level(job: Job, monitor: Monitor) -> tuple[float, list[str]]:
 
 
 def _can_count(job: Job, monitor: Monitor) -> bool:
-    """Whether counts can take the place of a solve by `poles`. What was begun is continued."""
+    """Return whether counts can take the place of a solve by `poles`, or have begun to."""
     if begun := monitor.saved[0][1] if monitor.saved else monitor.partial:
         return "method" not in begun.meta  # which a solve puts in all its states
     if job.options.kT or job.options.moment is not None:
@@ -146,93 +162,47 @@ def _can_count(job: Job, monitor: Monitor) -> bool:
     return plan.method == "poles" and plan.fits
 
 
-@dataclass
-class _Progress:
-    """The `levels` found so far: k-point by k-point, and within each channel by channel."""
-
-    mu: float
-    warnings: list[str]
-    levels: list[Levels]
-
-    def tick(self, asked: BandsJob, count: int, monitor: Monitor) -> None:
-        def state() -> State:
-            energies = np.reshape([own.energies for own in self.levels], (-1, asked.states))
-            first = np.array([own.first for own in self.levels], np.int64)
-            arrays = {"energies": energies, "first": first}
-            return State(
-                {"mu": self.mu, "warnings_of_mu": self.warnings},
-                {name: once(array, asked.job.comm) for name, array in arrays.items()},
-            )
-
-        monitor.tick(TASK, len(self.levels) / count, state)
-
-    @classmethod
-    def read(cls, stored: Stored) -> _Progress:
-        levels = list(map(Levels, stored.read("energies"), stored.read("first").tolist()))
-        return cls(stored.meta["mu"], stored.meta["warnings_of_mu"], levels)
-
-
-def _eliminate(asked: BandsJob, done: _Progress, monitor: Monitor) -> None:
-    """All ranks work on one k-point after another."""
-    job, k = asked.job, asked.path.k
-    count, finder = len(k) * len(job.H), LevelFinder(done.mu, asked.states)
-    pencils = Pencils(lambda: done.tick(asked, count, monitor))
-    while len(done.levels) < count:
-        done.tick(asked, count, monitor)
-        p, c = divmod(len(done.levels), len(job.H))
-        done.levels.append(finder(*pencils.of(problem_at(job, k[p : p + 1], [c], [1.0]))))
-
-
-def _diagonalise(asked: BandsJob, done: _Progress, monitor: Monitor) -> None:
-    """The k-points are dealt to the ranks."""
-    job, k, comm = asked.job, asked.path.k, asked.job.comm
-    count, matrices, tol = len(k) * len(job.H), WholeMatrices(job), min(job.options.tol, LOOSEST)
-    while (start := len(done.levels)) < count:
-        done.tick(asked, count, monitor)
-        own = []
-        with collective_errors(comm):
-            batch = np.arange(start, min(start + matrices.per_round, count))
-            for index in np.array_split(batch, comm.size)[comm.rank]:
-                p, c = divmod(index, len(job.H))
-                spectrum = matrices.eigenpairs(k[p], c)[0]
-                if len(spectrum) < asked.states:
-                    raise InputError(
-                        f"the overlap's cut-off leaves {len(spectrum)} states at a k-point of the "
-                        f"path, and {asked.states} are asked for"
-                    )
-                own.append(of_spectrum(spectrum, done.mu, asked.states, tol))
-        done.levels += [levels for part in comm.allgather(own) for levels in part]
-
-
-def _assemble(asked: BandsJob, done: _Progress, seconds: float) -> Bands:
+def _assemble(asked: BandsJob, found: PathStates, seconds: float) -> Bands:
     job, path, count = asked.job, asked.path, len(asked.job.H)
+
+    def stacked(points: list[PointStates], vectors: np.ndarray | None = None) -> ChannelBands:
+        weights = np.array([point.weights for point in points])
+        return ChannelBands(
+            np.array([point.energies for point in points]),
+            np.array([point.first for point in points]),
+            {name: weights[:, at] for at, name in enumerate(job.observables)},
+            vectors,
+        )
+
+    tasks, V = [found[task] for task in range(len(found.done))], found.vectors
     channels = [
-        ChannelBands(*map(np.array, zip(*done.levels[c::count], strict=True))) for c in range(count)
+        stacked(tasks[c::count], None if V is None else V[:, c::count].swapaxes(0, 1))
+        for c in range(count)
     ]
-    # The nearest levels of all channels together are among each channel's nearest.
-    spectra = np.sort(np.hstack([channel.energies for channel in channels]), axis=1)
-    tol = min(job.options.tol, LOOSEST)
-    nearest = [of_spectrum(spectrum, done.mu, asked.states, tol) for spectrum in spectra]
-    energies, first = map(np.array, zip(*nearest, strict=True))
-    lattice = job.provenance.get("lattice")
+    tol, width = min(job.options.tol, LOOSEST), set_width(job) if job.observables else None
+    points = (tasks[first : first + count] for first in range(0, len(tasks), count))
+    of_all = stacked([together(point, found.mu, tol, width) for point in points])
     return Bands(
-        mu=float(done.mu),
+        mu=float(found.mu),
         k=path.k,
-        distance=path.distance(None if lattice is None else np.array(lattice)),
-        energies=energies,
-        first_band=first + sum(channel.first_band for channel in channels),
+        distance=path.distance(job.lattice),
+        lattice=job.lattice,
+        energies=of_all.energies,
+        first_band=of_all.first_band,
+        observables=of_all.observables,
         channels=channels,
         corners=[
-            {"name": corner.name, "k": list(corner.k), "index": at * (path.points - 1)}
-            for at, corner in enumerate(path.corners)
+            {"name": corner.name, "k": list(corner.k), "index": index}
+            | ({"jump": True} if corner.jump else {})
+            for corner, index in zip(path.corners, path.indices, strict=True)
         ],
         n=job.n,
         ranks=job.comm.size,
-        method="dense" if diagonalises(job) else "poles",
+        method="dense" if diagonalises(job, asked.states) else "poles",
         resumed=False,
         seconds={"solve": seconds, "total": seconds},
         units=job.units,
-        warnings=[*job.warnings, *done.warnings],
-        options=asked.options,
+        warnings=[*job.warnings, *found.warnings],
+        options=job.options.to_json() | asked.own_options,
         provenance=job.comm.bcast(job.provenance),
     )

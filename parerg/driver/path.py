@@ -6,8 +6,11 @@ import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from fractions import Fraction
+from importlib.util import find_spec
+from itertools import pairwise
 from numbers import Integral, Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,17 +21,28 @@ MOST_POINTS = 10**6  # of a path
 FARTHEST = 1e3  # in zones. Beyond this, the rounding of k.R would show in the bands.
 _NUMBER = r"[+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
 _FRACTION = re.compile(rf"\s*({_NUMBER})\s*(?:/\s*({_NUMBER})\s*)?", re.ASCII)
+JUMP = "|"
+_GAMMA = re.compile(r"\\?gamma|\N{GREEK CAPITAL LETTER GAMMA}", re.IGNORECASE)
+_NAME = re.compile(r"[A-Z][a-z0-9']*|[,|]")
+_NAMES = re.compile(rf"(?:(?:{_NAME.pattern})-?)+")
+CELL_SIZE = 4.0  # in angstrom: the longest lattice vector, as ASE gets to see it
+
+Words: TypeAlias = Iterable["str | Sequence[float] | Corner"]
 
 
 class Corner(NamedTuple):
-    """The name labels the picture, and may be empty."""
+    """A point at which a path turns. Its name labels the picture, and may be empty.
+
+    `k` is empty while only the name is known. If `jump`, the path starts anew here.
+    """
 
     name: str
     k: tuple[float, ...]
+    jump: bool = False
 
     @classmethod
     def of(cls, given: str | Sequence[float]) -> Corner:
-        """From three numbers, or from text such as `0.5,0,0` or `K=1/3,2/3,0`."""
+        """Return the corner of three numbers, or of text such as `0.5,0,0` or `K=1/3,2/3,0`."""
         name, k = "", []
         if isinstance(given, str):
             name, _, numbers = given.replace("\N{MINUS SIGN}", "-").rpartition("=")
@@ -37,8 +51,8 @@ class Corner(NamedTuple):
             k = [float(x) if isinstance(x, Real) else np.nan for x in given]
         if len(k) != 3 or not all(abs(x) <= FARTHEST for x in k):
             raise InputError(
-                f"{given!r} is not a corner of a path: give three fractions of the reciprocal "
-                "lattice vectors, as in 0.5,0,0 or K=1/3,2/3,0"
+                f"{given!r:.80} is not a corner of a path: give a name such as K, or three "
+                "fractions of the reciprocal lattice vectors, as in 0.5,0,0 or K=1/3,2/3,0"
             )
         return cls(name.strip(), tuple(k))
 
@@ -51,6 +65,41 @@ def _fraction(word: str) -> float:
     return float(found[1]) / (float(found[2] or 1) or np.nan) if found else np.nan
 
 
+def corners_of(words: Words) -> list[Corner]:
+    """Return the corners that the words spell. Those that are only named have no `k` yet.
+
+    A word is one corner with its coordinates, or names as in `K`, `GMKG` or `G-M-K-G`. A comma or a
+    bar among the names makes the path jump, as in `GXWK,UX`.
+    """
+    if isinstance(words, str):
+        words = words.split()
+    corners, jump = list[Corner](), False
+    for word in words if isinstance(words, Iterable) else ():
+        if isinstance(word, Corner):
+            corners.append(word)
+            continue
+        names = _GAMMA.sub("G", word).strip() if isinstance(word, str) else ""
+        names = names.upper() if names.islower() else names
+        for part in _NAME.findall(names) if _NAMES.fullmatch(names) else [None]:
+            if part in (",", JUMP):
+                jump = bool(corners)
+            else:
+                corner = Corner.of(word) if part is None else Corner(part, ())
+                corners.append(corner._replace(jump=jump))
+                jump = False
+    if not corners:
+        raise InputError("a path is a list of one or more corners")
+    return corners
+
+
+def checked_points(points: int | None) -> int:
+    """Return the number of points on a segment."""
+    points = POINTS if points is None else points
+    if not isinstance(points, Integral) or points < 2:
+        raise InputError(f"a segment has 2 or more points, with its ends, not {points!r}")
+    return int(points)
+
+
 @dataclass(frozen=True)
 class KPath:
     """Straight segments of `points` k-points each, with both ends. A corner is visited once."""
@@ -59,40 +108,111 @@ class KPath:
     points: int
 
     @classmethod
-    def of(cls, corners: Iterable[str | Sequence[float]], points: int | None = None) -> KPath:
-        """Raises `InputError`."""
-        if isinstance(corners, str):
-            corners = corners.split()
-        found = tuple(map(Corner.of, corners)) if isinstance(corners, Iterable) else ()
-        if not found:
-            raise InputError("a path is a list of one or more corners")
-        points = POINTS if points is None else points
-        if not isinstance(points, Integral) or points < 2:
-            raise InputError(f"a segment has 2 or more points, with its ends, not {points!r}")
-        if (len(found) - 1) * int(points) > MOST_POINTS:
+    def of(
+        cls,
+        words: Words | None,
+        points: int | None = None,
+        lattice: np.ndarray | None = None,
+        periodic: Sequence[bool] | np.ndarray = (True, True, True),
+    ) -> KPath:
+        """Return the path that the words spell, or else the standard path of the lattice.
+
+        A name stands for the corner to which the path itself has given it, or else for the special
+        point of the lattice, along whose `periodic` vectors the cells are coupled.
+        """
+        corners = corners_of(_special_points(lattice, periodic)[0] if words is None else words)
+        known = {"G": (0.0, 0.0, 0.0)} | {name: k for name, k, _ in corners if k}
+        if unknown := [name for name, k, _ in corners if not k and name not in known]:
+            known = _special_points(lattice, periodic)[1] | known
+            for name in (name for name in unknown if name not in known):
+                raise InputError(
+                    f"the zone of this cell has no point {name}, only {', '.join(sorted(known))}: "
+                    f"give its coordinates, as in {name}=1/2,0,0"
+                )
+        points = checked_points(points)
+        if (len(corners) - 1) * points > MOST_POINTS:
             raise InputError(f"a path is limited to {MOST_POINTS:,} points")
-        return cls(found, int(points))
+        return cls(tuple(own._replace(k=own.k or known[own.name]) for own in corners), points)
+
+    @property
+    def words(self) -> list[str]:
+        """The text from which `of` makes this path again, without a lattice."""
+        return [word for corner in self.corners for word in [JUMP] * corner.jump + [str(corner)]]
+
+    @property
+    def indices(self) -> list[int]:
+        """The number of each corner among the points."""
+        steps = [1 if corner.jump else self.points - 1 for corner in self.corners[1:]]
+        return np.cumsum([0, *steps]).tolist()
 
     @property
     def k(self) -> np.ndarray:
         """All points, one a row."""
-        corners = np.array([corner.k for corner in self.corners])
-        segments = np.linspace(corners[:-1], corners[1:], self.points, axis=1)
-        return np.vstack([corners[:1], *segments[:, 1:]])
+        segments = [
+            [end.k] if end.jump else np.linspace(start.k, end.k, self.points)[1:]
+            for start, end in pairwise(self.corners)
+        ]
+        return np.vstack([[self.corners[0].k], *segments])
 
     def distance(self, lattice: np.ndarray | None) -> np.ndarray:
-        """The length of the path up to each point: in 1 / angstrom, or else in fractions."""
+        """Return the length of the path up to each point, to which a jump adds nothing.
+
+        It is in 1 / angstrom, with the factor 2 pi. Without a lattice it is in fractions of
+        reciprocal vectors that are taken as orthonormal.
+        """
         steps = np.diff(self.k, axis=0)
         if lattice is not None:
             steps = 2 * np.pi * steps @ np.linalg.pinv(lattice).T
-        return np.append(0.0, np.cumsum(np.linalg.norm(steps, axis=1)))
+        lengths = np.append(0.0, np.linalg.norm(steps, axis=1))
+        lengths[np.compress([corner.jump for corner in self.corners], self.indices)] = 0
+        return np.cumsum(lengths)
 
 
-def checked_lattice(given: Any) -> list[list[float]] | None:
-    """A caller's lattice vectors, as JSON."""
-    if given is None:
-        return None
+def _special_points(
+    lattice: np.ndarray | None, periodic: Sequence[bool] | np.ndarray
+) -> tuple[str, dict[str, tuple[float, ...]]]:
+    """Return the standard path of a lattice, and its special points by their names.
+
+    They are ASE's, which follows Setyawan and Curtarolo, Comput. Mater. Sci. 49, 299 (2010).
+    """
+    if sum(periodic) <= 1:  # The zone is a line or a point, whatever the lattice.
+        edge = {"X": tuple(0.5 * bool(own) for own in periodic)} if any(periodic) else {}
+        return "G" + "".join(edge), {"G": (0.0, 0.0, 0.0)} | edge
+    instead = "or give the corners of the path, as in G=0,0,0 M=1/2,0,0"
+    if lattice is None:
+        raise InputError(
+            "the named points and the standard path follow from the lattice, which is not known: "
+            f"give a geometry that has it, {instead}"
+        )
+    if not find_spec("ase"):
+        raise InputError(
+            f"the named points and the standard path need ASE: pip install ase, {instead}"
+        )
+    from ase.cell import Cell
+
+    # ASE compares lengths within a fixed tolerance, which suits a cell of a few angstrom.
+    vectors = lattice * np.array(periodic)[:, None]
+    try:
+        with np.errstate(divide="raise", invalid="raise"):
+            cell = Cell(vectors * (CELL_SIZE / np.linalg.norm(vectors, axis=1).max()))
+            standard = cell.bandpath(npoints=0, pbc=list(periodic))
+    except Exception as error:  # ASE raises errors of many kinds for a flat or skewed cell.
+        raise InputError(
+            f"ASE does not recognise the lattice ({error!s:.100}): check its vectors, {instead}"
+        ) from None
+    points = standard.special_points.items()
+    return standard.path, {name: tuple(map(_rounded, k.tolist())) for name, k in points}
+
+
+def _rounded(x: float) -> float:
+    """Return a coordinate without its rounding error, which would differ between machines."""
+    simple = float(Fraction(x).limit_denominator(24))
+    return simple if abs(simple - x) < 1e-12 else round(x, 12)
+
+
+def checked_lattice(given: Any) -> np.ndarray:
+    """Return a caller's lattice vectors as the rows of an array."""
     with suppress(TypeError, ValueError):
         if (lattice := np.array(given, float)).shape == (3, 3) and np.isfinite(lattice).all():
-            return lattice.tolist()
+            return lattice
     raise InputError("the lattice must be three vectors of three finite numbers, one a row")

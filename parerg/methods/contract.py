@@ -12,6 +12,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from parerg.greens.subspace import Eigenpairs as Eigenpairs
 from parerg.linalg.rows import Rows
 from parerg.parallel.runtime import MPI
 from parerg.reuse import Reuse
@@ -112,14 +113,6 @@ class Level:
         """The inverse of `to_json`."""
         keys = "index", "dim", "order", "fill", "contribution", "seconds"
         return cls(*(stored[key] for key in keys))
-
-
-@dataclass(frozen=True)
-class Eigenpairs:
-    """Ascending energies, and this rank's rows of the S-normalised vectors, one a column."""
-
-    energies: np.ndarray
-    vectors: np.ndarray
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from parerg.greens.eigenpairs import between
 from parerg.greens.pencil import Pencil
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
@@ -14,7 +15,6 @@ from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, p
 from parerg.methods.poles.ripple import FINEST, OCCUPATION_SHARE, allowed_ripple
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Expansion, Window
-from parerg.methods.poles.window import in_window
 from parerg.numerics.occupations import crossing, fill_warm
 from parerg.numerics.rational import PoleSum, graded
 from parerg.numerics.rational_step import step
@@ -107,11 +107,11 @@ def _widest(run: Run, bracket: Interval, most: int) -> Interval | None:
 
 def _diagonalise(run: Run, window: Interval, budget: Budget) -> list[Eigenpairs] | None:
     """Return each channel's eigenpairs in the window, or None if some do not converge."""
-    centre, half_width, counts = sum(window) / 2, (window[1] - window[0]) / 2, _levels(run, window)
+    counts = _levels(run, window)
 
     def work(k: int, pencil: Pencil) -> tuple[np.ndarray | None, np.ndarray]:
         with phase("Window"):
-            pairs = in_window(pencil, centre, half_width, int(counts[k]), budget.occupation / 10)
+            pairs = between(pencil, *window, int(counts[k]), budget.occupation / 10)
         return (None, pencil.noise(0)) if pairs is None else (pairs.energies, pairs.vectors)
 
     found = run.pencils.with_vectors(work)

@@ -8,10 +8,10 @@ import numpy as np
 
 from parerg.greens.matrices import Matrices
 from parerg.greens.pencils import Pencils
+from parerg.greens.search import most_vectors
 from parerg.linalg.selinv.analysis import Work
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Estimate, Problem
-from parerg.methods.poles.window import block_size
 from parerg.numerics.rational_step import pole_count
 from parerg.parallel.teams import Teams
 
@@ -30,7 +30,7 @@ SEARCH_BATCHES = (1.0, 1.3)  # the counts for mu, in batches: with large fronts,
 BYTES_PER_ENTRY = 90  # of the pattern: the tree's lists, H and S in both orders, and the sums
 BYTES_PER_ROW = 100  # the fronts' lists, and Lanczos' vectors
 # For each row of a window's vector, beyond the memory of the sums, which are made after it.
-BYTES_PER_VECTOR = 50
+BYTES_PER_VECTOR = 8
 BLAS_BYTES = 6e6  # the buffers that large products touch
 BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
 
@@ -76,7 +76,7 @@ def estimate(problem: Problem) -> Estimate:
         needs |= {name: max(size, needs.get(name, 0)) for name, size in arrays.items()}
     rows, sides = problem.channels[0].H.local.shape[0], plans[0].sides
     entries = sum(channel.pattern.local.nnz for channel in problem.channels)
-    vectors = block_size(max(levels, 2 * problem.states)) if levels or problem.states else 0
+    vectors = most_vectors(max(levels, problem.states)) if levels or problem.states else 0
     own = sum(needs.values()) + BYTES_PER_ROW * rows + BLAS_BYTES * (work.lane_share < 1)
     own += sides * (BYTES_PER_ENTRY * entries + BYTES_PER_VECTOR * rows * vectors)
     whole = comm.allreduce(problem.channels[0].pattern.local.nnz)

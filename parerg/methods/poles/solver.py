@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from parerg.errors import AccuracyError
+from parerg.greens.eigenpairs import nearest
 from parerg.greens.overlap import overlap_ends
 from parerg.greens.pencil import Pencil
 from parerg.linalg.selinv.native import LANES
@@ -21,7 +22,6 @@ from parerg.methods.poles.measure import spectral_weights
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.staircase import Staircase
 from parerg.methods.poles.state import Expansion, Sums
-from parerg.methods.poles.states import nearest_states
 from parerg.numerics.bounds import gershgorin
 from parerg.numerics.dos import gap_probes
 from parerg.numerics.overlap import refusal
@@ -180,7 +180,7 @@ def _solution(
             work, mu if problem.mu is None else budget.reduced(problem.mu)
         )
         if not resolved:
-            warnings.append("the eigenpairs nearest mu have not all converged: see their residuals")
+            warnings.append("not all of the eigenpairs nearest mu were found: loosen tol")
     if plan.homo is not None and plan.lumo is not None:
         # The next step's Fermi level may well have moved by a few levels.
         reach = np.array([-1, 1]) * max(plan.reach, budget.near)
@@ -253,13 +253,13 @@ def _entropy(work: Run, plan: Expansion, mu: float) -> float:
 
 def _states(work: Run, mu: float) -> tuple[list[Eigenpairs], bool]:
     work.announce("finding eigenpairs")
-    budget, stairs = work.known.budget, work.known.stairs
+    budget = work.known.budget
 
-    def nearest(k: int, pencil: Pencil) -> tuple[tuple[np.ndarray, bool], np.ndarray]:
+    def of_channel(_k: int, pencil: Pencil) -> tuple[tuple[np.ndarray, bool], np.ndarray]:
         with phase("Window"):
-            own = stairs.of_channel(k)
-            pairs, sharp = nearest_states(pencil, own, mu, work.problem.states, budget)
+            found = nearest(pencil, mu, work.problem.states, budget.tol)
+        pairs, sharp = found.pairs, found.first is not None
         return (budget.origin + budget.unit * pairs.energies, sharp), pairs.vectors
 
-    found = work.pencils.with_vectors(nearest)
+    found = work.pencils.with_vectors(of_channel)
     return [Eigenpairs(e, V) for (e, _), V in found], all(sharp for (_, sharp), _ in found)

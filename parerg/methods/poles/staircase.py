@@ -77,7 +77,3 @@ class Staircase:
         highest = np.maximum(np.maximum.reduceat(values, starts)[:-1], values[starts[1:]])
         held = np.diff(self.electrons)
         return float(highest @ held), float(highest[held > 0].max(initial=0))
-
-    def of_channel(self, k: int) -> Staircase:
-        """One channel's staircase, in which a level counts as 1."""
-        return Staircase(self.energies, self.levels[:, k : k + 1], np.ones(1), self.guide)
