@@ -7,6 +7,7 @@ loop ends with opposite moments on the two edges.
 """
 
 import argparse
+import logging
 
 import numpy as np
 from scipy import sparse
@@ -32,38 +33,6 @@ def ribbon(chains, length):
     return sparse.csr_matrix(HOPPING * (bonds + bonds.T))
 
 
-def self_consistent(T, U, kT, method="auto", accuracy=1e-4, report=lambda line: None):
-    """The densities of the two spins at half filling, and the free energy."""
-    n = T.shape[0]
-    stagger = 0.1 * (-1.0) ** np.arange(n)
-    densities = np.array([0.5 + stagger, 0.5 - stagger])
-    inputs, residuals = [], []
-    with parerg.Reuse() as reuse:
-        for step in range(1, 101):
-            H = [T + sparse.diags(U * other) for other in densities[::-1]]
-            result = parerg.solve(
-                H, electrons=n, spin_degeneracy=1, kT=kT, method=method, reuse=reuse, units="eV"
-            )
-            found = np.array([result.gather(spin.populations) for spin in result.channels])
-            # The band energies count the interaction twice.
-            energy = result.free_energy - U * densities[0] @ densities[1]
-            change = abs(found - densities).max()
-            report(f"step {step:2}: F = {energy:.6f} eV, density changes by {change:.1e}")
-            if change < accuracy:
-                return found, energy
-            inputs.append(densities)
-            residuals.append(found - densities)
-            densities = mixed(inputs[-5:], residuals[-5:]) if change < 1e-2 else found
-    raise RuntimeError("the loop has not converged")
-
-
-def mixed(inputs, residuals):
-    """Anderson's mixing: step from the combination of inputs that has the smallest residual."""
-    x, r = (np.reshape(history, (len(history), -1)) for history in (inputs, residuals))
-    steps = np.linalg.lstsq((r[:-1] - r[-1]).T, -r[-1], rcond=1e-6)[0]
-    return (x[-1] + r[-1] + steps @ (x[:-1] + r[:-1] - x[-1] - r[-1])).reshape(inputs[0].shape)
-
-
 def main(argv=None):
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--chains", type=int, default=4, help="zigzag chains across the ribbon")
@@ -73,18 +42,26 @@ def main(argv=None):
     parser.add_argument("--method", default="auto")
     args = parser.parse_args(argv)
 
-    from mpi4py import MPI
-
-    def report(line):
-        if MPI.COMM_WORLD.rank == 0:
-            print(line, flush=True)
-
-    T = ribbon(args.chains, args.length)
-    (up, down), energy = self_consistent(T, args.U, args.kT, args.method, report=report)
+    T, U = ribbon(args.chains, args.length), args.U
+    stagger = 0.1 * (-1.0) ** np.arange(T.shape[0])
+    result = parerg.self_consistent(
+        [T, T],
+        potential=lambda spins: U * spins[::-1],
+        start=[0.5 + stagger, 0.5 - stagger],
+        filling=0.5,
+        spin_degeneracy=1,
+        kT=args.kT,
+        method=args.method,
+    )
+    up, down = (result.gather(spin.populations) for spin in result.channels)
+    energy = result.free_energy - U * up @ down  # The bands count the interaction twice.
     moments = (up - down).reshape(args.length, -1).mean(axis=0)
-    report("moments across the ribbon: " + " ".join(f"{m:+.3f}" for m in moments))
+    if result.comm.rank == 0:
+        print(f"free energy: {energy:.6f} eV")
+        print("moments across the ribbon:", *(f"{m:+.3f}" for m in moments))
     return moments, energy
 
 
 if __name__ == "__main__":
+    logging.basicConfig(level=logging.INFO, format="%(message)s")  # shows each step
     main()

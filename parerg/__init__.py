@@ -10,6 +10,7 @@ from parerg.errors import AccuracyError, InputError, ParergError, Stopped
 from parerg.load import load
 from parerg.resume import resume
 from parerg.reuse import Reuse
+from parerg.self_consistent import self_consistent
 from parerg.solve import predict, solve
 from parerg.spectra import bands, ldos
 
@@ -34,6 +35,7 @@ __all__ = [
     "load",
     "predict",
     "resume",
+    "self_consistent",
     "solve",
 ]
 
