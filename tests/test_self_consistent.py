@@ -13,6 +13,7 @@ import parerg
 from parerg.io.hdf5 import open_state
 from parerg.io.result import write_result
 from parerg.parallel.runtime import MPI
+from parerg.resume import resume
 from tests.driver.test_mesh import crystal, unfolded
 from tests.reference import Exact, chain, dense, listed, random_hermitian, random_overlap
 from tests.test_examples import example
@@ -219,7 +220,7 @@ def test_more_steps_continue_a_loop_that_ran_out(folder):
     with pytest.raises(parerg.InputError, match="scf_tol is 1e-06 there"):
         parerg.self_consistent(H, scf_tol=1e-7, checkpoint=folder, **problem)
     with pytest.raises(parerg.InputError, match="repeat the"):
-        parerg.resume(folder)
+        resume(folder)
     monitor = StopAt(None)
     result = parerg.self_consistent(H, checkpoint=folder, monitor=monitor, **problem)
     assert result.converged and monitor.tasks[0].startswith("step 3:")

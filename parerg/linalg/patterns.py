@@ -22,6 +22,8 @@ def identity(like: Rows) -> Rows:
 
 def diagonal(A: Rows) -> np.ndarray:
     """The real part of this rank's piece of the diagonal."""
+    if A.local.nnz == A.local.shape[0] * A.local.shape[1]:  # SciPy would read every entry.
+        return A.local.data[A.start :: A.local.shape[1] + 1][: A.local.shape[0]].real.copy()
     return A.local.diagonal(A.start).real if A.local.shape[0] else np.zeros(0)
 
 
@@ -36,10 +38,16 @@ def union(matrices: Sequence[Rows]) -> Rows:
     first, *others = (A.with_values(np.ones(A.local.nnz, bool)) for A in matrices)
     total = first.local
     for other in others:
-        total = total + other.local
+        if not _alike(total, other.local):
+            total = total + other.local
     if total.nnz == first.local.nnz:
         return first
     return replace(first, local=total.copy())  # The sum has room for both terms.
+
+
+def _alike(A: sparse.csr_matrix, B: sparse.csr_matrix) -> bool:
+    """Return whether two matrices store the same entries."""
+    return np.array_equal(A.indptr, B.indptr) and np.array_equal(A.indices, B.indices)
 
 
 def values_at(A: Rows, pattern: Rows) -> np.ndarray:
@@ -78,6 +86,8 @@ def product(A: Rows, tuned: bool = False) -> Callable[[np.ndarray], np.ndarray]:
     If `tuned`, it may use a kernel of ours.
     """
     local, (columns, extended) = A.local, halo(A)
+    if A.comm.size == 1 and local.nnz == A.n**2 and local.shape == (A.n, A.n):
+        return local.data.reshape(local.shape).__matmul__  # BLAS takes a full matrix faster.
     width = max(local.shape[0], int(columns.max(initial=-1)) + 1)
     compact = sparse.csr_matrix((local.data, columns, local.indptr), (local.shape[0], width))
     multiply = _tuned_product if tuned else operator.matmul

@@ -76,8 +76,7 @@ class Rows:
 
     def with_values(self, values: np.ndarray) -> Rows:
         """The same pattern with other values, given in storage order."""
-        parts = (values, self.local.indices, self.local.indptr)
-        return Rows(sparse.csr_matrix(parts, shape=self.local.shape), self.cuts, self.comm)
+        return Rows(csr_with_values(self.local, values), self.cuts, self.comm)
 
     def foreign_columns(self) -> tuple[np.ndarray, np.ndarray]:
         """The other ranks' rows that the columns refer to, and each entry's column in a numbering
@@ -113,3 +112,15 @@ class Rows:
         mat = PETSc.Mat().createAIJ((size, size), csr=csr, comm=self.comm)
         mat.assemble()
         return mat
+
+
+def csr_with_values(A: sparse.csr_matrix, values: np.ndarray) -> sparse.csr_matrix:
+    """Return a matrix that shares A's pattern and has these `values`, in storage order.
+
+    SciPy's constructor would check the pattern again, which for a small one takes most of the time.
+    """
+    if values.shape != A.indices.shape:
+        raise ValueError(f"{len(values)} values are given for {len(A.indices)} entries")
+    other = object.__new__(type(A))
+    other.__dict__.update(A.__dict__, data=values)
+    return other

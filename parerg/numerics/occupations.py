@@ -1,10 +1,11 @@
 """Occupations of discrete levels, and the Fermi level that gives an electron count."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-from scipy.special import entr, expit, logsumexp
+from scipy.special import entr, expit
 
 from parerg.numerics.smearing import FERMI, GAUSSIAN, Function, Smearing
 
@@ -143,9 +144,28 @@ def _balance(x: np.ndarray, weights: np.ndarray, cold: np.ndarray, smearing: Sme
     above, below = (x[room > 0], room[room > 0]), (x[held > 0], held[held > 0])
     excess = imbalance(above, below, smearing.log_tail)
     reach = 1.0
-    while excess(-reach) > 0 or excess(reach) < 0:
+    while (low := excess(-reach)) > 0 or (high := excess(reach)) < 0:
         reach *= 4
-    return crossing(excess, 0.0, -reach, reach)
+    return _root_between(excess, (-reach, low), (reach, high))
+
+
+def _root_between(
+    rising: Callable[[float], float], low: tuple[float, float], high: tuple[float, float]
+) -> float:
+    """Return the zero of a smooth rising function between two points (x, value), to rounding.
+
+    This is false position in its Illinois form: an end that stays twice has its value halved. It
+    needs a sixth of bisection's values. SciPy's root finders take longer to import than to run.
+    """
+    (a, at_a), (b, at_b) = low, high
+    for _ in range(200):
+        if at_b == 0 or abs(b - a) <= 4 * np.finfo(float).eps * max(abs(b), 1):
+            break
+        x = b - at_b * (b - a) / (at_b - at_a)
+        at_x = rising(x)
+        a, at_a = (b, at_b) if (at_x < 0) != (at_b < 0) else (a, at_a / 2)
+        b, at_b = x, at_x
+    return b
 
 
 def imbalance(
@@ -156,6 +176,12 @@ def imbalance(
     The two sums are compared as logarithms, so that a gap of many kT still fixes mu.
     """
     room, held = np.log(above[1]), np.log(below[1])
-    return lambda t: float(
-        logsumexp(room + log_tail(above[0] - t)) - logsumexp(held + log_tail(t - below[0]))
+    return lambda t: (
+        _log_sum(room + log_tail(above[0] - t)) - _log_sum(held + log_tail(t - below[0]))
     )
+
+
+def _log_sum(logarithms: np.ndarray) -> float:
+    """Return ln sum exp, as SciPy's `logsumexp` does with ten times the overhead."""
+    top = float(logarithms.max())
+    return top + math.log(np.exp(logarithms - top).sum()) if math.isfinite(top) else top

@@ -4,12 +4,14 @@ import json
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 import parerg
 from parerg.linalg.eigen import HAS_SCALAPACK
 from parerg.methods.contract import Channel, Problem
 from parerg.methods.dense import cost, spectra
+from parerg.methods.dense.lapack import stacked_eigenpairs
+from parerg.models import Cell
 from parerg.parallel.memory import Memory
 from tests.reference import (
     Exact,
@@ -153,3 +155,37 @@ def test_an_overlap_that_spoils_only_empty_levels_is_solved(scalapack, monkeypat
     assert abs(rho - 2 * V[:, :30] @ V[:, :30].T).max() <= 0.4e-4
     with pytest.raises(parerg.AccuracyError, match="too nearly singular"):
         parerg.solve(H, S, electrons=236, method="dense")
+
+
+@pytest.mark.parametrize("height", [1e4, 1e9, 1e13, -1e13, 1e20])
+def test_walls_leave_the_answer_right_or_not_converged(height):
+    band, wall = sparse.kronsum(chain(8, 1.0), chain(8)).tocsr(), np.arange(64) % 19 == 0
+    H, electrons = band + sparse.diags(height * wall), 60 + 2 * wall.sum() * (height < 0)
+    if abs(height) < 1e6:
+        check_promise(H, electrons=electrons, method="dense")
+        return
+    with pytest.warns(RuntimeWarning, match="rounding spoils the others.*Use method poles"):
+        assert not parerg.solve(H, electrons=electrons, method="dense").converged
+
+
+def test_walls_on_a_k_mesh_are_not_called_converged():
+    shifts, orbitals = (
+        np.array([[1, 0, 0], [-1, 0, 0]] * 3 + [[0, 0, 0]]),
+        np.r_[0, 0, 1, 1, 2, 2, 2],
+    )
+    cell = Cell(3, shifts, orbitals, orbitals, np.r_[[-1.0] * 6, 1e15])
+    with pytest.warns(RuntimeWarning, match="rounding spoils the others"):
+        assert not parerg.solve(cell, electrons=2, kmesh=8, method="dense").converged
+
+
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("n", [1, 5, 30])
+def test_a_stack_has_the_eigenpairs_of_each_matrix(n, dtype):
+    H = np.array([random_hermitian(n, seed, dtype=dtype).toarray() for seed in range(3)])
+    S = np.array([random_overlap(n, seed, dtype).toarray() for seed in range(3)])
+    for count, cutoff in (1, None), (3, None), (3, 0.01):
+        energies, V = stacked_eigenpairs(H[:count].copy(), S[:count], cutoff, 1e-8)
+        for p in range(count):
+            np.testing.assert_allclose(energies[p], linalg.eigvalsh(H[p], S[p]), atol=1e-13)
+            np.testing.assert_allclose(H[p] @ V[p], S[p] @ V[p] * energies[p], atol=1e-13)
+            np.testing.assert_allclose(V[p].conj().T @ S[p] @ V[p], np.eye(n), atol=1e-13)

@@ -1,4 +1,4 @@
-"""H(k) of a cell that one rank holds whole, diagonalised for many k-points at a time."""
+"""The eigenpairs of H(k) = sum_R H(R) exp(2 pi i k.R), for a cell that one rank holds whole."""
 
 from __future__ import annotations
 
@@ -8,12 +8,46 @@ import numpy as np
 from scipy import sparse
 
 from parerg.linalg.patterns import diagonal, stored_on
+from parerg.linalg.periodic import PeriodicRows
+from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel
+from parerg.methods.dense.lapack import _above_cutoff, eigenpairs, stacked_eigenpairs
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.comm import joined
 
 # The table of shifts and pairs of orbitals is kept dense, for BLAS, if more of it is filled.
 DENSE_TABLE = 0.1
+
+
+above_cutoff = _above_cutoff  # until driver/k_points.py calls `eigenpairs_at`
+
+
+def eigenpairs_at(
+    H: Rows, S: Rows | None, k: np.ndarray, cutoff: float | None, tol: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the ascending eigenvalues at one k-point, their vectors V as columns, and S(k) V.
+
+    This rank must hold all rows of H and S. If they are not periodic, k does not matter. V is in
+    their own basis, with V* S V = 1. Raises the overlap's error if it is not positive definite, or
+    so nearly singular that rounding may move an eigenvalue by sqrt(tol) of the spectrum's width.
+    """
+
+    def at_k(A: Rows) -> np.ndarray:
+        return (A.at(k) if isinstance(A, PeriodicRows) else A).local.toarray()
+
+    if S is None:
+        energies, V = eigenpairs(at_k(H), None, np.ones(H.n), None, tol)
+        return energies, V, V
+    overlap, norms = at_k(S), diagonal(S)
+    energies, V = eigenpairs(at_k(H), overlap, norms, cutoff, tol)
+    if cutoff is None:
+        # For orbitals of unit norm, the squared lengths of the vectors add up to Tr(S^-1).
+        lowest, d = 1 / float(norms @ (abs(V) ** 2).sum(axis=1)), norms**-0.5
+        if RESOLUTION * (d * (abs(overlap) @ d)).max() > np.sqrt(tol) * lowest:
+            lowest, highest = np.linalg.eigvalsh(overlap * np.outer(d, d))[[0, -1]]
+            if RESOLUTION * highest > np.sqrt(tol) * lowest:
+                raise refusal(lowest, highest, tol)
+    return energies, V, overlap @ V
 
 
 @dataclass(frozen=True)
@@ -30,9 +64,10 @@ class Bands:
 
 
 class WholeCell:
-    """A periodic channel on every rank, in orbitals of unit norm and with the mean level at 0.
+    """A copy of a periodic channel on every rank, which diagonalises many k-points at a time.
 
-    Entry e of the channel's pattern lies in the block `r[e]`, at the pair of orbitals `pair[e]`.
+    Its orbitals have unit norm, and its zero of energy is their median on-site energy. Entry e
+    of the channel's pattern lies in the block `r[e]`, at the pair of orbitals `pair[e]`.
     """
 
     def __init__(self, channel: Channel, blocks: int) -> None:
@@ -47,7 +82,7 @@ class WholeCell:
 
         norms = joined(comm, diagonal(channel.S)) if channel.S else np.ones(n)
         self._scale = (norms[row] * norms[column]) ** -0.5
-        self._shift = float(np.mean(joined(comm, diagonal(channel.H)) / norms))
+        self._shift = float(np.median(joined(comm, diagonal(channel.H)) / norms))
         H = self._scale * joined(comm, stored_on(channel.H, pattern).local.data)
         S = 1.0 * ((row == column) & (self.r == 0))
         if channel.S:
@@ -68,21 +103,16 @@ class WholeCell:
         return stack.reshape(-1, self.n, self.n)
 
     def bands(self, phases: np.ndarray, cutoff: float | None, tol: float) -> Bands:
-        """The eigenpairs at the k-points whose exp(2 pi i k.R) are the rows of `phases`."""
-        H = self._at(self._H, phases)
-        if self._S is None:
-            energies, V = np.linalg.eigh(H)
-        elif cutoff is None:
-            energies, V = _by_cholesky(H, self._at(self._S, phases), tol)
-        else:
-            energies, V = above_cutoff(H, self._at(self._S, phases), cutoff)
+        """Return the eigenpairs at the k-points whose exp(2 pi i k.R) are the rows of `phases`."""
+        S = None if self._S is None else self._at(self._S, phases)
+        energies, V = stacked_eigenpairs(self._at(self._H, phases), S, cutoff, tol)
         # Rounding the entries of H and S moves e by eps (|H| + |e| |S|) |v|^2.
         sizes = self._norms[0] + (abs(energies) + abs(self._shift)) * self._norms[1]
         lengths = 1.0 if self._S is None else (abs(V) ** 2).sum(axis=1)
         return Bands(energies + self._shift, V, RESOLUTION / 4 * sizes * lengths)
 
     def in_real_space(self, V: np.ndarray, factors: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """sum_km factors[k, m] exp(-2 pi i k.R) v_km v_km*, at each entry of the pattern."""
+        """Return sum_km factors[k, m] exp(-2 pi i k.R) v_km v_km*, at each entry of the pattern."""
         used = factors.any(axis=0)
         V = V[:, :, used]
         at_k = (V * factors[:, None, used]) @ V.conj().transpose(0, 2, 1)
@@ -90,30 +120,3 @@ class WholeCell:
         if self._is_dense:
             return self._scale * (phases.conj().T @ at_k)[self.r, self.pair]
         return self._scale * np.einsum("ke,ke->e", phases.conj()[:, self.r], at_k[:, self.pair])
-
-
-def _by_cholesky(H: np.ndarray, S: np.ndarray, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """With S = L L*, the columns of X = L^-* are orthonormal."""
-    try:
-        L = np.linalg.cholesky(S)
-    except np.linalg.LinAlgError:
-        norms = np.linalg.eigvalsh(S)
-        raise refusal(norms.min(), norms.max(), tol) from None
-    return _in_basis(H, np.linalg.inv(L.conj().transpose(0, 2, 1)))
-
-
-def above_cutoff(H: np.ndarray, S: np.ndarray, cutoff: float) -> tuple[np.ndarray, np.ndarray]:
-    """Canonical orthogonalisation of a stack: H among the eigenvectors of S from `cutoff` on."""
-    norms, Z = np.linalg.eigh(S)
-    energies, V = np.full(norms.shape, np.nan), np.zeros(Z.shape, np.result_type(H, Z))
-    lost = (norms < cutoff).sum(axis=1)
-    for count in np.unique(lost[lost < norms.shape[1]]):
-        at = lost == count
-        X = Z[at, :, count:] / np.sqrt(norms[at, None, count:])
-        energies[at, count:], V[at, :, count:] = _in_basis(H[at], X)
-    return energies, V
-
-
-def _in_basis(H: np.ndarray, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    energies, U = np.linalg.eigh(X.conj().transpose(0, 2, 1) @ H @ X)
-    return energies, X @ U

@@ -23,7 +23,7 @@ ROWS_PER_RANK = 128
 
 
 def estimate(problem: Problem) -> Estimate:
-    """The cost of `run`. Collective.
+    """Return the predicted time and memory of `run`. Collective.
 
     For a size that has room in memory, but that `check_size` refuses, the time is infinite.
     """
@@ -53,7 +53,7 @@ def _most_rows(problem: Problem) -> int:
 
 
 def uses_scalapack(problem: Problem) -> bool:
-    """Whether all ranks share each matrix, because that is faster or one rank cannot do it."""
+    """Return whether all ranks share each matrix, as they do if it is faster or one cannot."""
     n, ranks = problem.channels[0].H.n, problem.comm.size
     if ranks == 1 or not HAS_SCALAPACK:
         return False

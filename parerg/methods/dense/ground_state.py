@@ -9,13 +9,16 @@ from parerg.methods.contract import Eigenpairs, Monitor, Problem, Solution
 from parerg.methods.dense.cost import check_size
 from parerg.methods.dense.filling import Filled
 from parerg.methods.dense.products import spectral_sum
-from parerg.methods.dense.soundness import is_sound, rounding_error
+from parerg.methods.dense.soundness import is_sound, judged_without_far_states, rounding_error
 from parerg.methods.dense.spectra import Spectrum, overlap_ends, spectra
 from parerg.numerics.overlap import refusal
 
 
 def run(problem: Problem, monitor: Monitor) -> Solution:
-    """rho = sum_k f(e_k) v_k v_k*. Nothing can be saved before the end."""
+    """Return rho = sum_k f(e_k) v_k v_k*, from all eigenpairs of each channel. Collective.
+
+    Nothing can be saved before the end. An overlap that is too nearly singular is refused.
+    """
     began, channels, n = time.perf_counter(), problem.channels, problem.channels[0].H.n
     check_size(problem)
     found = list(spectra(problem, monitor))
@@ -45,9 +48,11 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
         eigenpairs = [_nearest(spectrum, filling.mu, problem.states) for spectrum in found]
     seconds = problem.comm.bcast(time.perf_counter() - began)
     solution = filled.solution(max(counts), seconds, sum(errors), monitor)
+    solution = judged_without_far_states(solution, energies, problem)
     return replace(solution, density=density, energy_density=energy_density, eigenpairs=eigenpairs)
 
 
 def _nearest(spectrum: Spectrum, mu: float, count: int) -> Eigenpairs:
+    """Return the `count` eigenpairs nearest to mu, in ascending order."""
     chosen = np.sort(np.argsort(abs(spectrum.energies - mu), kind="stable")[:count])
     return Eigenpairs(spectrum.energies[chosen], spectrum.vectors[:, chosen])

@@ -1,4 +1,4 @@
-"""A periodic problem on a mesh of k-points, which are dealt to the ranks."""
+"""Method dense for a crystal: the k-points of the mesh are dealt to the ranks."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from parerg.methods.contract import Channel, Estimate, Monitor, Problem, Solutio
 from parerg.methods.dense.bloch import Bands, WholeCell
 from parerg.methods.dense.cost import LAPACK_SECONDS
 from parerg.methods.dense.filling import Filled
-from parerg.methods.dense.soundness import ALLOWED, rounding_error
+from parerg.methods.dense.soundness import ALLOWED, judged_without_far_states, rounding_error
 from parerg.numerics.kmesh import Mesh
 from parerg.numerics.overlap import refusal
 from parerg.parallel.comm import collective_errors, joined, offsets, own_range, summed
@@ -25,13 +25,13 @@ from parerg.parallel.memory import available
 BATCH = 2**18  # numbers in the stack of one batch of k-points, which then stays in the cache
 # Complex arithmetic over real, and the seconds for a k-point and for each of its entries.
 COMPLEX, PER_POINT, PER_ENTRY = 3.5, 3e-6, 2e-7
-# Bytes: for each entry of one batch's stack, of the whole cell, and for each level of the mesh.
+# Bytes: for each entry of one batch's stack, of the whole cell, and for each state of the mesh.
 STACK_BYTES, CELL_BYTES, LEVEL_BYTES = 16 * 9, 160, 160
 KEPT_SHARE = 0.25  # of the free memory, for eigenvectors that need not be found a second time
 
 
 def estimate_on_mesh(problem: Problem, mesh: Mesh) -> Estimate:
-    """The cost of `run_on_mesh`. Collective."""
+    """Return the predicted time and memory of `run_on_mesh`. Collective."""
     channels, comm, n = problem.channels, problem.comm, problem.channels[0].H.n
     one = PER_POINT + PER_ENTRY * n**2 + COMPLEX * LAPACK_SECONDS[bool(channels[0].S)] * n**3
     keeps = _vector_bytes(problem, mesh) if _keeps_vectors(problem, mesh) else 0
@@ -52,10 +52,13 @@ def _keeps_vectors(problem: Problem, mesh: Mesh) -> bool:
 
 
 def run_on_mesh(problem: Problem, mesh: Mesh, monitor: Monitor) -> Solution:
-    """rho(R) = sum_k w_k exp(-2 pi i k.R) sum_m f(e_km) v_km v_km*, for periodic channels."""
+    """Return rho(R) = sum_k w_k exp(-2 pi i k.R) sum_m f(e_km) v_km v_km*. Collective.
+
+    A first sweep over the k-points finds all eigenvalues, and so mu. A second one sums rho.
+    """
     began, comm, n = time.perf_counter(), problem.comm, problem.channels[0].H.n
     sweep = _Sweep(problem, mesh, monitor)
-    energies, noise = sweep.levels()
+    energies, noise = sweep.eigenvalues()
     present = ~np.isnan(energies)
     weights = np.outer(mesh.weights, [channel.weight for channel in problem.channels])
     weights = np.broadcast_to(weights[:, :, None], energies.shape)
@@ -73,11 +76,12 @@ def run_on_mesh(problem: Problem, mesh: Mesh, monitor: Monitor) -> Solution:
     if problem.channels[0].S and unsound:
         raise refusal(noise[present].min() / noise.max(), 1.0, problem.tol)
     solution = filled.solution(n, comm.bcast(time.perf_counter() - began), error, monitor)
+    solution = judged_without_far_states(solution, energies[present], problem)
     return replace(solution, density=density, energy_density=next(iter(energy_density), None))
 
 
 class _Sweep:
-    """This rank's k-points, a batch at a time. Arrays have the indices point, channel, level."""
+    """This rank's k-points, a batch at a time. Arrays have the indices point, channel, band."""
 
     def __init__(self, problem: Problem, mesh: Mesh, monitor: Monitor) -> None:
         self.problem, self.mesh, self.monitor, self.comm = problem, mesh, monitor, problem.comm
@@ -105,8 +109,8 @@ class _Sweep:
         with collective_errors(self.comm):
             return [cell.bands(phases, cutoff, tol) for cell in self.cells]
 
-    def levels(self) -> tuple[np.ndarray, np.ndarray]:
-        """All ranks' energies, and the bounds on their rounding."""
+    def eigenvalues(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the eigenvalues of all ranks' k-points, and the bounds on their rounding."""
         energies, noise = [], []
         for _, phases in self._each_batch("diagonalising"):
             found = self._bands(phases)
@@ -117,7 +121,7 @@ class _Sweep:
         return joined(self.comm, own[0]), joined(self.comm, own[1])
 
     def sums(self, functions: list[np.ndarray]) -> list[list[Rows]]:
-        """For each array of factors and each channel, the sum of factor v v* in real space."""
+        """Return the sum of factor v v* in real space, for each array of factors and channel."""
         totals = [np.zeros((len(functions), len(cell.r)), complex) for cell in self.cells]
         for points, phases in self._each_batch("summing over the k-points"):
             found = self.kept.pop(0) if self.keeps else self._bands(phases)
@@ -128,7 +132,10 @@ class _Sweep:
         return [list(matrices) for matrices in zip(*by_channel, strict=True)]
 
     def _own_rows(self, channel: Channel, totals: np.ndarray) -> list[Rows]:
-        """With time reversal, the terms of -k are the conjugates of those of k."""
+        """Return this rank's rows of each of the `totals`, summed over the ranks.
+
+        With time reversal, the terms of -k are the conjugates of those of k, so the sum is real.
+        """
         totals = summed(self.comm, totals.real if self.mesh.halved else totals)
         ends = offsets(self.comm.allgather(channel.pattern.local.nnz))[self.comm.rank :]
         return [channel.pattern.with_values(A[ends[0] : ends[1]].copy()) for A in totals]

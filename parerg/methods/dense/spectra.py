@@ -4,31 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from parerg.linalg.eigen import eigh_scalapack, eigh_small
+from parerg.linalg.eigen import eigh_scalapack
 from parerg.linalg.patterns import diagonal, identity, norm, times
 from parerg.linalg.rows import Rows
-from parerg.linalg.whole import whole
+from parerg.linalg.whole import whole_array
 from parerg.methods.contract import Channel, Monitor, Problem
 from parerg.methods.dense.cost import uses_scalapack
+from parerg.methods.dense.lapack import eigenpairs
 from parerg.methods.dense.products import pieces
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.comm import alltoall, collective_errors, even_cuts, joined, summed
 from parerg.parallel.runtime import MPI
 from parerg.parallel.threads import lent_cores
 
+# Random combinations of the vectors that test them all. A defect hides from each by a half at most.
 PROBES = 4
 
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Ascending `energies`, this rank's rows of `vectors`, and how far they can be trusted.
+    """A channel's ascending `energies`, this rank's rows of its `vectors`, and their accuracy.
 
-    `noise` bounds each energy's rounding error. `skew` measures the entries of V* S V - 1.
+    `noise` bounds each energy's rounding error. `skew` measures the entries of V* S V - 1, and is
+    0 without an overlap, where the vectors are always orthonormal.
     """
 
     energies: np.ndarray
@@ -38,28 +40,38 @@ class Spectrum:
 
 
 def spectra(problem: Problem, monitor: Monitor) -> Iterator[Spectrum]:
-    """One for each channel. Without ScaLAPACK, the ranks take a channel each."""
+    """Yield the spectrum of each channel. Without ScaLAPACK, the ranks take a channel each."""
     shared = uses_scalapack(problem)
     step = 1 if shared else problem.comm.size
     for first in range(0, len(problem.channels), step):
         monitor.tick("diagonalising", first / len(problem.channels))
-        batch = [_Pencil.of(channel, problem) for channel in problem.channels[first : first + step]]
+        batch = [
+            _Shifted.of(channel, problem) for channel in problem.channels[first : first + step]
+        ]
         pairs = [_shared(batch[0], problem.tol)] if shared else _one_each(batch, problem.tol)
-        for pencil, (values, vectors) in zip(batch, pairs, strict=True):
-            yield pencil.spectrum(values, vectors)
+        for matrices, (values, vectors) in zip(batch, pairs, strict=True):
+            yield matrices.spectrum(values, vectors)
 
 
 def overlap_ends(S: Rows, problem: Problem) -> tuple[float, float]:
-    """The lowest and the highest eigenvalue."""
-    pencil = _Pencil(S, None, 0.0)
+    """Return the lowest and the highest eigenvalue of an overlap. Collective."""
+    matrix = _Shifted(S, None, 0.0)
     shared = uses_scalapack(problem)
-    values = (_shared(pencil, problem.tol) if shared else _one_each([pencil], problem.tol)[0])[0]
+    values = (_shared(matrix, problem.tol) if shared else _one_each([matrix], problem.tol)[0])[0]
     return float(values[0]), float(values[-1])
 
 
+def probes(count: int) -> np.ndarray:
+    """Return `PROBES` columns of `count` random signs, the same on all ranks."""
+    return np.random.default_rng(0).choice([-1.0, 1.0], (count, PROBES))
+
+
 @dataclass(frozen=True)
-class _Pencil:
-    """H - shift S, and S. The shift keeps a remote zero of energy from costing digits."""
+class _Shifted:
+    """A channel that is diagonalised as H - `shift` S, with the overlap's `cutoff`.
+
+    The shift is the median on-site energy. It keeps a remote zero of energy from costing digits.
+    """
 
     H: Rows
     S: Rows | None
@@ -67,40 +79,51 @@ class _Pencil:
     cutoff: float | None = None
 
     @classmethod
-    def of(cls, channel: Channel, problem: Problem) -> _Pencil:
-        H, S = channel.H, channel.S or identity(channel.H)
-        shift = H.comm.allreduce(float((diagonal(H) / diagonal(S)).sum())) / H.n
-        shifted = Rows(H.local - shift * S.local, H.cuts, H.comm)
-        return cls(shifted, channel.S, shift, problem.overlap_cutoff)
+    def of(cls, channel: Channel, problem: Problem) -> _Shifted:
+        H, S = channel.H, channel.S
+        on_site = np.sort(joined(H.comm, diagonal(H) / diagonal(S) if S else diagonal(H)))
+        return cls(H, S, float(on_site[H.n // 2]), problem.overlap_cutoff)
+
+    def rows(self) -> Rows:
+        """Return H - shift S as a distributed matrix."""
+        H, S = self.H, self.S or identity(self.H)
+        return Rows(H.local - self.shift * S.local, H.cuts, H.comm)
+
+    def arrays(self, root: int) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return H - shift S and S as dense arrays on the `root`. Collective."""
+        H, S = whole_array(self.H, root), whole_array(self.S, root) if self.S else None
+        if S is None:
+            H.flat[:: self.H.n + 1] -= self.shift
+        else:
+            H -= self.shift * S
+        return H, S
 
     def spectrum(self, values: np.ndarray, V: np.ndarray) -> Spectrum:
-        comm = self.H.comm
+        """Return the channel's spectrum, from the eigenpairs of the shifted matrix. Collective."""
         # Rounding the entries of H and S moves e by eps (|H| + |e| |S|) |v|^2.
+        comm, sizes = self.H.comm, abs(values) + abs(self.shift)
+        if self.S is None:
+            return Spectrum(values + self.shift, V, RESOLUTION / 4 * (norm(self.H) + sizes), 0.0)
         lengths = summed(comm, np.einsum("ik,ik->k", V, V.conj()).real)
-        sizes = norm(self.H) + (abs(values) + abs(self.shift)) * (norm(self.S) if self.S else 1)
-        noise = RESOLUTION / 4 * sizes * lengths
+        noise = RESOLUTION / 4 * (norm(self.H) + sizes * norm(self.S)) * lengths
         # Random combinations of the vectors show all of V* S V - 1, at the cost of n^2.
-        mix = np.random.default_rng(0).choice([-1.0, 1.0], (len(values), PROBES))
-        mixed = V @ mix
-        back = summed(comm, V.T @ (times(self.S, mixed) if self.S else mixed).conj())
-        return Spectrum(values + self.shift, V, noise, float(abs(back - mix).max()))
+        mix = probes(len(values))
+        back = summed(comm, V.T @ times(self.S, V @ mix).conj())
+        return Spectrum(values + self.shift, V, noise, float(abs(back - mix).max(initial=0)))
 
 
-def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Rank k diagonalises pencil k."""
+def _one_each(batch: Sequence[_Shifted], tol: float) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Return the eigenpairs of each item, of which rank k diagonalises the k-th. Collective."""
     comm, cuts = batch[0].H.comm, batch[0].H.cuts
-    gathered: list[Any] = [(whole(p.H, k), p.S and whole(p.S, k)) for k, p in enumerate(batch)]
+    gathered = [matrices.arrays(root) for root, matrices in enumerate(batch)]
     values, vectors = np.zeros(0), np.zeros((0, cuts[-1]))
     with collective_errors(comm), lent_cores(comm, cuts[-1], len(batch)):
         if comm.rank < len(batch):
             H, S = gathered[comm.rank]
-            try:
-                values, vectors = _alone(H, S, batch[comm.rank].cutoff)
-            except np.linalg.LinAlgError:
-                if S is None:
-                    raise
-                ends = eigh_small(S.toarray())[0][[0, -1]]
-                raise refusal(ends[0], ends[1], tol) from None
+            norms = np.ones(len(H)) if S is None else S.diagonal().real
+            values, vectors = eigenpairs(H, S, norms, batch[comm.rank].cutoff, tol)
+    if comm.size == 1:
+        return [(values, vectors)]
     pairs = []
     for k in range(len(batch)):
         energies, dtype = comm.bcast((values, vectors.dtype), root=k)
@@ -109,27 +132,15 @@ def _one_each(batch: Sequence[_Pencil], tol: float) -> list[tuple[np.ndarray, np
     return pairs
 
 
-def _alone(
-    H: sparse.csr_matrix, S: sparse.csr_matrix | None, cutoff: float | None
-) -> tuple[np.ndarray, np.ndarray]:
-    if S is None or cutoff is None:
-        return eigh_small(H.toarray(), None if S is None else S.toarray())
-    d = sparse.diags(S.diagonal().real ** -0.5)
-    norms, Z = eigh_small((d @ S @ d).toarray())
-    Z = d @ (Z[:, norms >= cutoff] / np.sqrt(norms[norms >= cutoff]))
-    values, U = eigh_small(Z.conj().T @ (H @ Z))
-    return values, Z @ U
-
-
-def _shared(pencil: _Pencil, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """By ScaLAPACK, in the orthonormal basis of the eigenvectors of S."""
-    H, S = pencil.H, pencil.S
+def _shared(matrices: _Shifted, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the eigenpairs by ScaLAPACK, in the orthonormal basis of the eigenvectors of S."""
+    H, S = matrices.rows(), matrices.S
     if S is None:
         return eigh_scalapack(H)
     d = diagonal(S) ** -0.5
     row, column, value = S.entries()
     norms, Z = eigh_scalapack(S.with_values(value * d[row - S.start] * joined(S.comm, d)[column]))
-    lost = int((norms < pencil.cutoff).sum()) if pencil.cutoff else 0
+    lost = int((norms < matrices.cutoff).sum()) if matrices.cutoff else 0
     if norms[lost] <= RESOLUTION * norms[-1]:
         raise refusal(norms[lost], norms[-1], tol)
     Z = d[:, None] * Z[:, lost:] / np.sqrt(norms[lost:])
