@@ -49,7 +49,9 @@ def problem_at(job: Job, points: np.ndarray, channels: list[int], weights: list[
         chosen = [matrices[c % len(matrices)] for c in channels]
         return [A.at(k) if isinstance(A, PeriodicRows) else A for k in points for A in chosen]
 
-    options = replace(job.options, electrons=job.electrons, filling=None, weights=None, kmesh=None)
+    options = replace(
+        job.options, electrons=job.electrons, filling=None, weights=None, kmesh=None, kshift=None
+    )
     H, S = at_points(job.H), job.S and at_points(job.S)
     return Posed(Job(H, S, {}, None, options), Reuse(), weights).problem
 

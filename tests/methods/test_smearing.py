@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from scipy import integrate, optimize
+from scipy import integrate, optimize, sparse
 from scipy.special import erfc, log_ndtr, logsumexp
 
 import parerg
@@ -44,7 +44,7 @@ def counted_mu(levels, electrons, kT, smearing):
         return 2 * OCCUPATIONS[name]((levels - mu) / kT).sum() - electrons
 
     start = optimize.brentq(excess, -50, 50, ("gaussian",), xtol=1e-16)
-    grid = start + kT * np.linspace(-3, 3, 600)
+    grid = start + kT * np.linspace(-5, 5, 1000)
     changes = np.flatnonzero(np.diff(np.sign([excess(mu, smearing) for mu in grid])))
     at = changes[abs(grid[changes] - start).argmin()]
     return optimize.brentq(excess, grid[at], grid[at + 1], (smearing,), xtol=1e-16)
@@ -103,16 +103,16 @@ def test_an_insulators_mu_balances_its_carriers(smearing, kT, tol, method, monke
     check(result, exact, mu, smearing, kT, tol)
 
 
-@pytest.mark.parametrize("gap", [0.3, 0.6])
-def test_cold_smearing_in_a_gap_of_a_few_kT(gap):
-    """It gives the count only near the valence band. `poles` finds that, or gives way."""
-    H, options = m.dimerised(800, gap), {"filling": 0.5, "kT": 0.1, "smearing": "cold"}
+@pytest.mark.parametrize("smearing", ["cold", "mp1"])
+@pytest.mark.parametrize("gap", [0.15, 0.3, 0.5, 0.6, 0.8])
+def test_an_overshoot_in_a_gap_of_a_few_kT(gap, smearing, monkeypatch):
+    """Of the several mu that give the count, the nearest to the Gaussian's is taken."""
+    monkeypatch.setattr(cold, "WINDOW_TRIALS", 0)
+    H = m.dimerised(400, gap) + sparse.diags([0.04], [2], (400, 400))
+    H = (H + H.T) / 2  # Second neighbours make the two bands differ.
     exact = Exact(H, filling=0.5)
-    if gap > 0.45:
-        with pytest.raises(parerg.AccuracyError, match="several mu"):
-            parerg.solve(H, method="poles", **options)
-    result = parerg.solve(H, method="auto" if gap > 0.45 else "poles", **options)
-    check(result, exact, counted_mu(exact.energies[0], 800, 0.1, "cold"), "cold", 0.1, 1e-8)
+    result = parerg.solve(H, filling=0.5, kT=0.1, smearing=smearing, method="poles")
+    check(result, exact, counted_mu(exact.energies[0], 400, 0.1, smearing), smearing, 0.1, 1e-8)
 
 
 def test_the_command(command):

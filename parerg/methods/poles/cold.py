@@ -11,7 +11,13 @@ from parerg.greens.pencil import Pencil
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
-from parerg.methods.poles.fermi_level import NEAR_OVER_STEP, Interval, Search, probes_per_round
+from parerg.methods.poles.fermi_level import (
+    NEAR_OVER_STEP,
+    Interval,
+    Search,
+    probes_per_round,
+)
+from parerg.methods.poles.flat_band import pinch
 from parerg.methods.poles.ripple import FINEST, OCCUPATION_SHARE, allowed_ripple
 from parerg.methods.poles.run import Run
 from parerg.methods.poles.state import Expansion, Window
@@ -25,6 +31,11 @@ MOSTLY_GAP = 0.7
 WINDOW_TRIALS = 2
 # A bracket that has shrunk so often around the same levels holds a degenerate or partly filled one.
 STALLED = 2
+# A flat band that its neighbours have hidden is tried again in a bracket this much narrower.
+PINCH_AGAIN = 30
+# In half widths: where to look for the neighbours of a flat band. A step that is as wide as they
+# allow takes fewer poles, and keeps them so far from the band that they need no pivoting.
+CLEARANCES = np.array([0.021, 0.0017])
 
 
 @dataclass(frozen=True)
@@ -50,7 +61,7 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
     known, pencils = run.known, run.pencils
     search = Search(known.stairs, run.count, known.budget, electrons, probes_per_round(pencils))
     finest, trials = kT or np.inf, 0 if known.careful else WINDOW_TRIALS
-    ranks = run.comm.size / pencils.teams.count
+    pinch_below, ranks = np.inf, run.comm.size / pencils.teams.count
     affordable = window_levels(pencils.work, run.channels[0].has_overlap, ranks)
     while True:
         bracket, budget = search.bracket, search.budget
@@ -74,6 +85,10 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
             return Located(search)
         if search.has_gap(finest):
             return Located(search)
+        if search.stalled and search.holds_many and high - low <= min(pinch_below, budget.near):
+            pinch(run, low, high, budget)
+            pinch_below = (high - low) / PINCH_AGAIN
+            continue
         search.narrow(finest, margin)
 
 
@@ -206,6 +221,15 @@ def _rounded_to_levels(
     return nearest if abs(nearest - electrons) <= slack else electrons
 
 
+def _clearance(run: Run, crowd: Interval, budget: Budget) -> float:
+    """Return a distance from the crowd within which the counts show no other state."""
+    stairs, distances = run.known.stairs, budget.half_width * CLEARANCES
+    run.count(np.r_[crowd[0] - distances, crowd[1] + distances], np.tile(distances / 100, 2))
+    own = stairs.most_between(*crowd)
+    clear = [d for d in distances if stairs.most_between(crowd[0] - d, crowd[1] + d) == own]
+    return float(max(clear, default=0))
+
+
 def _over_crowd(run: Run, search: Search) -> Expansion:
     """A smooth step, as wide as the levels beside the bracket allow, and placed to give the count.
 
@@ -221,8 +245,8 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
         mu = sum(crowd) / 2
         # A count may have split a degenerate level, at its rounding.
         inner = crowd[0] - 4 * budget.blur, crowd[1] + 4 * budget.blur
-        run.count(np.array(inner), max(np.ptp(inner) / 100, budget.resolution))
-        run.count(mu + np.array([-2, 2]) * reach, reach / 100)
+        resolutions = np.repeat([max(np.ptp(inner) / 100, budget.resolution), reach / 100], 2)
+        run.count(np.array([*inner, mu - 2 * reach, mu + 2 * reach]), resolutions)
         beside = stairs.most_between(mu - 2 * reach, mu + 2 * reach)
         beside -= stairs.most_between(*inner)
         if (
@@ -233,6 +257,8 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
         reach /= 4
     # A crowd that stands alone has no neighbours to share with, so its filling must be right.
     share = 1.0 if beside else stairs.most_between(*inner) / budget.capacity
+    if not beside and search.holds_many:
+        reach = max(reach, _clearance(run, inner, budget) / NEAR_OVER_STEP)
     poles = _step(run, mu, reach, budget, share)
     energies, electrons = stairs.estimate()
     x = np.union1d(graded(-2 * reach, 2 * reach, reach / 8, 8), np.array(inner) - mu)

@@ -26,6 +26,7 @@ NEAR_OVER_STEP = 6
 GAP_FACTOR = 2
 # Where to count, in units of the likely miss from the target toward the interval's far end.
 AIMS = np.array([1, -1, 0.25, -0.25, 3, 9])
+FLAT = 32  # Pivoting can delay fewer states of one energy than this at little cost.
 CAUTION = 5  # The likely miss grows by this factor with each round that has gained little.
 
 
@@ -95,6 +96,11 @@ class Search:
         """The electrons that fit in the bracket."""
         return self.stairs.most_between(*self.bracket.whole)
 
+    @property
+    def holds_many(self) -> bool:
+        """Whether the bracket has more states than pivoting can delay at little cost."""
+        return bool(self.held > FLAT * self.stairs.weights.sum() and self.bracket.gap < 0)
+
     def open_edges(self, finest: float) -> list[Interval]:
         """The intervals that are too wide yet for homo, lumo and the gap between them."""
         bracket, found = self.bracket, []
@@ -122,13 +128,14 @@ class Search:
         bracket, held = self.bracket, self.held
         edges = self.open_edges(finest) or bracket.edges
         share, before = max(self.probes // len(edges), 1), self._uncertainty()
-        aimed = [self._aimed(edge, margin)[:share] for edge in edges]
+        aimed = [self._aimed(edge, margin, share) for edge in edges]
         energies = [
             found if len(found) else divided(edge, share, self._budget)
             for edge, found in zip(edges, aimed, strict=True)
         ]
         narrowest = min(high - low for low, high in edges)
-        resolution = max(min(self.budget.near, narrowest) / 100, self.budget.resolution)
+        spacing = min(self.budget.near, narrowest) / max(share, LANES)
+        resolution = max(spacing / 25, self.budget.resolution)
         self.count(np.concatenate(energies), resolution)
         if self.bracket == bracket and not any(map(len, aimed)):
             raise AccuracyError("the Fermi level cannot be resolved within the rounding of H")
@@ -153,9 +160,10 @@ class Search:
         """It falls when either end of the bracket comes nearer to the count."""
         return float((self._distances(self.bracket.whole) + self.stairs.weights.max()).prod())
 
-    def _aimed(self, edge: Interval, margin: float) -> np.ndarray:
-        """Energies just beside where the estimated staircase reaches the count, the best first.
-        None if the interval holds so few levels that it may as well be divided evenly.
+    def _aimed(self, edge: Interval, margin: float, probes: int) -> np.ndarray:
+        """Return up to `probes` energies around where the estimated staircase reaches the count.
+
+        There are none if the interval holds so few states that it may as well be divided evenly.
 
         Interpolation over d levels misses by a few percent of d for the curvature, and by up to
         sqrt(d) for the irregular spacing.
@@ -163,15 +171,23 @@ class Search:
         (low, high), distances = edge, self._distances(edge)
         weight, (near, far) = self.stairs.weights.max(), np.sort(distances)
         miss = 0.03 * near + 0.5 * np.sqrt(weight * near)
-        offsets = self._caution * max(miss, 0.7 * margin, weight) * AIMS
-        if offsets[0] > far / 2:
+        likely = self._caution * max(miss, 0.7 * margin, weight)
+        if likely > far / 2:
             return np.zeros(0)
+        offsets = likely * (AIMS if probes <= len(AIMS) else _many_aims(probes))
+        # Where the states are few, two counts between each two of them show the gaps.
+        offsets *= max(probes * weight / 2 / np.ptp(offsets), 1) if probes > len(AIMS) else 1
         offsets = offsets[(-near < offsets) & (offsets < far)]
         energies, electrons = self.stairs.estimate()
         inside = (low <= energies) & (energies <= high)
         wanted = self.electrons + offsets * (1 if distances[1] > distances[0] else -1)
         aimed = np.interp(wanted, electrons[inside], energies[inside])
-        return aimed[(low < aimed) & (aimed < high)]
+        return aimed[(low < aimed) & (aimed < high)][:probes]
+
+
+def _many_aims(probes: int) -> np.ndarray:
+    """Return aims that are dense within the likely miss, and reach out to eight times that."""
+    return 0.5 * np.sinh(np.arcsinh(16) * np.linspace(-1, 1, probes))
 
 
 def divided(interval: Interval, points: int, budget: Budget) -> np.ndarray:
@@ -189,16 +205,26 @@ def divided(interval: Interval, points: int, budget: Budget) -> np.ndarray:
 
 
 def electrons_below(
-    mu: float, stairs: Staircase, count: Counter, budget: Budget
+    mu: float,
+    stairs: Staircase,
+    count: Counter,
+    pinch: Callable[[float, float, Budget], None],
+    budget: Budget,
 ) -> tuple[float, float]:
-    """The electrons up to a given mu, with half of those at it, and the energy at stake."""
+    """Return the electrons up to a given mu, with half of those at it, and the energy at stake.
+
+    `pinch` narrows an interval that holds a flat band.
+    """
     budget = budget.around(float(np.clip(mu, *stairs.guide[0, [0, -1]])))
     if not stairs.energies[0] < mu < stairs.energies[-1]:
         return (0.0 if mu <= stairs.energies[0] else float(stairs.electrons[-1])), 0.0
-    for reach in (budget.near / 100, max(budget.tol * budget.half_width / 16, budget.resolution)):
+    coarse = budget.near / 100
+    for reach in (coarse, max(budget.tol * budget.half_width / 16, budget.resolution)):
         count(mu + np.array([-reach, reach]), max(reach / 4, budget.resolution))
         if not (between := stairs.most_between(mu - reach, mu + reach)):
             break
+        if reach == coarse and between > FLAT * stairs.weights.sum():
+            pinch(mu - reach, mu + reach, budget)
     below = float(np.interp(mu - reach, stairs.energies, stairs.electrons))
     return below + between / 2, between * reach
 

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.errors import AccuracyError
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.poles.fermi_level import Search, divided
 from parerg.methods.poles.levels import traced
@@ -20,7 +19,11 @@ Balance = tuple[float | None, tuple[str, ...]]  # mu, and the warnings about it
 
 # In kT. In a wider gap, a Gaussian excites less than a thousandth of each edge's electrons.
 WIDE_GAP = 4.5
-MOST_ROUNDS = 64  # of counts at the band edges
+CREST = np.sqrt(1.5)  # in kT: where Methfessel and Paxton's function overshoots most
+FEW_ROUNDS, MOST_ROUNDS = 8, 64  # of counts at the band edges
+# After a few rounds, carriers that fill this share of the band are better counted by the poles,
+# whose ripple can be made a millionth of it.
+COUNTABLE = 1e-7
 _UNRESOLVED = (
     "too few carriers are excited across the gap for their count to fix mu within the tolerance: "
     "it lies somewhere in the gap"
@@ -28,31 +31,27 @@ _UNRESOLVED = (
 
 
 def mu_in_gap(run: Run, search: Search, kT: float) -> Balance:
-    """None if the gap is so narrow that the count of electrons fixes mu. Collective."""
+    """Return mu and the warnings about it, or None if the count itself fixes mu. Collective."""
     smearing, gap = run.smearing, search.bracket.gap
     if smearing is FERMI:
         return _by_boltzmann(run, search, kT)
     if gap < WIDE_GAP * kT:
         return None, ()
-    mu, warnings = _by_band_edges(run, search, kT)
+    mu, warnings = _by_band_edges(run, search, kT, GAUSSIAN)
+    if mu is None:
+        return None, ()
     assert search.bracket.homo and search.bracket.lumo
     clear = min(mu - search.bracket.homo[1], search.bracket.lumo[0] - mu)
-    if not smearing.monotonic and clear < kT * smearing.tail(FAINT * run.problem.tol):
-        raise ambiguous(smearing)
-    return mu, warnings
+    if smearing.monotonic or clear >= kT * smearing.tail(FAINT * run.problem.tol):
+        return mu, warnings
+    # Methfessel and Paxton's function overshoots alike on both sides, and so balances beside the
+    # Gaussian's mu. The cold one adds electrons on both sides, so it has no root inside the gap.
+    return _by_band_edges(run, search, kT, smearing) if smearing.log_tail else (None, ())
 
 
 def few_carriers(error: float) -> str:
     """The warning about a mu that is known only to this error, in the caller's units."""
     return f"so few carriers fix mu that it may be off by {error:.1e}"
-
-
-def ambiguous(smearing: Smearing) -> AccuracyError:
-    """The refusal of a gap in which a smearing's overshoot matters."""
-    return AccuracyError(
-        f"smearing {smearing.name} gives this count at several mu in the gap, among which method "
-        "poles cannot choose: use smearing gaussian or fermi, a smaller kT, or method dense"
-    )
 
 
 def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
@@ -92,17 +91,20 @@ def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
     return mu, () if doubt <= budget.near else (few_carriers(budget.unit * doubt),)
 
 
-def _by_band_edges(run: Run, search: Search, kT: float) -> tuple[float, tuple[str, ...]]:
-    """A Gaussian's tails fall so fast that only the levels at the very edges matter.
+def _by_band_edges(run: Run, search: Search, kT: float, smearing: Smearing) -> Balance:
+    """Return the mu that balances Gaussian tails, for which only the band edges matter.
 
     mu rises with each level's energy. So it is bounded by putting all levels at the lower ends of
     the intervals that the counts have left them, and at the upper ends. The intervals that hold
-    the most carriers are divided until the two agree.
+    the most carriers are divided until the two agree. The result is None if the carriers prove
+    to be so many that their count fixes mu.
     """
-    stairs, near, log_tail = run.known.stairs, search.budget.near, GAUSSIAN.log_tail
+    stairs, near, log_tail = run.known.stairs, search.budget.near, smearing.log_tail
     assert log_tail and search.bracket.homo and search.bracket.lumo
     low, high = search.bracket.whole
-    for _ in range(MOST_ROUNDS):
+    if not smearing.monotonic:  # Nearer to an edge, the overshoot no longer falls with distance.
+        low, high = search.bracket.homo[1] + CREST * kT, search.bracket.lumo[0] - CREST * kT
+    for done in range(MOST_ROUNDS):
         held = np.diff(stairs.electrons)
         starts, stops = stairs.energies[:-1][held > 0], stairs.energies[1:][held > 0]
         held, above = held[held > 0], starts >= search.bracket.lumo[0]
@@ -114,6 +116,9 @@ def _by_band_edges(run: Run, search: Search, kT: float) -> tuple[float, tuple[st
         if error <= near / 2:
             return mu, ()
         carriers = np.log(held) + log_tail(np.where(above, starts - mu, mu - stops) / kT)
+        countable = np.exp(carriers).sum() >= COUNTABLE * search.budget.capacity
+        if done >= FEW_ROUNDS and countable:
+            return None, ()
         carriers -= np.where(above, carriers[above].max(), carriers[~above].max())
         doubt = np.exp(carriers) * (stops - starts)
         chosen = run.comm.bcast(np.argsort(-doubt)[:LANES])

@@ -55,7 +55,8 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
         plan.crowded or not plan.mu_is_final or abs(missing) > noise
     ):
         peak, energy = traces("peak")
-        amount, mean = (missing / peak, energy / peak) if peak > 0 else (0.0, mean)
+        if peak > 0 or (peak < 0 and plan.kT and not run.smearing.monotonic):
+            amount, mean = missing / peak, energy / peak
         for _, matrices in channels:
             for name in {"density", "density moment"} & set(matrices):
                 matrices[name] += amount * matrices[name.replace("density", "peak")]
@@ -65,7 +66,7 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
     spread_energy += abs(left) * min(_carriers(plan, mean), np.ptp(run.known.stairs.energies))
 
     slope = _slope(run, plan, peak)
-    shift = missing / slope if slope > 0 else 0.0
+    shift = missing / slope if slope else 0.0
     energy, density, count = _ripple_errors(run, plan, amount, shift, mean, budget)
     vectors = budget.occupation / 10 * bool(plan.windows)
     held = sum(
@@ -81,23 +82,24 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
         float(missing),
         float(shift),
         slope,
-        0.0 if plan.mu_is_final else count / slope if slope > 0 else np.inf,
+        0.0 if plan.mu_is_final else count / abs(slope) if slope else np.inf,
     )
 
 
 def _slope(run: Run, plan: Expansion, peak: float) -> float:
-    """dN / dmu at a temperature, and else 0.
+    """Return dN / dmu at a temperature, and else 0. Only an overshoot makes it negative.
 
     The `peak`'s trace is kT times that, but where carriers are few the error of its fit on all the
     other levels outweighs them. The samples that the poles have left are far more exact.
     """
     if not plan.kT:
         return 0.0
+    least = 0.0 if run.smearing.monotonic else -np.inf
     if plan.mu_is_final:
-        return float(peak / plan.kT)
+        return max(float(peak), least) / plan.kT
     x, weights = spectral_weights(run.known, plan.centre, plan.kT, run.smearing, evenly=False)
     sampled = run.comm.bcast(float(weights @ run.smearing.peak(x / plan.kT)))
-    return (sampled if sampled > 0 else peak) / plan.kT
+    return (sampled if sampled > least else max(peak, least)) / plan.kT
 
 
 def _carriers(plan: Expansion, mean: float) -> float:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Eigenpairs, Level, Monitor, Problem, Solution, State
 from parerg.methods.poles import cold, thermal
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.fermi_level import electrons_below
+from parerg.methods.poles.fermi_level import electrons_below, probes_per_round
+from parerg.methods.poles.flat_band import pinch
 from parerg.methods.poles.gap import few_carriers
 from parerg.methods.poles.last_level import Verdict, finish
 from parerg.methods.poles.levels import descend
@@ -34,6 +36,11 @@ NEWTON = 0.05  # in kT: from this near, a pass gives a better mu than the sample
 COLDEST = 1e3
 # An overlap of a higher condition number is named as the cause when the tolerance is missed.
 ILL_CONDITIONED = 1e4
+# States this many times higher above mu than the filled ones reach below it count as walls.
+ABOVE_THE_BAND = 100.0
+# The budget's half width is a lower bound on that of the band, and seldom short by more than this.
+SHORT = 8.0
+WARM = 10.0  # in kT from the middle of the band: so far, occupations differ visibly from 0 and 1
 
 
 class LastFermiLevel(list[float]):
@@ -79,12 +86,16 @@ def _plan(work: Run) -> Expansion:
     mu = None if problem.mu is None else budget.reduced(problem.mu)
     kT = problem.kT / budget.unit
     kT *= kT > COLDEST * budget.resolution
+    # States that the temperature reaches are not far ones, and so they may set the tolerance.
+    warm = stairs.guide[0][abs(stairs.guide[0]) <= WARM * kT]
+    if len(warm) and np.ptp(warm) / 2 > SHORT * budget.half_width:
+        budget = known.budget = replace(budget, half_width=float(np.ptp(warm)) / 2)
     if mu is None:
         assert problem.electrons is not None
         electrons, misplaced = problem.electrons, 0.0
         _recall(work)
     else:
-        electrons, misplaced = electrons_below(mu, stairs, work.count, budget)
+        electrons, misplaced = electrons_below(mu, stairs, work.count, partial(pinch, work), budget)
     located = cold.locate(work, electrons, kT, thermal.tails(work, kT))
     if kT:
         return thermal.expansion(work, located, kT, mu)
@@ -93,10 +104,11 @@ def _plan(work: Run) -> Expansion:
 
 
 def _recall(work: Run) -> None:
-    """In a loop, count first on both sides of the last step's Fermi level."""
+    """In a loop, count first on both sides of the last step's Fermi level, and between them."""
     known, last = work.known, work.problem.reuse.record(LastFermiLevel)
     if last:
-        energies = np.array([known.budget.reduced(energy) for energy in last])
+        low, high = (known.budget.reduced(energy) for energy in last)
+        energies = np.linspace(low, high, max(probes_per_round(work.pencils), 2))
         inside = (known.stairs.energies[0] < energies) & (energies < known.stairs.energies[-1])
         work.count(energies[inside], known.budget.near / 100)
 
@@ -108,13 +120,14 @@ def _rounding(work: Run, plan: Expansion, budget: Budget) -> float:
 def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget, lost: float) -> bool:
     """Whether the band energy and rho keep the promise. Lost digits have cost `lost` of the error.
 
-    What a pivoted elimination still loses is the rounding of H and S, which far levels and an
-    overlap magnify. That may use the tolerance of the whole spectrum, far levels included.
+    What a pivoted elimination still loses is the rounding of H and S, which core states and an
+    overlap magnify. That may use the tolerance of the whole spectrum, but not that of a wall.
     """
-    allowed = budget.energy + _rounding(work, plan, budget)
+    allowed, stairs = budget.energy + _rounding(work, plan, budget), work.known.stairs
     if work.known.careful:
-        whole = budget.tol * budget.capacity * float(np.ptp(work.known.stairs.guide[0])) / 2
-        allowed = max(allowed, min(allowed + lost, whole))
+        filled = max(plan.centre - stairs.energies[0], budget.half_width)
+        half_width = min(float(np.ptp(stairs.guide[0])) / 2, ABOVE_THE_BAND * filled)
+        allowed = max(allowed, min(allowed + lost, budget.tol * budget.capacity * half_width))
     return bool(verdict.energy_error <= allowed and verdict.density_error <= budget.occupation)
 
 
@@ -129,7 +142,7 @@ def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str 
         reach = 20 * thermal.TAIL * plan.kT
         low, high = known.mu_range or known.stairs.energies[[0, -1]] + [-reach, reach]
         known.mu_range = (
-            (plan.centre, float(high)) if verdict.missing > 0 else (float(low), plan.centre)
+            (plan.centre, float(high)) if verdict.shift > 0 else (float(low), plan.centre)
         )
         close = abs(verdict.shift) <= NEWTON * work.smearing.width * plan.kT
         known.next_mu = (plan.centre + verdict.shift, verdict.slope) if close else None
@@ -163,6 +176,12 @@ def _solution(
     mu, warnings = plan.mu + verdict.shift, list(plan.warnings)
     if verdict.mu_error > budget.near:
         warnings.append(few_carriers(budget.unit * verdict.mu_error))
+    error = verdict.energy_error + _rounding(work, plan, budget) / 4
+    if converged and error > SHORT * budget.energy + budget.rounding(0):
+        warnings.append(
+            "rounding beside states far from the band limits the band energy to an error of "
+            f"{budget.unit * error:.1e}, which is more than the tolerance of the band alone"
+        )
     rho = [matrices["density"] for matrices in sums.matrices]
     levels = _closed(work, plan, levels, rho)
 
@@ -203,7 +222,7 @@ def _solution(
         [own.pattern.with_values(values) for own, values in zip(channels, rho, strict=True)],
         budget.absolute(mu if problem.kT else min(max(mu, low), high)),
         levels,
-        budget.unit * (verdict.energy_error + _rounding(work, plan, budget) / 4),
+        budget.unit * error,
         converged,
         homo,
         lumo,

@@ -32,12 +32,17 @@ class Staircase:
         energies: np.ndarray,
         resolution: float | np.ndarray,
     ) -> None:
-        """Add `counter(energies, resolutions)` at those of the energies that are new."""
-        distinct, first = np.unique(energies, return_index=True)
-        new = first[~np.isin(distinct, self.energies)]
-        if len(new):
-            levels = counter(energies[new], np.broadcast_to(resolution, len(energies))[new])
-            self.add(energies[new], levels.reshape(len(new), -1))
+        """Add `counter(energies, resolutions)`, except where the counts already give it."""
+        resolution = np.broadcast_to(resolution, len(energies))
+        energies, first = np.unique(energies, return_index=True)
+        above = np.searchsorted(self.energies, energies).clip(max=len(self.energies) - 1)
+        levels = self.levels[above]
+        unknown = (self.levels[(above - 1).clip(0)] != levels).any(axis=1)
+        unknown &= self.energies[above] > energies
+        if unknown.any():
+            found = counter(energies[unknown], resolution[first[unknown]])
+            levels[unknown] = found.reshape(-1, levels.shape[1])
+        self.add(energies, levels)
 
     def add(self, energies: np.ndarray, levels: np.ndarray) -> None:
         """Take in more counts. Where rounding has one contradict another, the staircase holds."""

@@ -11,14 +11,15 @@ from parerg.methods.poles import cold
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.cold import Located
 from parerg.methods.poles.fermi_level import Interval
-from parerg.methods.poles.gap import ambiguous, mu_in_gap
+from parerg.methods.poles.gap import WIDE_GAP, mu_in_gap
 from parerg.methods.poles.measure import spectral_weights
 from parerg.methods.poles.ripple import FINEST, Ripple, allowed_ripple, smeared
 from parerg.methods.poles.run import Run
+from parerg.methods.poles.spectrum import WALL
 from parerg.methods.poles.state import Expansion, Sample
 from parerg.numerics.occupations import FAINT, TAIL, crossing, nearest_root
 from parerg.numerics.rational import fit, graded
-from parerg.numerics.smearing import FERMI, GAUSSIAN, Smearing
+from parerg.numerics.smearing import COLD, FERMI, GAUSSIAN, Smearing
 
 # Samples of ln det at mu + i y, from y = 2 kT to the width of the spectrum, fix the count near mu.
 # With m of them over L e-folds, mu came out right to exp(-4 m / L) kT on lattices, if they stood a
@@ -30,6 +31,9 @@ ROW_HEIGHT, ROW_SPACING = 1.6, 0.7
 # what distance they give mu as closely as they can.
 TRUSTED, SETTLED = 4.0, 0.3
 MOST_LADDERS = 12
+# In kT. The cold smearing overfills every state that lies deeper below mu than this. So from a wide
+# gap, the nearest mu that gives the count lies less than this above the highest filled state.
+COLD_EDGE = 0.93
 
 
 def tails(run: Run, kT: float) -> float:
@@ -60,7 +64,7 @@ def expansion(run: Run, located: Located, kT: float, mu: float | None) -> Expans
         mu, slope = run.known.next_mu or _by_count(run, located, kT)
     near, far = allowed_ripple(run.known, budget, mu, 2 * kT)
     # An error in the count moves mu by itself over the slope dN / dmu.
-    near = max(min(near, budget.near * slope / (8 * budget.capacity)), FINEST)
+    near = max(min(near, budget.near * abs(slope) / (8 * budget.capacity)), FINEST)
     step = smeared(run, mu, kT, Ripple(near, far))
     plan = Expansion(mu, step, 0.0, mu, homo, lumo, budget.half_width, None, kT, warnings=warnings)
     if given:
@@ -97,15 +101,14 @@ def _by_count(run: Run, located: Located, kT: float) -> tuple[float, float]:
     held = np.diff(np.interp(mu + x, *known.stairs.estimate()))
     middles = mu + (x[1:] + x[:-1]) / 2
     low, high = limits
+    bits = 40 + int(np.log2((high - low) / kT))
     mu = crossing(
-        lambda m: held @ rising.occupation((middles - m) / kT), search.electrons, low, high, 70
+        lambda m: held @ rising.occupation((middles - m) / kT), search.electrons, low, high, bits
     )
+    if smearing is COLD and search.bracket.homo and search.bracket.gap >= WIDE_GAP * kT:
+        return _settle(run, located, kT, smearing, search.bracket.homo[1] + COLD_EDGE * kT, limits)
     mu, slope = _settle(run, located, kT, rising, mu, limits)
-    if not smearing.monotonic:
-        mu, slope = _settle(run, located, kT, smearing, mu, limits)
-        if not slope:
-            raise ambiguous(smearing)
-    return mu, slope
+    return (mu, slope) if smearing.monotonic else _settle(run, located, kT, smearing, mu, limits)
 
 
 def _settle(
@@ -126,8 +129,8 @@ def _settle(
             shift = crossing(excess, 0.0, low, high, 50)
         else:
             shift = float(np.clip(nearest_root(excess, 0.0, reach), low, high))
-        slope = weights @ smearing.peak(x / kT - shift) / kT
-        shift, slope = run.comm.bcast((shift, max(float(slope), 0.0)))
+        slope = float(weights @ smearing.peak(x / kT - shift)) / kT
+        shift, slope = run.comm.bcast((shift, max(slope, 0.0) if smearing.monotonic else slope))
         mu += shift * kT
         if abs(shift) <= SETTLED * smearing.width:
             break
@@ -140,7 +143,9 @@ def _sample(run: Run, mu: float, kT: float, budget: Budget) -> None:
     ladders = [sample.centre for sample in known.samples if sample.trace is None]
     if any(abs(centre - mu) <= SETTLED * smearing.width * kT / 2 for centre in ladders):
         return
-    e_folds = np.log(max(abs(known.stairs.energies[[0, -1]] - mu).max() / kT, 20) / LOWEST_RUNG)
+    # To samples within the band, a wall or a deep core adds a constant, which needs no rungs.
+    extent = min(abs(known.stairs.energies[[0, -1]] - mu).max(), WALL * max(budget.half_width, kT))
+    e_folds = np.log(max(extent / kT, 20) / LOWEST_RUNG)
     # A miss is mended with a slope that is off by a twentieth of kT for each level.
     miss = min(10 * budget.tol * budget.half_width / kT, budget.occupation)
     rungs = LANES * np.ceil(np.clip(-np.log(miss) * e_folds / DIGITS_PER_RUNG, *RUNGS) / LANES)
