@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import sparse
+from scipy import linalg, sparse
 
 import parerg
 from parerg.driver.job import prepare
@@ -83,4 +83,14 @@ def test_a_bad_overlap_is_named(lowest, error, cause):
     S = sparse.lil_matrix(sparse.identity(200))
     S[70, 71] = S[71, 70] = 1 - lowest
     with pytest.raises(error, match=cause):
-        parerg.solve(chain(200, 0.5), S.tocsr(), filling=0.5, tol=1e-12, method="poles")
+        parerg.solve(-chain(200, 0.5), S.tocsr(), filling=0.5, tol=1e-12, method="poles")
+
+
+def test_a_nearly_singular_overlap_whose_ghost_state_is_empty_is_solved():
+    """LAPACK's 1 / (e + 1), from the pencil turned round, does not suffer from the ghost."""
+    H, S = chain(200, 0.5), sparse.lil_matrix(sparse.identity(200))
+    S[70, 71] = S[71, 70] = 1 - 1e-13
+    result = parerg.solve(H, S.tocsr(), filling=0.5, tol=1e-12, method="poles")
+    energies = 1 / linalg.eigvalsh(S.toarray(), (H + S).toarray())[100:] - 1
+    assert abs(result.band_energy - 2 * energies.sum()) <= result.error_estimate <= 1e-12 * 400 * 2
+    assert "ill conditioned" in result.warnings[0]
