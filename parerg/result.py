@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import operator
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -102,7 +102,7 @@ class Result:
     observables: dict[str, float]
     levels: list[Level] = field(repr=False)
     channels: list[ChannelResult] = field(repr=False)
-    dos: DensityOfStates | None = field(repr=False)
+    _make_dos: Callable[[], DensityOfStates | None] = field(repr=False)
     options: dict[str, Any] = field(repr=False)
     provenance: dict[str, Any] = field(repr=False)
     # Only the result of a self-consistent loop has these.
@@ -114,6 +114,12 @@ class Result:
     def comm(self) -> MPI.Comm:
         """The communicator of the ranks that hold the result."""
         return self.channels[0].density.comm
+
+    @cached_property
+    def dos(self) -> DensityOfStates | None:
+        """The density of states, if the method has one. It is made at its first use, since that
+        takes as long as the solve of a small problem does."""
+        return self._make_dos()
 
     @property
     def density(self) -> Rows:
@@ -279,7 +285,8 @@ class Result:
         """
         meta, summary = stored.meta, stored.meta["summary"]
         parts = summary.get("channels", [summary])
-        dos = (stored.read(f"dos/{name}") for name in DensityOfStates._fields)
+        arrays = (stored.read(f"dos/{name}") for name in DensityOfStates._fields)
+        dos = DensityOfStates(*arrays) if meta["dos"] else None
         return cls(
             **{name: summary[name] for name in _NUMBERS},
             free_energy=summary.get("free_energy", summary["band_energy"]),
@@ -287,7 +294,7 @@ class Result:
             observables=summary.get("observables", {}),
             levels=[Level.from_json(level) for level in summary["levels"]],
             channels=[_read_channel(k, part, stored, comm, rows) for k, part in enumerate(parts)],
-            dos=DensityOfStates(*dos) if meta["dos"] else None,
+            _make_dos=lambda: dos,
             options=meta["options"],
             provenance=meta["provenance"],
             steps=summary.get("steps"),

@@ -75,8 +75,9 @@ def _run(posed: Posed, asked: str, monitor: Monitor) -> tuple[str, Solution]:
             reason = _shortfall(name, solution, posed.problem.kT)
         except AccuracyError as error:
             reason, failure = str(error), error
-        # `dense` is the last resort: what it refuses, no other method can solve.
-        other = instead(posed, tried) if reason and asked == "auto" and name != "dense" else None
+        # What `dense` refuses, no other method can solve. But far states may spoil its answer.
+        is_last = name == "dense" and failure is not None
+        other = instead(posed, tried) if reason and asked == "auto" and not is_last else None
         if other is None:
             if failure:
                 raise failure
@@ -108,12 +109,8 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
         error = float(error) + sum(part.rounding for part in measured)
         _check_cancellation(job, solution, error, max(part.condition for part in measured))
     entropy = float(solution.entropy) if job.options.kT > 0 else 0.0
-    dos = solution.staircase and density_of_states(
-        *solution.staircase,
-        solution.mu,
-        max(job.weights),
-        Gap(solution.homo, solution.lumo, electrons),
-    )
+    staircase, mu, weight = solution.staircase, solution.mu, max(job.weights)
+    gap = Gap(solution.homo, solution.lumo, electrons)
     seconds = job.comm.bcast(time.perf_counter() - began)
     return Result(
         n=job.n,
@@ -138,7 +135,7 @@ def _assemble(job: Job, method: str, solution: Solution, began: float) -> Result
         },
         levels=solution.levels,
         channels=channels,
-        dos=dos,
+        _make_dos=lambda: staircase and density_of_states(*staircase, mu, weight, gap),
         options=job.options.to_json(),
         provenance=job.comm.bcast(job.provenance | _stack()),
     )

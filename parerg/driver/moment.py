@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -104,7 +105,7 @@ def _joined(job: Job, *spins: Result) -> Result:
         observables={name: sum(s.observables[name] for s in spins) for name in job.observables},
         levels=[replace(level, index=k) for k, level in enumerate(levels)],
         channels=[replace(s.channels[0], mu=s.mu, homo=s.homo, lumo=s.lumo) for s in spins],
-        dos=_summed_dos([spin.dos for spin in spins if spin.dos], mu, max(job.weights)),
+        _make_dos=partial(_summed_dos, [s.dos for s in spins if s.dos], mu, max(job.weights)),
         options=job.options.to_json(),
     )
 

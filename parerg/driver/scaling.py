@@ -101,7 +101,9 @@ class Posed:
 def pattern_of(job: Job, k: int) -> Rows:
     """The entries at which channel k's rho is needed."""
     H = job.H[k]
-    parts = [H, job.overlap(k) or identity(H), *job.observables_of(k).values()]
+    parts = [H, *filter(None, [job.overlap(k)]), *job.observables_of(k).values()]
+    if not (job.S or diagonal(H).all()):  # An overlap stores its whole diagonal.
+        parts.append(identity(H))
     return union(parts + ([job.pattern, job.pattern.adjoint()] if job.pattern else []))
 
 

@@ -2,7 +2,9 @@
 
 import math
 import resource
+import time
 from contextlib import suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,6 +16,8 @@ _CGROUPS = {
     "": ("", "memory.max", ("anon", "shmem")),
     "memory": ("memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")),
 }
+# Reading those files takes as long as a small solve, and in this time little can be allocated.
+FRESH_SECONDS = 0.05
 
 
 class Memory(NamedTuple):
@@ -25,13 +29,19 @@ class Memory(NamedTuple):
 
 def available(comm: MPI.Comm) -> Memory:
     """What the nodes, their control groups and `ulimit -v` leave. Infinite where unknown."""
-    shared = min(_fields(Path("/proc/meminfo")).get("MemAvailable", math.inf) * 1024, _cgroup())
+    shared = _on_node(int(time.monotonic() / FRESH_SECONDS))
     found = comm.allgather((MPI.Get_processor_name(), shared, _address_space()))
     nodes: dict[str, float] = {}
     for name, room, _ in found:
         nodes[name] = min(room, nodes.get(name, math.inf))
     own = [room for _, _, room in found]
     return Memory(min(sum(nodes.values()), sum(own)), min(*nodes.values(), *own))
+
+
+@lru_cache(maxsize=1)
+def _on_node(_moment: int) -> float:
+    """Return the bytes that this node and its control groups leave, read once in each moment."""
+    return min(_fields(Path("/proc/meminfo")).get("MemAvailable", math.inf) * 1024, _cgroup())
 
 
 def _address_space() -> float:
