@@ -2,8 +2,8 @@
 
 A subcommand is a module beside this one with `HELP`, `add_arguments(parser)` and
 `run(args) -> int`. Importing it must load neither NumPy nor MPI. Beside its own options, `args`
-holds the command line as `words`, the `time.monotonic()` at which the command `started`, and
-`stop_requested()`.
+holds the command line as `words`, the `time.monotonic()` at which the command `started`,
+`stop_requested()` and `check_ctrl_c()`.
 """
 
 import argparse
@@ -16,6 +16,7 @@ from contextlib import nullcontext, redirect_stdout
 from importlib import import_module
 from types import ModuleType
 
+from parerg.cli import signals
 from parerg.cli.arguments import Parser
 from parerg.cli.failure import Failures
 from parerg.cli.terminal import warnings_shown
@@ -27,21 +28,25 @@ COMMANDS = ("solve", "bands", "resume", "info", "plot", "convert", "paper", "lib
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line, and give its exit status."""
     started = time.monotonic()
-    failures = Failures()
+    failures, ctrl_c = Failures(), signals.CtrlC()
+    owns_process = "parerg.parallel.runtime" not in sys.modules
+    if owns_process:
+        ctrl_c.catch()
     try:
         # Given no standard output at all, argparse would print its help on standard error.
         with redirect_stdout(io.StringIO()) if failures.launched.rank else nullcontext():
             args, petsc = _parse(sys.argv[1:] if argv is None else argv)
-        args.started = started
-        if "parerg.parallel.runtime" not in sys.modules:
+        args.started, args.check_ctrl_c = started, ctrl_c.check
+        if owns_process:
             _prepare_process(args, petsc)
         if args.command != "doctor":  # which reports these faults itself
             failures.join()
-        with warnings_shown(failures.launched.rank == 0):
+        with ctrl_c.raising(), warnings_shown(failures.launched.rank == 0):
             status = _module(args.command).run(args)
         sys.stdout.flush()
     except (Exception, KeyboardInterrupt) as error:
         status = failures.status(error)
+    ctrl_c.release()
     failures.close()
     _drop_unwritable()
     return status
@@ -90,8 +95,6 @@ def _overview() -> Parser:
 def _prepare_process(args: argparse.Namespace, petsc: list[str]) -> None:
     """Settle what MPI, PETSc and BLAS read as they load."""
     if args.command == "resume" or getattr(args, "checkpoint", None):
-        from parerg.cli import signals
-
         args.stop_requested = signals.install()
     launch.petsc_arguments[:] = petsc
     launch.choose_thread_level()

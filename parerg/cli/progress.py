@@ -15,15 +15,19 @@ _LATE_LINES = 600.0  # ... up to this, so that a week's log stays short
 
 
 class Progress(Monitor):
-    """Shows a run on `stream`, or nowhere if that is None. `width` is a terminal's."""
+    """Shows a run on `stream`, or nowhere if that is None. `width` is a terminal's.
+
+    `check` is called at each tick, and may end the run by an exception.
+    """
 
     def __init__(
         self,
         stream: TextIO | None,
         width: int | None = None,
         clock: Callable[[], float] = time.monotonic,
+        check: Callable[[], None] = lambda: None,
     ) -> None:
-        self.stream, self.width, self.clock = stream, width, clock
+        self.stream, self.width, self.clock, self.check = stream, width, clock, check
         self.began = self.shown = clock()
         self.task = ""
         # A continued task starts part-way, so its rate is measured from where we first saw it.
@@ -32,6 +36,7 @@ class Progress(Monitor):
         self.drawn = False
 
     def tick(self, task: str, fraction: float, state: Callable[[], State] | None = None) -> None:
+        self.check()
         now, fraction = self.clock(), min(max(fraction, 0.0), 1.0)
         if task != self.task or fraction < self.fraction:
             self.task, self.first = task, (now, fraction)

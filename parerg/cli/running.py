@@ -105,9 +105,10 @@ def run_job(args: argparse.Namespace, job: Job) -> int:
 
 def _progress(args: argparse.Namespace, speaks: bool) -> Progress:
     if args.quiet or not speaks:
-        return Progress(None)
+        return Progress(None, check=args.check_ctrl_c)
     width = None if args.progress == "lines" else terminal_width()
-    return Progress(sys.stderr, width or (80 if args.progress == "bar" else None))
+    width = width or (80 if args.progress == "bar" else None)
+    return Progress(sys.stderr, width, check=args.check_ctrl_c)
 
 
 def _timed(result: Result, args: argparse.Namespace) -> Result:

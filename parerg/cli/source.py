@@ -23,8 +23,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "files",
         nargs="*",
         metavar="FILE",
-        help="H, in a format recognised from its content, or a folder of DeepH or ABACUS; "
-        "several share one Fermi level",
+        help="H, in a format recognised from its content, or a folder of DeepH, DeePTB, ABACUS "
+        "or FHI-aims; several share one Fermi level",
     )
     add("--overlap", action="append", metavar="FILE", help="S: once for all H, or once for each")
     add(

@@ -147,7 +147,7 @@ def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
 def _nonzeros(array: np.ndarray) -> sparse.csr_matrix:
     """Return a copy of `array` without its zeros. SciPy's own way takes ten times as long."""
     (height, width), stored = array.shape, array != 0
-    index = np.int32 if array.size < 2**31 else np.int64
+    index: Any = np.int32 if array.size < 2**31 else np.int64
     if stored.all():
         columns = np.tile(np.arange(width, dtype=index), height)
         parts = array.flatten(), columns, width * np.arange(height + 1, dtype=index)

@@ -185,7 +185,7 @@ def prepare(
     began = time.perf_counter()
     comm = communicator(H, comm)
     system = H if isinstance(H, System) else None
-    H, S, told = _from_sisl(H, S, comm)
+    H, S, told = _from_sisl(H, S, comm, has_mu=options.get("mu") is not None)
     units = (system.units if system else told.get("units")) if units is None else units
     given = {name: value for name, value in options.items() if value is not None}
     channels = len(system.channels) if system else len(_listed(H))
@@ -255,6 +255,8 @@ def prepare(
             geometry=system.geometry,
             repeats=system.tiling.shape,
         )
+    elif told:
+        job = replace(job, lattice=told["geometry"].lattice, geometry=told["geometry"])
     if checked.kmesh is not None:
         job = _on_common_shifts(job)
     _check_counts(job)
@@ -354,19 +356,21 @@ def _with_two_spins(job: Job) -> Job:
     return job
 
 
-def _from_sisl(H: Any, S: Any, comm: MPI.Comm) -> tuple[Any, Any, dict[str, Any]]:
-    """H and S as cells if H is sisl's, and then what it tells of its spin and units."""
-    told = {}
+def _from_sisl(H: Any, S: Any, comm: MPI.Comm, has_mu: bool) -> tuple[Any, Any, dict[str, Any]]:
+    """Return H and S, as cells if H is sisl's, and what sisl tells of its spin, units and atoms."""
+    told: dict[str, Any] = {}
     with collective_errors(comm):
         if "sisl" in sys.modules:  # Whoever has its objects has imported it.
-            from parerg.io.sisl_objects import cells_of, is_hamiltonian
+            from parerg.io.sisl_objects import cells_of, geometry_in, is_hamiltonian
 
             if is_hamiltonian(H):
                 if S is not None:
                     raise InputError("a sisl Hamiltonian holds its own overlap: leave out S")
                 told = {"units": "eV", "spin_degeneracy": 2 if H.spin.is_unpolarized else 1}
-                H, S = cells_of(H)
-    return H, S, max(comm.allgather(told), key=len)
+                told["geometry"] = geometry_in(H)
+                H, S = cells_of(H, has_mu=has_mu)
+    holder = comm.allreduce(comm.rank if told else comm.size, op=MPI.MIN)
+    return H, S, told if holder == comm.size else comm.bcast(told, root=holder)
 
 
 def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:

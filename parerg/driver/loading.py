@@ -165,7 +165,7 @@ def _files(source: Source, comm: MPI.Comm) -> System:
         raise InputError(f"the files differ in their units: {', '.join(sorted(units))}")
 
     named = zip(source.files, by_file, strict=True)
-    description = ", ".join(f"{path} ({blocks[0].format})" for path, blocks in named)
+    description = ", ".join(f"{path} ({_kind(blocks[0])})" for path, blocks in named)
     if tiling is not None:
         description += f", supercell {'x'.join(map(str, tiling.shape))}{source.open_ends}"
         description += f", hoppings from {tiling.cutoff:g}" if tiling.cutoff else ""
@@ -178,6 +178,11 @@ def _files(source: Source, comm: MPI.Comm) -> System:
         geometry=channels[0].geometry,
         k_points=any(len(each) > 1 and each[0].format == dftb_square.NAME for each in by_file),
     )
+
+
+def _kind(matrix: Matrix) -> str:
+    """Return a file's format, with the conventions that it does not tell and that were assumed."""
+    return matrix.format + (f", assuming {' and '.join(matrix.assumed)}" if matrix.assumed else "")
 
 
 def _picked(found: list[Matrix], block: int | None) -> list[Matrix]:

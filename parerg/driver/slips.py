@@ -60,7 +60,7 @@ def _empty(job: _Posed) -> str | None:
     filled = summed(job.comm, np.array([H.local.data.any() for H in job.H], int))
     if filled.all():
         return None
-    name = f"H of channel {filled.argmin() + 1}" if len(job.H) > 1 else "H"
+    name = f"H of channel {filled.argmin() + 1}" if filled.any() else "H"
     return (
         f"{name} has no entries other than zeros, so all its eigenvalues are 0: check the file or "
         "the program that made it"

@@ -65,3 +65,19 @@ with signals.hard_limit(time.monotonic() + 0.5, speak=True):
 time.sleep(0.6)
 """)
     assert (run.returncode, run.stderr) == (0, "")
+
+
+@pytest.mark.parametrize("fate", ["pass", "raise ImportError"])
+def test_a_ctrl_c_that_a_library_swallows_still_ends_the_command(fate):
+    run = python(f"""
+from parerg.cli import info, main
+def run(args):
+    try:
+        signal.raise_signal(signal.SIGINT)
+    except KeyboardInterrupt:
+        {fate}
+    return 0
+info.run = run
+raise SystemExit(main.main(["info", "x"]))
+""")
+    assert (run.returncode, run.stderr) == (130, "parerg: interrupted\n")
