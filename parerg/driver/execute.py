@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from contextlib import nullcontext
+from dataclasses import replace
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,7 +16,7 @@ from parerg.driver.mesh import PosedOnMesh
 from parerg.driver.moment import spin_jobs, with_moment
 from parerg.driver.observables import measure
 from parerg.driver.options import LOOSEST
-from parerg.driver.scaling import Posed
+from parerg.driver.scaling import Posed, problem_of
 from parerg.driver.selection import Prediction, choose, instead
 from parerg.driver.signature import Signed, method_of
 from parerg.errors import AccuracyError
@@ -28,12 +29,15 @@ from parerg.result import Result
 from parerg.reuse import Reuse
 
 
-def predict(job: Job, thorough: bool = False) -> Prediction:
-    """The method that `execute` would run, and its cost; if `thorough`, the others' too."""
+def predict(job: Job, thorough: bool = False, ranks: int | None = None) -> Prediction:
+    """Return the method that `execute` would run, and its cost; if `thorough`, the others' too.
+
+    With `ranks`, it is for so many ranks in place of the job's own. Collective.
+    """
     if job.options.moment is not None:
-        return predict(spin_jobs(job)[0], thorough).slower(2)
+        return predict(spin_jobs(job)[0], thorough, ranks).slower(2)
     with Reuse() as kept:
-        return choose(_posed(job, kept), job.options.method, thorough)
+        return choose(_posed(job, kept, ranks), job.options.method, thorough)
 
 
 def execute(job: Job, monitor: Monitor | None = None, reuse: Reuse | None = None) -> Result:
@@ -55,8 +59,9 @@ def _solve(job: Job, monitor: Monitor, reuse: Reuse) -> Result:
     return _assemble(job, method, solution, began)
 
 
-def _posed(job: Job, reuse: Reuse) -> Posed:
-    return PosedOnMesh(job, job.mesh, reuse) if job.mesh else Posed(job, reuse)
+def _posed(job: Job, reuse: Reuse, ranks: int | None = None) -> Posed:
+    problem = replace(problem_of(job, reuse), planned_ranks=ranks)
+    return PosedOnMesh(problem, job.mesh) if job.mesh else Posed(problem)
 
 
 def _run(posed: Posed, asked: str, monitor: Monitor) -> tuple[str, Solution]:

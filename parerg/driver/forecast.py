@@ -44,10 +44,16 @@ class Forecast:
 
 def forecast(job: Job, ranks: int | None = None) -> Forecast:
     """Return the forecast for `job`, with the times scaled to this processor. Collective."""
-    found = predict(job, thorough=True)
+    found = predict(job, thorough=True, ranks=ranks)
     found = found.slower(job.comm.bcast(slowness() if job.comm.rank == 0 else None))
     chosen = found.estimates.get(found.method)
     fits = found.fits and (chosen is None or math.isfinite(chosen.seconds))
     return Forecast(
-        job.n, job.comm.size, found.method, found.estimates, found.memory, fits, job.warnings
+        job.n,
+        ranks or job.comm.size,
+        found.method,
+        found.estimates,
+        found.memory,
+        fits,
+        job.warnings,
     )

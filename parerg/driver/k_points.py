@@ -8,12 +8,12 @@ import numpy as np
 from scipy import linalg
 
 from parerg.driver.job import Job
+from parerg.driver.mesh import at_points
 from parerg.driver.options import LOOSEST
 from parerg.driver.periodic import periodic
-from parerg.driver.scaling import Posed
+from parerg.driver.scaling import Posed, problem_of
 from parerg.errors import ParergError
 from parerg.linalg.periodic import PeriodicRows
-from parerg.linalg.rows import Rows
 from parerg.linalg.whole import whole
 from parerg.methods.contract import Problem
 from parerg.methods.dense.bloch import above_cutoff
@@ -44,16 +44,13 @@ def mesh_of(job: Job) -> tuple[np.ndarray, np.ndarray]:
 
 def problem_at(job: Job, points: np.ndarray, channels: list[int], weights: list[float]) -> Problem:
     """The problem that has these channels at each of the `points` in turn. Collective."""
-
-    def at_points(matrices: list[Rows]) -> list[Rows]:
-        chosen = [matrices[c % len(matrices)] for c in channels]
-        return [A.at(k) if isinstance(A, PeriodicRows) else A for k in points for A in chosen]
-
-    options = replace(
-        job.options, electrons=job.electrons, filling=None, weights=None, kmesh=None, kshift=None
+    whole = problem_of(job, Reuse())
+    crystal = replace(
+        whole, channels=tuple(replace(whole.channels[c], weight=1.0) for c in channels)
     )
-    H, S = at_points(job.H), job.S and at_points(job.S)
-    return Posed(Job(H, S, {}, None, options), Reuse(), weights).problem
+    problem = at_points(crystal, points, np.ones(len(points)))
+    weighted = (replace(c, weight=w) for c, w in zip(problem.channels, weights, strict=True))
+    return Posed(replace(problem, channels=tuple(weighted))).problem
 
 
 class WholeMatrices:

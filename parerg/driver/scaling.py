@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -26,14 +25,16 @@ from parerg.reuse import Reuse
 
 
 class Posed:
-    """`problem` is the job in a basis of nearly unit norms, with other `weights` if given."""
+    """A problem as the methods take it: `problem` is the `given` one with orbitals of nearly unit
+    norm, and with one type of number in all channels. Solutions come back in the given basis."""
 
-    def __init__(self, job: Job, reuse: Reuse, weights: Sequence[float] | None = None) -> None:
-        self.kmesh = job.options.kmesh
-        self._complex = any(np.iscomplexobj(A.local.data) for A in (*job.H, *job.S))
-        self._scales = [orbital_scales(job.overlap(k)) for k in range(len(job.H))]
-        channels = [self._channel(job, k, w) for k, w in enumerate(weights or job.weights)]
-        self.problem = problem_of(job, channels, reuse)
+    def __init__(self, given: Problem) -> None:
+        matrices = [A for channel in given.channels for A in (channel.H, channel.S) if A]
+        self._complex = any(np.iscomplexobj(A.local.data) for A in matrices)
+        self._scales = [orbital_scales(channel.S) for channel in given.channels]
+        self.problem = replace(
+            given, channels=tuple(map(self._scaled, given.channels, self._scales))
+        )
         self._embedding: Problem | None = None
 
     def _embeds(self, method: Method) -> bool:
@@ -87,18 +88,17 @@ class Posed:
         d = self._scales[k]
         return found if d is None else Eigenpairs(found.energies, d[:, None] * found.vectors)
 
-    def _channel(self, job: Job, k: int, weight: float) -> Channel:
-        H, S = job.H[k], job.overlap(k)
-        H, S = scaled(H, self._scales[k]), S and scaled(S, self._scales[k])
+    def _scaled(self, channel: Channel, d: np.ndarray | None) -> Channel:
+        H, S = scaled(channel.H, d), channel.S and scaled(channel.S, d)
         if S and _is_identity(S):
             S = None
         if self._complex:
             H = H.with_values(H.local.data.astype(complex, copy=False))
             S = S and S.with_values(S.local.data.astype(complex, copy=False))
-        return Channel(H, S, pattern_of(job, k), weight)
+        return replace(channel, H=H, S=S)
 
 
-def pattern_of(job: Job, k: int) -> Rows:
+def _pattern_of(job: Job, k: int) -> Rows:
     """The entries at which channel k's rho is needed."""
     H = job.H[k]
     parts = [H, *filter(None, [job.overlap(k)]), *job.observables_of(k).values()]
@@ -107,9 +107,12 @@ def pattern_of(job: Job, k: int) -> Rows:
     return union(parts + ([job.pattern, job.pattern.adjoint()] if job.pattern else []))
 
 
-def problem_of(job: Job, channels: Sequence[Channel], reuse: Reuse) -> Problem:
-    """The job's options, for these channels."""
-    options = job.options
+def problem_of(job: Job, reuse: Reuse) -> Problem:
+    """Return the job as a problem, in its own basis, and periodic if the job is. Collective."""
+    options, weights = job.options, job.weights
+    channels = (
+        Channel(H, job.overlap(k), _pattern_of(job, k), weights[k]) for k, H in enumerate(job.H)
+    )
     return Problem(
         tuple(channels),
         job.electrons,

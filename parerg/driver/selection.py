@@ -9,7 +9,7 @@ from parerg.errors import ParergError
 from parerg.methods.contract import Estimate, Problem
 from parerg.methods.poles.cost import least_seconds
 from parerg.methods.registry import METHODS, able
-from parerg.parallel.memory import Memory, available
+from parerg.parallel.memory import Memory
 
 # The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
 # made only where it adds less than this share to the time of the best method so far.
@@ -70,12 +70,12 @@ def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
     A method that cannot gain what its estimate costs is left out. If `thorough`, its estimate is
     reported all the same.
     """
-    problem, room = posed.problem, available(posed.problem.comm)
+    problem, room = posed.problem, posed.problem.room()
     if method != "auto":
         METHODS[method].check(problem)
         costs = {method: _estimate(posed, method)} if METHODS[method].estimate else {}
         return Prediction(method, costs, room)
-    survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.comm.size
+    survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.ranks
     worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / SURVEY_SHARE}
     worth_asking = {name: s for name, s in worth_asking.items() if name in _able(problem)}
     found = _best({"dense": _estimate(posed, "dense")}, room)
@@ -93,7 +93,7 @@ def instead(posed: Posed, tried: list[str]) -> str | None:
     """The fastest sharp method that fits and has not been tried. Collective."""
     left = (name for name, m in METHODS.items() if m.estimate and m.sharp and name not in tried)
     costs = {name: _estimate(posed, name) for name in left if name in _able(posed.problem)}
-    found = _best(costs, available(posed.problem.comm)) if costs else None
+    found = _best(costs, posed.problem.room()) if costs else None
     return found.method if found and found.fits else None
 
 
@@ -127,7 +127,7 @@ def _estimate(posed: Posed, method: str) -> Estimate:
     problem = posed.problem
     kinds = [(c.H.n, c.H.local.dtype.kind, c.S is None) for c in problem.channels]
     asked = problem.electrons, problem.kT, problem.tol, problem.states, problem.energy_density
-    key = kinds, _entries(problem), asked, problem.engine, posed.kmesh
+    key = kinds, _entries(problem), asked, problem.engine, problem.points, problem.teams
     kept = problem.reuse.record(_KeptEstimate, method)
     if kept.estimate is None or kept.key != key:
         kept.key, kept.estimate = key, problem.comm.bcast(posed.estimate(METHODS[method]))

@@ -14,6 +14,7 @@ import numpy as np
 
 from parerg.greens.subspace import Eigenpairs as Eigenpairs
 from parerg.linalg.rows import Rows
+from parerg.parallel.memory import Memory, available, on_nodes_like_this
 from parerg.parallel.runtime import MPI
 from parerg.reuse import Reuse
 
@@ -55,6 +56,9 @@ class Problem:
     holds. `smearing` names one of `numerics.smearing.SMEARINGS`, of width `kT`. The directions
     in which S, scaled to a unit diagonal, is below `overlap_cutoff` are left out. `teams` is the
     number of groups into which the ranks divide, or None for the method to choose.
+
+    Two fields serve estimates alone: `planned_ranks` asks for the cost on so many ranks, and each
+    channel stands for so many k-`points`.
     """
 
     channels: tuple[Channel, ...]
@@ -70,11 +74,26 @@ class Problem:
     smearing: str = "fermi"
     overlap_cutoff: float | None = None
     teams: int | None = None
+    planned_ranks: int | None = None
+    points: int = 1
 
     @property
     def comm(self) -> MPI.Comm:
         """The ranks that solve it."""
         return self.channels[0].H.comm
+
+    @property
+    def ranks(self) -> int:
+        """The number of ranks for which an estimate is made."""
+        return self.planned_ranks or self.comm.size
+
+    def room(self) -> Memory:
+        """Return the memory that is free for those ranks. Collective."""
+        return (
+            available(self.comm)
+            if self.ranks == self.comm.size
+            else on_nodes_like_this(self.comm, self.ranks)
+        )
 
     @property
     def capacity(self) -> float:
@@ -142,11 +161,17 @@ class Solution:
 
 @dataclass(frozen=True)
 class Estimate:
-    """The predicted cost of a run: wall-clock seconds, and peak bytes in all and on one rank."""
+    """The predicted cost of a run: wall-clock seconds, and peak bytes in all and on one rank.
+
+    The ranks would divide into so many `teams`, and more than `useful_ranks` would gain little. It
+    is None where the method has no model of that.
+    """
 
     seconds: float
     bytes_total: float
     bytes_per_rank: float
+    teams: int = 1
+    useful_ranks: int | None = None
 
 
 @dataclass(frozen=True)

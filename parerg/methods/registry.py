@@ -21,6 +21,7 @@ class Method:
     `complex_on_any_petsc` gets a complex problem as a real one of twice the size where PETSc is
     real. One that is not `sharp` may leave the band edges open, or far levels may blur the band.
     One that `smears` has every smearing, and one that `cuts_overlap` takes an overlap cut-off.
+    One that `shares_channels` among teams of ranks estimates all k-points at once.
     """
 
     run: Callable[[Problem, Monitor], Solution]
@@ -31,6 +32,7 @@ class Method:
     sharp: bool = True
     smears: bool = False
     cuts_overlap: bool = False
+    shares_channels: bool = False
 
     def lacks(self, smearing: str, overlap_cutoff: float | None) -> str | None:
         """Which of these options it does not have."""
@@ -40,7 +42,9 @@ class Method:
 
 
 METHODS: dict[str, Method] = {
-    "poles": Method(poles.run, poles.estimate, complex_on_any_petsc=True, smears=True),
+    "poles": Method(
+        poles.run, poles.estimate, complex_on_any_petsc=True, smears=True, shares_channels=True
+    ),
     "folded": Method(folded.run, folded.estimate, sharp=False),
     "dense": Method(dense.run, dense.estimate, continues=False, smears=True, cuts_overlap=True),
     **{

@@ -1,6 +1,7 @@
 """How much more memory the ranks may take."""
 
 import math
+import os
 import resource
 import time
 from contextlib import suppress
@@ -36,6 +37,12 @@ def available(comm: MPI.Comm) -> Memory:
         nodes[name] = min(room, nodes.get(name, math.inf))
     own = [room for _, _, room in found]
     return Memory(min(sum(nodes.values()), sum(own)), min(*nodes.values(), *own))
+
+
+def on_nodes_like_this(comm: MPI.Comm, ranks: int) -> Memory:
+    """Return what so many ranks would have on nodes like rank 0's, one to a core. Collective."""
+    node, cores = comm.bcast((available(MPI.COMM_SELF).one_rank, os.cpu_count() or 1))
+    return Memory(node * max(ranks / cores, 1), node)
 
 
 @lru_cache(maxsize=1)

@@ -8,7 +8,6 @@ import pytest
 from scipy import io, linalg, sparse, special
 
 from parerg.cli import outputs, running
-from parerg.driver import selection
 from parerg.errors import InputError
 from parerg.io.stored import StoredFile
 from parerg.parallel.memory import Memory
@@ -254,7 +253,7 @@ def test_a_dry_run_predicts_and_writes_nothing(solve, command, folder):
 
 
 def test_a_run_that_cannot_fit_says_so_at_its_start(command, monkeypatch):
-    monkeypatch.setattr(selection, "available", lambda comm: Memory(1e6, 1e6))
+    monkeypatch.setattr("parerg.methods.contract.available", lambda comm: Memory(1e6, 1e6))
     options = ("solve", "--model", "chain:20000", "--method", "dense", "--quiet")
     planned, refused = command(*options, "--dry-run"), command(*options)
     assert planned.returncode == 0 and "does NOT fit" in planned.stdout

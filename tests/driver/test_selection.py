@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import parerg
-from parerg.driver import selection
 from parerg.driver.execute import execute, predict
 from parerg.driver.job import prepare
 from parerg.driver.supervise import run_supervised
@@ -40,7 +39,7 @@ def costs(monkeypatch):
         }.items():
             changed(monkeypatch, name, estimate=lambda _, e=Estimate(seconds, size, 1): e)  # noqa: B008
 
-    monkeypatch.setattr(selection, "available", lambda _: Memory(100, 100))
+    monkeypatch.setattr("parerg.methods.contract.available", lambda _: Memory(100, 100))
     return set_costs
 
 

@@ -105,7 +105,7 @@ def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
     problem = Problem((Channel(H, None, H, 2.0),), 1.0, None, 0.0, 1e-8)
     assert not cost.uses_scalapack(problem)
     alone = cost.estimate(problem).bytes_per_rank
-    monkeypatch.setattr(cost, "available", lambda _: Memory(np.inf, 0.9 * alone))
+    monkeypatch.setattr("parerg.methods.contract.available", lambda _: Memory(np.inf, 0.9 * alone))
     assert cost.uses_scalapack(problem) == (HAS_SCALAPACK and comm.size > 1)
     if cost.uses_scalapack(problem):
         assert cost.estimate(problem).bytes_per_rank < alone / comm.size

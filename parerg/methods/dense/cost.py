@@ -8,7 +8,6 @@ import numpy as np
 from parerg.errors import ParergError
 from parerg.linalg.eigen import HAS_SCALAPACK, most_rows_alone, most_rows_shared
 from parerg.methods.contract import Estimate, Problem
-from parerg.parallel.memory import available
 from parerg.parallel.runtime import COMPLEX_PETSC, PETSc
 from parerg.parallel.threads import cores_for, speed_up
 
@@ -34,7 +33,7 @@ def estimate(problem: Problem) -> Estimate:
 
 
 def _has_room(cost: Estimate, problem: Problem) -> bool:
-    room = available(problem.comm)
+    room = problem.room()
     return cost.bytes_per_rank <= room.one_rank and cost.bytes_total <= room.total
 
 
@@ -49,12 +48,12 @@ def check_size(problem: Problem) -> None:
 
 
 def _most_rows(problem: Problem) -> int:
-    return max(most_rows_alone(), most_rows_shared(problem.comm.size) * HAS_SCALAPACK)
+    return max(most_rows_alone(), most_rows_shared(problem.ranks) * HAS_SCALAPACK)
 
 
 def uses_scalapack(problem: Problem) -> bool:
     """Return whether all ranks share each matrix, as they do if it is faster or one cannot."""
-    n, ranks = problem.channels[0].H.n, problem.comm.size
+    n, ranks = problem.channels[0].H.n, problem.ranks
     if ranks == 1 or not HAS_SCALAPACK:
         return False
     if n > min(most_rows_alone(), most_rows_shared(ranks)):
@@ -64,7 +63,7 @@ def uses_scalapack(problem: Problem) -> bool:
 
 
 def _cost(problem: Problem, scalapack: bool) -> Estimate:
-    n, count, ranks = problem.channels[0].H.n, len(problem.channels), problem.comm.size
+    n, count, ranks = problem.channels[0].H.n, len(problem.channels), problem.ranks
     overlap = any(channel.S is not None for channel in problem.channels)
     scalar = np.dtype(PETSc.ScalarType)
     work, array = float(n) ** 3 * (3.5 if COMPLEX_PETSC else 1), scalar.itemsize * n**2

@@ -35,12 +35,12 @@ def estimate_on_mesh(problem: Problem, mesh: Mesh) -> Estimate:
     channels, comm, n = problem.channels, problem.comm, problem.channels[0].H.n
     one = PER_POINT + PER_ENTRY * n**2 + COMPLEX * LAPACK_SECONDS[bool(channels[0].S)] * n**3
     keeps = _vector_bytes(problem, mesh) if _keeps_vectors(problem, mesh) else 0
-    seconds = math.ceil(len(mesh) / comm.size) * len(channels) * one * (1 if keeps else 2)
+    seconds = math.ceil(len(mesh) / problem.ranks) * len(channels) * one * (1 if keeps else 2)
     entries = comm.allreduce(sum(channel.pattern.local.nnz for channel in channels))
     own = STACK_BYTES * max(n**2, BATCH) + CELL_BYTES * entries
-    own += LEVEL_BYTES * n * len(mesh) * len(channels) + keeps / comm.size
+    own += LEVEL_BYTES * n * len(mesh) * len(channels) + keeps / problem.ranks
     # LAPACK has to count a work space of 2 n^2.
-    return Estimate(seconds if 2 * n <= most_rows_alone() else math.inf, own * comm.size, own)
+    return Estimate(seconds if 2 * n <= most_rows_alone() else math.inf, own * problem.ranks, own)
 
 
 def _vector_bytes(problem: Problem, mesh: Mesh) -> int:

@@ -68,6 +68,7 @@ def estimate(problem: Problem) -> Estimate:
     poles = pole_count(gap, 1.0, 0.04 * math.sqrt(tol), 0.2 * tol)
     batches = poles / LANES + float(np.interp(work.lane_share, [0, 1], SEARCH_BATCHES))
     seconds = batches * sum(plan.work.seconds for plan in plans) + least_seconds(problem)
+    seconds *= problem.points
 
     needs: dict[object, int] = {}
     solves = levels or problem.states or any(channel.S for channel in problem.channels)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import parerg
-from parerg.driver import selection
 from parerg.linalg import kernels
 from parerg.parallel.memory import Memory
 from parerg.parallel.runtime import PETSc
@@ -87,7 +86,7 @@ def test_what_will_not_fit_is_refused_at_the_start(comm, monkeypatch):
         def tick(self, *_):
             pytest.fail("the run has begun")
 
-    monkeypatch.setattr(selection, "available", lambda comm: Memory(2e8, 2e8))
+    monkeypatch.setattr("parerg.methods.contract.available", lambda comm: Memory(2e8, 2e8))
     with pytest.raises(parerg.ParergError, match=r"needs about .* GB of memory"):
         sheet = m.lattice(80, 80)
         parerg.solve(sheet, filling=0.4, method="folded", engine="petsc", monitor=Unheard())
