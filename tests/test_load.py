@@ -123,6 +123,7 @@ def test_bands_are_resumed_as_bands():
         parerg.bands(parerg.load("cell", geometry="atoms.xyz"), **asked, max_time=1e-9)
     bands = parerg.resume("run")
     assert_allclose(bands.energies.ravel(), [-4, 0], atol=1e-12)
+    assert_allclose(bands.distance, [0, np.pi / 2])
 
 
 def test_a_checkpoint_of_the_first_release_has_no_kind_and_is_a_solve():

@@ -46,7 +46,7 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see {self.prog} --help)")
 
     def parse_with_petsc(self, words: Sequence[str]) -> tuple[argparse.Namespace, list[str]]:
-        """Our arguments, parsed, and PETSc's options with their values."""
+        """Return our arguments, parsed, and the words that are PETSc's options and their values."""
         ours: list[str] = []
         petsc: list[str] = []
         words = _with_triples_joined(words)

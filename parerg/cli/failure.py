@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import sys
-import time
 import traceback
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -21,7 +20,7 @@ _INTERRUPTED = 130
 
 
 def launcher_fault(launched: Launcher, ranks: int) -> str | None:
-    """Why MPI's world of `ranks` processes is not the one that was launched, if it is not."""
+    """Return a message if MPI sees fewer `ranks` than the launcher started, and otherwise None."""
     if ranks > 1 or launched.size == 1:
         return None
     return (
@@ -33,7 +32,10 @@ def launcher_fault(launched: Launcher, ranks: int) -> str | None:
 
 
 def on_first_rank(work: Callable[[], None]) -> None:
-    """Do what needs no MPI. Under a launcher, the other ranks wait and share its failure."""
+    """Run `work`, which needs no MPI, on the first process alone.
+
+    Under a launcher, the other ranks wait for it and raise its error too.
+    """
     if launcher().size == 1:
         return work()
     from parerg.parallel.comm import on_root
@@ -67,7 +69,7 @@ class Failures:
             self.comm.Free()
 
     def status(self, error: BaseException) -> int:
-        """Report `error` and give the exit status. If other ranks go on without us, abort."""
+        """Report `error` and return the exit status. If the other ranks go on, abort the job."""
         message, status = _describe(error)
         comm = self.comm or _world()
         if comm is None or comm.size == 1:
@@ -92,17 +94,13 @@ def _world() -> MPI.Comm | None:
 
 
 def _all_arrive(comm: MPI.Comm) -> bool:
-    request = comm.Ibarrier()
-    deadline = time.monotonic() + _PATIENCE
-    while not request.Test():
-        if time.monotonic() > deadline:
-            return False
-        time.sleep(0.001)
-    return True
+    from parerg.parallel.failures import completes
+
+    return completes(comm.Ibarrier(), _PATIENCE)
 
 
 def _describe(error: BaseException) -> tuple[str, int]:
-    """The message and the exit status. Only a fault of the program gets a traceback."""
+    """Return the message and the exit status. Only a fault of the program gets a traceback."""
     text = " ".join(str(error).splitlines())
     if isinstance(error, ParergError):
         return text, error.status

@@ -26,7 +26,7 @@ COMMANDS = ("solve", "bands", "resume", "info", "plot", "convert", "paper", "lib
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command line, and give its exit status."""
+    """Run a command line, and return its exit status."""
     started = time.monotonic()
     failures, ctrl_c = Failures(), signals.CtrlC()
     owns_process = "parerg.parallel.runtime" not in sys.modules
@@ -53,7 +53,10 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _drop_unwritable() -> None:
-    """Python would try a full or closed stream again at exit, and replace our status by 120."""
+    """Point a standard stream that cannot be written at the null device.
+
+    Python would otherwise try it again at exit, and replace our status by 120.
+    """
     for stream in filter(None, (sys.stdout, sys.stderr)):
         try:
             stream.flush()
@@ -93,7 +96,7 @@ def _overview() -> Parser:
 
 
 def _prepare_process(args: argparse.Namespace, petsc: list[str]) -> None:
-    """Settle what MPI, PETSc and BLAS read as they load."""
+    """Set the signals, and the variables that MPI, PETSc and BLAS read as they load."""
     if args.command == "resume" or getattr(args, "checkpoint", None):
         args.stop_requested = signals.install()
     launch.petsc_arguments[:] = petsc

@@ -11,7 +11,7 @@ _CLOCK = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):([0-5]?\d)")
 
 
 def seconds(text: str) -> float:
-    """A positive time, from seconds or from SLURM's MM:SS, HH:MM:SS or D-HH:MM:SS."""
+    """Return a positive time in seconds, from those or from SLURM's MM:SS, HH:MM:SS or D-HH:MM:SS."""
     value = math.nan
     if clock := _CLOCK.fullmatch(text):
         # After days, SLURM reads two fields as hours and minutes. The pattern refuses that form.
@@ -26,7 +26,10 @@ def seconds(text: str) -> float:
 
 
 def add_run_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """Add the options that `running.run_job` reads, and give the group that lacks `checkpoint`."""
+    """Add the options that `running.run_job` reads.
+
+    Returns the group for checkpoints, to which the command adds its own way of naming the folder.
+    """
     add = parser.add_argument_group("files to write").add_argument
     add("--output", metavar="FILE.h5", help="all results, for `parerg plot` and for your programs")
     add(
@@ -44,7 +47,10 @@ def add_run_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGrou
 
 
 def add_supervision_arguments(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
-    """Add the options that `running.supervision` reads, and --json. Give the group as above."""
+    """Add the options that `running.watched` reads, and --json.
+
+    Returns the group for checkpoints, as `add_run_arguments` does.
+    """
     add = parser.add_argument_group("what to show").add_argument
     add("--json", action="store_true", help="one JSON object on standard output")
     add("--quiet", action="store_true", help="no progress and no table of levels")

@@ -56,12 +56,15 @@ def check_contents(args: argparse.Namespace, job: Job) -> None:
 
 
 def write(args: argparse.Namespace, outcome: Outcome) -> ParergError | None:
-    """`write_each` for the outputs of a solve."""
+    """Write the files of a solve as `write_each` does, and return the first failure."""
     return write_each(args, lambda name, path: _WRITERS[name](path, outcome))
 
 
 def write_each(args: argparse.Namespace, writer: Callable[[str, str], None]) -> ParergError | None:
-    """Write all that can be, by `writer(name, path)`, and give the first failure. Collective."""
+    """Write each file that is asked for, by `writer(name, path)`. Collective.
+
+    A failure does not keep the other files from being written. The first one is returned.
+    """
     failures = []
     for name, path in asked(args).items():
         try:
@@ -72,7 +75,7 @@ def write_each(args: argparse.Namespace, writer: Callable[[str, str], None]) -> 
 
 
 def asked(args: argparse.Namespace) -> dict[str, str]:
-    """The file of each output that the command has and that is asked for."""
+    """Return the path of each output that `args` asks for, by the option's name."""
     paths = {name: getattr(args, name, None) for name in (*_WRITERS, "plot")}
     return {name: path for name, path in paths.items() if path is not None}
 

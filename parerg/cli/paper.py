@@ -101,7 +101,7 @@ def _figure_paths(folder: str) -> list[Path]:
 
 
 def _row(sites: int, parameters: dict[str, Any], comm: MPI.Comm) -> Row:
-    """The published energies and ours. A method that breaks down leaves None."""
+    """Return one row of Table 1: the published energies and ours, or None where ours broke down."""
     from parerg.methods.paper.table1 import PUBLISHED, exact_energy
     from parerg.models import lattice
     from parerg.solve import solve

@@ -62,7 +62,7 @@ class Progress(Monitor):
         self.say(f"starting again from level 0: {reason}")
 
     def say(self, text: str) -> None:
-        """Write a line that stays."""
+        """Write a line that stays. In a log it begins with the time since the start."""
         stamp = "" if self.width else f"[{duration(self.clock() - self.began)}] "
         self.show(stamp + text)
 
@@ -101,5 +101,5 @@ class Progress(Monitor):
 
 
 def duration(seconds: float) -> str:
-    """MM:SS, or H:MM:SS."""
+    """Return a time as MM:SS, or as H:MM:SS."""
     return tqdm.format_interval(round(seconds))

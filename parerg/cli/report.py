@@ -9,7 +9,7 @@ Summary = dict[str, Any]
 
 
 def as_json(value: Any, indent: int | None = None) -> str:
-    """Strict JSON: NumPy's numbers become plain ones, and what is not finite becomes null."""
+    """Return strict JSON, in which NumPy's numbers are plain and what is not finite is null."""
 
     def plain(item: Any) -> Any:
         item = item.tolist() if hasattr(item, "tolist") else item
@@ -23,7 +23,7 @@ def as_json(value: Any, indent: int | None = None) -> str:
 
 
 def describe(summary: Summary, units: str | None) -> str:
-    """The result's numbers, one a line."""
+    """Return the report of a solve: its numbers, one a line, and then its tables."""
     unit = f" {units}" if units else ""
     estimate = summary["error_estimate"]
     lines = [
@@ -53,7 +53,7 @@ def describe(summary: Summary, units: str | None) -> str:
 
 
 def describe_bands(summary: Summary) -> str:
-    """The Fermi level, and a row of energies for each k-point if the summary has them."""
+    """Return the report of a band structure: mu, and a row of energies for each k-point."""
     unit = f" {summary['units']}" if summary["units"] else ""
     lines = [
         ("orbitals", f"{summary['n']}"),
@@ -108,7 +108,7 @@ def _eigenpairs(channels: list[Summary]) -> str:
 
 
 def level_table(levels: Iterable[dict[str, Any]]) -> str:
-    """One row for each level. Order 0, a diagonalisation, is shown as a dash."""
+    """Return a table with one row for each level. The order of a diagonalisation is a dash."""
     rows = [
         (
             f"{level['index']}",
@@ -124,24 +124,24 @@ def level_table(levels: Iterable[dict[str, Any]]) -> str:
 
 
 def labelled(lines: Sequence[tuple[str, str]]) -> str:
-    """Labels on the left, and values in one column beside them."""
+    """Return lines with the labels on the left, and the values in one column beside them."""
     width = max(len(label) for label, _ in lines) + 2
     return "\n".join(f"{label:{width}}{value}" for label, value in lines)
 
 
 def table(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
-    """Right-aligned columns."""
+    """Return a table whose columns are aligned on the right."""
     widths = [max(map(len, column)) for column in zip(header, *rows, strict=True)]
     return "\n".join("  ".join(map(str.rjust, row, widths)) for row in (header, *rows))
 
 
 def counted(number: int, noun: str) -> str:
-    """The number and its noun, in the plural where that is right."""
+    """Return the number and its noun, as in '1 rank' and '2 ranks'."""
     return f"{number} {noun}{'s' * (number != 1)}"
 
 
 def span(seconds: float) -> str:
-    """A time in the unit that suits it."""
+    """Return a time as text, in seconds, minutes, hours or days."""
     for unit, length, limit in (("s", 1, 120), ("min", 60, 120), ("h", 3600, 72)):
         if seconds < limit * length:
             return f"{_rounded(seconds / length)} {unit}"
@@ -149,7 +149,7 @@ def span(seconds: float) -> str:
 
 
 def size(count: float) -> str:
-    """A number of bytes in the unit that suits it."""
+    """Return a number of bytes as text, in MB, GB or TB."""
     for unit, length in (("MB", 1e6), ("GB", 1e9)):
         if count < 999.5 * length:
             return f"{_rounded(count / length)} {unit}"

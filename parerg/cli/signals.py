@@ -68,7 +68,7 @@ class CtrlC:
 
 
 def install() -> Callable[[], bool]:
-    """Turn USR1, TERM and INT into a request to stop, and give the way to ask for it.
+    """Turn USR1, TERM and INT into a request to stop, and return a function that asks for it.
 
     A repeated signal means nothing more, since SLURM sends TERM twice when it preempts.
     """

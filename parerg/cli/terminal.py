@@ -38,12 +38,12 @@ def _relayed(show: Callable[[str], None], levels: range) -> Iterator[None]:
 
 
 def notes_shown(show: Callable[[str], None]) -> AbstractContextManager[None]:
-    """Pass on what the package logs as information."""
+    """Return a context in which the package's logged notes are passed to `show`."""
     return _relayed(show, range(logging.INFO, logging.WARNING))
 
 
 def warnings_shown(speak: bool) -> AbstractContextManager[None]:
-    """Print the package's logged warnings."""
+    """Return a context in which the package's logged warnings are printed, if `speak`."""
 
     def show(text: str) -> None:
         if speak:
@@ -60,7 +60,7 @@ def say(message: str) -> None:
 
 
 def terminal_width() -> int | None:
-    """The columns of the terminal on which standard error appears, or None if it is a log."""
+    """Return the columns of the terminal on which standard error appears, or None for a log."""
     if os.environ.get("TERM") == "dumb":
         return None
     try:
@@ -72,7 +72,10 @@ def terminal_width() -> int | None:
 
 
 def _width_behind_mpirun() -> int | None:
-    """Linux shows where a local mpirun writes. Under srun, or on another node, nothing does."""
+    """Return the columns of the terminal to which our mpirun writes, if it does.
+
+    Linux shows that under /proc. Under srun, or on another node, it cannot be known.
+    """
     process = Path("/proc", str(os.getppid()))
     if _name(process) in _HELPERS:
         process = Path("/proc", (process / "stat").read_text().rpartition(")")[2].split()[1])

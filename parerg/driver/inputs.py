@@ -45,7 +45,10 @@ def communicator(matrix: Any, comm: MPI.Comm | PETSc.Comm | None) -> MPI.Comm:
 
 
 def _lasting(comm: MPI.Comm) -> MPI.Comm:
-    """The same ranks. PETSc frees its communicator with the last object, and a result needs one."""
+    """Return a communicator of the same ranks that stays valid.
+
+    PETSc frees its own communicator with its last object, but a result still needs one.
+    """
     for known in (MPI.COMM_WORLD, MPI.COMM_SELF):
         if _same_ranks(comm, known):
             return known
@@ -61,9 +64,10 @@ def _same_ranks(first: MPI.Comm, second: MPI.Comm) -> bool:
 
 
 def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None = None) -> Rows:
-    """`matrix` in double precision, real if its values are, and divided among the ranks as `like`.
+    """Return `matrix` as `Rows` in double precision, which are real if all its values are.
 
     The ranks may each pass the whole matrix, or each its own rows, or one all and the rest None.
+    The result is divided among them as `like` is, if that is given. Collective.
     """
     with collective_errors(comm):
         local = _local(matrix, name, comm)
@@ -98,7 +102,7 @@ def distributed(matrix: MatrixLike, name: str, comm: MPI.Comm, like: Rows | None
 
 
 def diagonal_matrix(vector: np.ndarray | None, name: str, like: Rows) -> Rows:
-    """The matrix with this diagonal, of which each rank gives all or its own part. Collective."""
+    """Return the matrix with this diagonal, of which each rank gives all or its own part."""
     comm, vector = like.comm, np.zeros(0) if vector is None else vector
     lengths, kinds = zip(*comm.allgather((len(vector), vector.dtype.kind)), strict=True)
     if not set(kinds) <= set("biufc"):
@@ -113,7 +117,10 @@ def diagonal_matrix(vector: np.ndarray | None, name: str, like: Rows) -> Rows:
 
 
 def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
-    """What this rank holds, in canonical form. Only `Rows` share memory with the caller."""
+    """Return this rank's part in CSR form, sorted and without repeated entries.
+
+    It is a copy, unless `matrix` is `Rows`.
+    """
     if matrix is None:
         return None
     if isinstance(matrix, Rows):
@@ -238,7 +245,7 @@ def _mirrored_values(A: Rows) -> np.ndarray | None:
 
 
 def check_finite(A: Rows, name: str) -> float:
-    """The size of the largest entry."""
+    """Refuse entries that are not finite or have an extreme size, and return the largest size."""
     size, i, j = worst(A)
     if size > LARGEST:
         what = "is too large" if np.isfinite(_entry(A, i, j)) else "is not a finite number"
@@ -257,7 +264,7 @@ def check_overlap_diagonal(S: Rows, name: str) -> None:
 
 
 def worst(A: Rows) -> tuple[float, int, int]:
-    """The size, row and column of the largest entry. NaN counts as infinite."""
+    """Return the size, row and column of the largest entry. NaN counts as infinite. Collective."""
     mine = (0.0, 0, 0)
     if A.local.nnz:
         with np.errstate(over="ignore"):

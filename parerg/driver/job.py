@@ -1,4 +1,7 @@
-"""A checked problem in the caller's terms: what is solved, and what a checkpoint belongs to."""
+"""The `Job`: a problem in the caller's terms, checked and distributed.
+
+Every call makes one by `prepare`. It is what is solved, and what a checkpoint belongs to.
+"""
 
 from __future__ import annotations
 
@@ -90,31 +93,31 @@ class Job:
 
     @property
     def electrons(self) -> float | None:
-        """The count that is asked for, unless mu is given."""
+        """The number of electrons that is asked for, or None if mu is given instead."""
         if self.options.filling is not None:
             return self.options.filling * self.capacity
         return self.options.electrons and min(self.options.electrons, self.capacity)
 
     @cached_property
     def mesh(self) -> Mesh | None:
-        """The k-points, if a mesh is asked for. Real couplings have time reversal."""
+        """The k-points, or None without a mesh. If H and S are real, k may stand for -k too."""
         if self.options.kmesh is None:
             return None
         is_real = not any(np.iscomplexobj(A.local.data) for A in (*self.H, *self.S))
         return Mesh.of(self.options.kmesh, is_real, self.options.kshift or (0, 0, 0))
 
     def at(self, k: Sequence[float] | np.ndarray) -> Job:
-        """The job of H(k) and S(k) alone, for k in fractions of the reciprocal vectors."""
+        """Return the job of H(k) and S(k) alone, for k in fractions of the reciprocal vectors."""
         H, S = ([periodic(A).at(k) for A in matrices] for matrices in (self.H, self.S))
         options = replace(self.options, kmesh=None, kshift=None)
         return replace(self, H=H, S=S, observables={}, pattern=None, options=options)
 
     def overlap(self, channel: int) -> Rows | None:
-        """A channel's S."""
+        """Return the overlap of a channel, or None in an orthonormal basis."""
         return self.S[channel % len(self.S)] if self.S else None
 
     def observables_of(self, channel: int) -> dict[str, Rows]:
-        """A channel's observables."""
+        """Return the observables of a channel, by their names."""
         return {name: A[channel % len(A)] for name, A in self.observables.items()}
 
     def to_state(self, kind: str | None = None, **own: Any) -> State:
@@ -319,6 +322,7 @@ def as_rows(
 
 
 def _on_common_shifts(job: Job) -> Job:
+    """Return the job with all its matrices stored for one common list of lattice shifts."""
     operators = [A for matrices in job.observables.values() for A in matrices]
     shifts = common_shifts([*job.H, *job.S, *operators, *filter(None, [job.pattern])])
 
@@ -335,7 +339,10 @@ def _on_common_shifts(job: Job) -> Job:
 
 
 def _with_two_spins(job: Job) -> Job:
-    """One H of two electrons a state becomes two channels of one electron a state."""
+    """Return the job with two spin channels, between which the moment is fixed.
+
+    One H with two electrons in a state becomes two channels with one electron in a state.
+    """
     options = job.options
     assert options.moment is not None and job.electrons is not None
     electrons = job.electrons
@@ -384,7 +391,10 @@ def _listed(given: MatrixLike | Sequence[MatrixLike]) -> list[MatrixLike]:
 def named_matrices(
     given: MatrixLike | Sequence[MatrixLike], name: str, comm: MPI.Comm
 ) -> list[tuple[MatrixLike, str]]:
-    """Each matrix with its name for messages. A rank that passed None holds nothing of any."""
+    """Return the matrix of each channel, with its name for messages. Collective.
+
+    A rank that passed None holds nothing of any of them.
+    """
     matrices = _listed(given)
     counts = set(comm.allgather(len(matrices))) - {0}
     if len(counts) > 1:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import asdict, dataclass, fields
+from dataclasses import dataclass, fields
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any
@@ -43,7 +43,10 @@ _SMEARING_NAMES = {
 
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `parerg.solve` that are numbers and names. Raises `InputError`."""
+    """The arguments of `parerg.solve` that are numbers and names, checked and in one spelling.
+
+    Making one raises `InputError` for a value that cannot be used.
+    """
 
     electrons: float | None = None
     filling: float | None = None
@@ -113,7 +116,7 @@ class Options:
 
     def _check_paper(self) -> None:
         plain: dict[str, Any] = {}
-        for name, value in asdict(self.paper).items():
+        for name, value in vars(self.paper).items():
             if value is None:
                 continue
             label = name.replace("_", "-")
@@ -130,12 +133,14 @@ class Options:
             check_parameters(self.paper, self.method, self.kT)
 
     def full_states(self, channels: int) -> list[float]:
-        """The electrons in a full state of each channel: g times its weight.
+        """Return the electrons in a full state of each channel: g times its weight.
 
-        Weights that miss a whole sum only by their rounding are scaled to it. Otherwise a full
-        band would not hold a whole number of electrons, and an insulator would become a metal.
+        Weights that miss a whole sum only by their rounding are scaled to it. Otherwise a full band
+        would not hold a whole number of electrons, and an insulator would become a metal.
         """
-        weights, g = self.weights or (1.0,) * channels, self.spin_degeneracy
+        weights, g = self.weights, self.spin_degeneracy
+        if not weights:
+            return [g] * channels
         total = math.fsum(weights)
         decimals = max(-int(Decimal(repr(weight)).as_tuple().exponent) for weight in weights)
         # Each may be off by a unit of its last decimal, or by the rounding of single precision.
@@ -147,10 +152,10 @@ class Options:
         return [g * weight for weight in weights]
 
     def to_json(self) -> dict[str, Any]:
-        """A flat dictionary, whose keys are part of the checkpoint and result formats.
+        """Return a flat dictionary, whose keys are part of the checkpoint and result formats.
 
-        A checkpoint belongs to the options that it stores. So an option that older files lack
-        is left out while it has its default.
+        A checkpoint belongs to the options that it stores. So an option that older files lack is
+        left out while it has its default.
         """
         paper = self.paper
         later = {name: getattr(self, name) for name in _LATER}

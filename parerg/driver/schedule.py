@@ -14,7 +14,10 @@ _MUCH_WORK = 60.0
 
 
 class Schedule:
-    """Says when to save, and when to stop so that all is over within `max_time`."""
+    """The clock of a run: it says when to save, and when to stop so as to end within `max_time`.
+
+    It learns how long the steps and the saves take as the run goes on.
+    """
 
     def __init__(
         self,
@@ -38,7 +41,7 @@ class Schedule:
         self.longest_save = self.longest_step = 0.0
 
     def step(self) -> None:
-        """The method has come to a point at which it can stop."""
+        """Note that the method has come to a point at which it can stop."""
         now = self.clock()
         if self.last_chance is not None:
             self.longest_step = max(self.longest_step, now - self.last_chance)
@@ -46,7 +49,7 @@ class Schedule:
 
     @contextmanager
     def saving(self) -> Iterator[None]:
-        """Time a save."""
+        """Measure how long the save inside the block takes."""
         began = self.clock()
         yield
         self.last_save = self.clock()
@@ -55,9 +58,10 @@ class Schedule:
             self.last_chance = self.last_save
 
     def save_is_due(self) -> bool:
-        """By default every five minutes, or less often if saving would take 5% of the time.
+        """Return whether the interval since the last save has passed.
 
-        A short run saves more often, lest each one end where nothing can be saved, and none gain.
+        By default it is five minutes, or longer if saving would take over 5% of the time. It is at
+        most a fifth of the time limit, so that each of a chain of short runs saves some progress.
         """
         default = min(max(300.0, 20 * self.longest_save), self.limit / 5)
         return self.clock() - self.last_save >= (
@@ -65,18 +69,22 @@ class Schedule:
         )
 
     def much_is_unsaved(self) -> bool:
-        """Whether the work since the last save is worth waiting for the disk."""
+        """Return whether the work since the last save is worth waiting for the disk."""
         return self.clock() - self.last_save > _MUCH_WORK
 
     def time_is_up(self, can_save: bool) -> bool:
-        """Whether one more step and a save, each longer than any so far, might not fit.
+        """Return whether one more step and a save, each longer than any so far, might not fit.
 
-        Where nothing can be saved, stopping early gains nothing, and the end may be near.
+        At a point where nothing can be saved, no step is allowed for: stopping early would gain
+        nothing, and the run may be about to finish.
         """
         # The first large state may come at the very end, with no save before it to judge by.
         save = max(2 * self.longest_save, min(0.05 * self.limit, 120.0))
         return self.clock() + 1.5 * self.longest_step * can_save + save + self.exit >= self.end
 
     def last_moment(self) -> float:
-        """When a run that could not stop by itself has to be ended. It gets two seconds to try."""
+        """Return the time at which a run that has not stopped by itself must be ended.
+
+        It is at least two seconds from now, so that every run has a chance to stop by itself.
+        """
         return max(self.end - 0.75 * self.exit, self.clock() + 2)

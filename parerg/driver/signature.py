@@ -35,7 +35,7 @@ class Signed(Monitor):
 
 
 def method_of(monitor: Monitor, asked: str) -> str | None:
-    """The method whose progress the monitor holds, if it holds any.
+    """Return the name of the method whose progress the monitor holds, or None if it has none.
 
     A state without a name is from a release in which `auto` saved only the progress of `folded`.
     """

@@ -129,7 +129,7 @@ def _hoppings(A: Rows) -> Rows:
 
 
 def _looks_like_overlap(A: Rows) -> bool:
-    """Whether the diagonal is positive, near 1 on average, and holds the largest entry."""
+    """Return whether the diagonal is positive, near 1 on average, and holds the largest entry."""
     own = diagonal(A)
     extremes = -own.min(initial=np.inf), own.max(initial=0), abs(A.local.data).max(initial=0)
     lowest, highest, largest = np.max(A.comm.allgather(extremes), axis=0) * [-1, 1, 1]
@@ -139,6 +139,7 @@ def _looks_like_overlap(A: Rows) -> bool:
 
 
 def _unweighted_channels(job: _Posed) -> str | None:
+    """Warn of several Hamiltonians that are neither two spins nor weighted k-points."""
     count, g = len(job.H), job.options.spin_degeneracy
     if job.options.weights or count == 1 or (count, g) == (2, 1):
         return None
@@ -164,6 +165,7 @@ def _rescaled_weights(job: _Posed) -> str | None:
 
 
 def _kelvin(job: _Posed) -> str | None:
+    """Warn of a kT above the width of the band, which was probably given in kelvin."""
     kT = job.options.kT
     if not kT or not 0 < (width := _band_width(job, enough=kT)) < kT:
         return None
@@ -175,10 +177,10 @@ def _kelvin(job: _Posed) -> str | None:
 
 
 def _band_width(job: _Posed, enough: float) -> float:
-    """A rough width of all channels' spectra together, or any lower bound above `enough`.
+    """Return a rough width of all channels' spectra together, or a lower bound above `enough`.
 
-    With d = diag(S)^(-1/2) and the mean orbital energy c, the eigenvalues are about c plus
-    those of d (H - c S) d.
+    With d = diag(S)^(-1/2) and the mean orbital energy c, the eigenvalues are about c plus those of
+    d (H - c S) d.
     """
     low, high = np.inf, -np.inf
     for k, H in enumerate(job.H):

@@ -57,8 +57,11 @@ class Supervision:
         load: Callable[[Stored], T],
         comm: MPI.Comm,
     ) -> tuple[T, bool]:
-        """The outcome of `work`, and whether it was continued from the checkpoint, which belongs
-        to `problem`. `save` and `load` convert the outcome. Collective; raises `Stopped`."""
+        """Return the outcome of `work`, and whether it was continued from the checkpoint.
+
+        `problem` gives the state to which the checkpoint belongs. `save` turns the outcome into a
+        state, and `load` turns that back. Collective; raises `Stopped`.
+        """
         if self.checkpoint is None:
             if self.max_time is not None or self.interval is not None:
                 raise InputError("a time limit or a checkpoint interval needs a checkpoint folder")
@@ -102,7 +105,10 @@ def run_supervised(job: Job, execute: Callable[[Job, Monitor], Result], **how: A
 
 
 class Supervisor(Monitor):
-    """The monitor that takes `folder`, saves to it and stops. Only the clock of rank 0 counts."""
+    """The monitor of a run with a checkpoint: it saves to `folder`, and raises `Stopped`.
+
+    The ranks must decide alike, so only the clock of rank 0 counts.
+    """
 
     def __init__(
         self,
@@ -165,7 +171,7 @@ class Supervisor(Monitor):
         self.saved, self.partial, self._advanced = (), None, False
 
     def finish(self, result: State) -> None:
-        """Save the result. If that fails, the caller still has it."""
+        """Save the result. A failure is only a warning, since the caller still has the result."""
         try:
             with self._shelter():
                 self._folder.save_result(result)
@@ -185,6 +191,7 @@ class Supervisor(Monitor):
             self._folder.settle(wait=True)
 
     def _poll(self, can_save: bool) -> _Verdict:
+        """Return what the ranks decide together at this point: to stop, to save, or neither."""
         comm, schedule = self._folder.comm, self._schedule
         votes = np.array([self._stop_requested(), 0, 0, 0], np.int64)
         if comm.rank == 0:

@@ -10,7 +10,7 @@ from parerg.parallel.runtime import MPI
 
 
 def check_writable(path: PathLike, inputs: Iterable[PathLike], comm: MPI.Comm) -> None:
-    """`check_path`, with the same outcome on all ranks."""
+    """Refuse, on all ranks, a `path` that cannot be written or is one of the `inputs`."""
     on_root(comm, lambda: check_path(path, inputs))
 
 

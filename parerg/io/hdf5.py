@@ -197,7 +197,10 @@ def _lay_out(
 
 
 def _create(path: Path) -> h5py.File:
-    """A new file in the format of HDF5 1.8. `h5py.File` would stamp its groups with the time."""
+    """Return a new file in the format of HDF5 1.8.
+
+    `h5py.File` would stamp its groups with the time, and equal results would then differ in bytes.
+    """
     creation, access = map(h5py.h5p.create, (h5py.h5p.FILE_CREATE, h5py.h5p.FILE_ACCESS))
     creation.set_obj_track_times(False)
     access.set_libver_bounds(h5py.h5f.LIBVER_V18, h5py.h5f.LIBVER_V18)
@@ -209,7 +212,7 @@ def _create(path: Path) -> h5py.File:
 
 
 def _create_groups(file: h5py.File, name: str) -> None:
-    """The groups above `name`, likewise without the time."""
+    """Create the groups above the dataset `name`, without a stamp of the time."""
     plan = h5py.h5p.create(h5py.h5p.GROUP_CREATE)
     plan.set_obj_track_times(False)
     for end, letter in enumerate(name):
@@ -236,10 +239,10 @@ def _reserve(path: Path) -> bool:
 
 
 def _parallel(path: Path, comm: MPI.Comm) -> bool:
-    """Whether MPI-IO can be used.
+    """Return whether all ranks can write to `path` at once, through MPI-IO.
 
-    ROMIO reads what precedes a colon as a file system's name, and Open MPI copies the path into
-    a buffer of 256 bytes.
+    ROMIO reads what precedes a colon as a file system's name, and Open MPI copies the path into a
+    buffer of 256 bytes.
     """
     name = os.fsencode(path)
     able = h5py.get_config().mpi and b":" not in name and len(name) < 230

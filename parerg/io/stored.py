@@ -86,21 +86,21 @@ class StoredFile:
         self._file.close()
 
     def shape(self, name: str) -> tuple[int, ...]:
-        """The shape of the joined array."""
+        """Return the shape of an array."""
         return tuple(self._dataset(name).shape)
 
     def length(self, name: str) -> int:
-        """The length of the joined array."""
+        """Return the length of an array along its first axis."""
         return self.shape(name)[0]
 
     def read(self, name: str, start: int = 0, stop: int | None = None) -> np.ndarray:
-        """A range of the joined array."""
+        """Return the rows of an array from `start` up to `stop`."""
         dataset = self._dataset(name)
         with self._reading():
             return dataset[int(start) : None if stop is None else int(stop)]
 
     def checksum_shares(self, part: int = 0, parts: int = 1) -> np.ndarray:
-        """For each array, what one of `parts` equal ranges adds to its checksum."""
+        """Return, for each array, what the `part`-th of `parts` equal ranges adds to its checksum."""
         shares = []
         for name, dataset in self._datasets.items():
             n = len(dataset)
@@ -146,7 +146,7 @@ class StoredFile:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        """h5py reports damage by many kinds of exception."""
+        """Turn the many kinds of exception by which h5py reports damage into `DamagedFile`."""
         try:
             yield
         except InputError:

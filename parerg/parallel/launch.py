@@ -35,7 +35,7 @@ class Launcher(NamedTuple):
 
 
 def launcher() -> Launcher:
-    """Read the launcher from the environment, or give rank 0 of 1."""
+    """Return the launcher that the environment shows, or else rank 0 of 1."""
     if os.environ.get("PARERG_IGNORE_LAUNCHER", "0") in ("", "0"):
         for name, *variables in _LAUNCHERS:
             rank, size = (os.environ.get(variable, "") for variable in variables)
@@ -46,9 +46,10 @@ def launcher() -> Launcher:
 
 
 def _in_interactive_shell() -> bool:
-    """The shell of `srun --pty` is one task of its step, and what is typed there runs alone.
+    """Return whether this process was typed into the shell of `srun --pty`.
 
-    An srun that is typed there hands SLURM_PTY_PORT on to its own tasks, but not the terminal.
+    That shell is one task of its step, and what is typed there runs alone. An srun that is typed
+    there hands SLURM_PTY_PORT on to its own tasks, but not the terminal.
     """
     task = os.environ.get("SLURM_TASK_PID", "")
     if "SLURM_PTY_PORT" not in os.environ or task == str(os.getpid()):
@@ -73,10 +74,10 @@ def choose_thread_level() -> None:
 
 
 def srun_mpi_type(library: str) -> str:
-    """The type for `srun --mpi=`, from MPI's description of itself.
+    """Return the type for `srun --mpi=`, from MPI's description of itself.
 
-    Open MPI speaks PMIx. MPICH and its relatives speak PMI-2, and abort under PMIx unless they
-    were configured for it. Cray's MPICH has a type of its own.
+    Open MPI speaks PMIx. MPICH and its relatives speak PMI-2, and abort under PMIx unless they were
+    configured for it. Cray's MPICH has a type of its own.
     """
     if re.search("Open ?MPI|Spectrum|--with-pmi(x(?!=no)|=pmix)", library):
         return "pmix"
@@ -84,7 +85,7 @@ def srun_mpi_type(library: str) -> str:
 
 
 def threads_chosen() -> bool:
-    """Whether the user has said how many threads BLAS may use."""
+    """Return whether the user has said how many threads BLAS may use."""
     return any(os.environ.get(name) for name in THREAD_VARIABLES)
 
 

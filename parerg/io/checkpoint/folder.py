@@ -37,7 +37,7 @@ class _Pending(NamedTuple):
 
 @contextmanager
 def open_problem(path: str | Path, comm: MPI.Comm) -> Iterator[StoredFile]:
-    """The problem that a checkpoint was made for."""
+    """Open the file with the problem that a checkpoint was made for."""
     folder = Path(path)
     present = on_root(comm, lambda: layout.names(folder))
     if not present:
@@ -73,12 +73,12 @@ class Checkpoint:
         self._files = ExitStack()
 
     def finished(self) -> StoredFile | None:
-        """The result, if the run got that far."""
+        """Return the file of the result, or None if the run did not get that far."""
         file = self._load(layout.FINISHED)
         return file and layout.content(file)
 
     def begin(self, problem: State) -> tuple[list[tuple[Level, StoredFile]], StoredFile | None]:
-        """Take the folder. Give the finished levels, and the progress inside the next."""
+        """Lock the folder, and return the finished levels and the progress inside the next."""
         self._present = self._on_root(self._take)
         self._was_empty = not self._present
         has_problem = self._load(layout.PROBLEM) is not None
@@ -108,7 +108,7 @@ class Checkpoint:
         self._save(layout.PARTIALS[0], state, task=task, fraction=fraction)
 
     def save_result(self, state: State) -> None:
-        """Mark the run as finished."""
+        """Save the result, which marks the run as finished."""
         self._save(layout.FINISHED, state)
         self.settle(wait=True)
 
@@ -155,7 +155,7 @@ class Checkpoint:
             self._lock = None
 
     def _survey(self) -> list[str]:
-        """The files that are there. Any one that is not this problem's refuses the folder."""
+        """Return the names of the folder's files, and refuse the folder if any is another problem's."""
         present = layout.names(self.path)
         for name in present:
             try:
@@ -200,7 +200,7 @@ class Checkpoint:
             (self.path / layout.PARTIALS[0]).unlink(missing_ok=True)
 
     def _save(self, name: str, state: State, **details: Any) -> str:
-        """Write a file that builds on the levels so far, and give its id."""
+        """Write a file that builds on the levels so far, and return its id."""
         token, now = on_root(self.comm, lambda: (secrets.token_hex(8), time.time()))
         header = {
             "kind": self._identity.kind,

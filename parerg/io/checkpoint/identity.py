@@ -77,7 +77,10 @@ class Identity:
 
 
 def _digest(piece: np.ndarray, comm: MPI.Comm) -> tuple[int, int]:
-    """The size and CRC-32 of a joined array, with integers at one width."""
+    """Return the size and the CRC-32 of an array whose pieces are joined. Collective.
+
+    Integers are widened to 64 bits, so that the width of the indices makes no difference.
+    """
     dtype = np.dtype(np.int64) if piece.dtype.kind in "iu" else piece.dtype
     sizes = comm.allgather(math.prod(piece.shape) * dtype.itemsize)
     data = (piece[a:b].astype(dtype, copy=False) for a, b in blocks(piece, 0, len(piece)))

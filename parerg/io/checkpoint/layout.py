@@ -34,30 +34,33 @@ class Progress(NamedTuple):
 
 
 def level_name(index: int) -> str:
-    """The file of a finished level."""
+    """Return the name of a finished level's file."""
     return f"level-{index:03d}.h5"
 
 
 def is_level(name: str) -> bool:
-    """Whether this is the name of a finished level's file."""
+    """Return whether this is the name of a finished level's file."""
     return _LEVEL.fullmatch(name) is not None
 
 
 def names(folder: Path) -> list[str]:
-    """The checkpoint's files that are there, in the order in which a run writes them."""
+    """Return the checkpoint's files that are there, in the order in which a run writes them."""
     present = _listing(folder)
     levels = sorted(filter(is_level, present))
     return [name for name in (PROBLEM, *levels, *PARTIALS, FINISHED) if name in present]
 
 
 def drafts(folder: Path) -> list[str]:
-    """The checkpoint's files that are being written, or were when a run was killed."""
+    """Return the temporary files that are being written, or were when a run was killed."""
     found = filter(None, map(_DRAFT.fullmatch, _listing(folder)))
     return [m[0] for m in found if is_level(m[1]) or m[1] in (PROBLEM, *PARTIALS, FINISHED)]
 
 
 def progress(load: Callable[[str], StoredFile | None]) -> Progress:
-    """The last good state. `load` gives the file of a name, or None if it is absent or damaged."""
+    """Return the last good state: the levels that build on each other, and the progress after them.
+
+    `load` gives the file of a name, or None if it is absent or damaged.
+    """
 
     def child(name: str, parent: str | None) -> StoredFile | None:
         file = load(name)
@@ -72,7 +75,7 @@ def progress(load: Callable[[str], StoredFile | None]) -> Progress:
 
 
 def content(file: StoredFile) -> StoredFile:
-    """The same open file, with the saved state's `meta` in place of the header."""
+    """Return the same open file, with the saved state's `meta` in place of the header."""
     view = copy.copy(file)
     view.meta = file.meta["state"]
     return view

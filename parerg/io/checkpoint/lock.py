@@ -73,7 +73,7 @@ class Lock:
         os.fsync(self._descriptor)
 
     def _flock(self) -> bool:
-        """Take the kernel's lock. False means that this file system has none."""
+        """Take the kernel's lock. Return False if this file system has none."""
         deadline = time.monotonic() + GRACE
         while True:
             try:
@@ -110,7 +110,7 @@ class Lock:
 
 
 def holder(folder: Path) -> str | None:
-    """The job that seems to be writing to `folder`. This does not disturb the lock."""
+    """Return the job that seems to be writing to `folder`. This does not disturb the lock."""
     record = _record(folder / LOCK)
     if record is None:
         return None
@@ -123,7 +123,10 @@ def holder(folder: Path) -> str | None:
 
 
 def _is_locked(path: Path) -> bool | None:
-    """None if this file system has no locks. A job that starts during the look tries again."""
+    """Return whether a job holds the lock, or None if this file system has no locks.
+
+    Looking takes the lock for a moment. A job that starts just then tries again.
+    """
     try:
         with open(path, "rb") as file:
             fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)

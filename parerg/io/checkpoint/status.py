@@ -12,10 +12,10 @@ from parerg.io.stored import DamagedFile, StoredFile, verify
 
 @dataclass(frozen=True)
 class Status:
-    """The files are closed, so only their headers can be read.
+    """What a checkpoint folder holds. Its files are closed, so only their headers can be read.
 
-    `latest` is the last one written of those that a run would use. `holder` names the job that
-    is at work, and `damage` has a sentence for each damaged file.
+    `latest` is the last one written of those that a run would use. `holder` names the job that is
+    at work, and `damage` has a sentence for each damaged file.
     """
 
     problem: StoredFile | None
@@ -28,7 +28,7 @@ class Status:
 
 
 def status(folder: Path, thorough: bool = False) -> Status:
-    """Read each file's header, and if `thorough` its arrays too."""
+    """Return the status, from each file's header. If `thorough`, its arrays are verified too."""
     files, damage, size = {}, [], 0
     for name in layout.names(folder):
         path = folder / name
