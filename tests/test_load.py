@@ -12,6 +12,7 @@ import parerg
 from parerg.driver.job import Job, prepare
 from parerg.io.checkpoint.folder import open_problem
 from parerg.io.matrices.matrix import Recorded
+from parerg.parallel.runtime import MPI
 from tests.conftest import ROOT
 from tests.io.matrices import samples
 
@@ -137,6 +138,18 @@ def test_predict_is_the_dry_run(command):
     assert forecast.summary().keys() == printed.keys() and forecast.method == printed["method"]
     for name, cost in forecast.estimates.items():
         assert cost.bytes_per_rank == printed["estimates"][name]["bytes_per_rank"]
+
+
+@pytest.mark.collective
+def test_a_prediction_for_other_ranks_is_the_same_from_any_number(command):
+    words = ["solve", "--model", "square:100x100", "--method", "poles", "--dry-run", "--ranks", 16]
+    report = command(*words).stdout
+    assert "poles on 16 ranks" in report and "on nodes like this one" in report
+    system = parerg.load(model="square:100x100", comm=MPI.COMM_SELF)
+    one, many = (parerg.predict(system, method="poles", ranks=ranks) for ranks in (None, 16))
+    assert (one.ranks, many.ranks) == (1, 16) and many.seconds < one.seconds
+    printed = json.loads(command(*words, "--json").stdout)
+    assert printed["bytes_per_rank"] == pytest.approx(many.bytes_per_rank, rel=0.2)
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ _CLOCK = re.compile(r"(?:(?:(\d+)-)?(\d+):)?(\d+):([0-5]?\d)")
 
 
 def seconds(text: str) -> float:
-    """Return a positive time in seconds, from those or from SLURM's MM:SS, HH:MM:SS or D-HH:MM:SS."""
+    """Return a positive time in seconds, from a number or SLURM's MM:SS, HH:MM:SS, D-HH:MM:SS."""
     value = math.nan
     if clock := _CLOCK.fullmatch(text):
         # After days, SLURM reads two fields as hours and minutes. The pattern refuses that form.

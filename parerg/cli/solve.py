@@ -7,6 +7,7 @@ from dataclasses import fields
 
 from parerg.cli import ldos, problem, projections, source
 from parerg.cli.options import add_run_arguments
+from parerg.errors import InputError
 
 HELP = "compute the density matrix, band energy and Fermi level"
 
@@ -29,6 +30,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for folded: auto (default: the tuned kernels) or petsc (PETSc's own products)",
     )
     add("--dry-run", action="store_true", help="predict method, time and memory; do not solve")
+    add(
+        "--ranks",
+        type=int,
+        metavar="P",
+        help="with --dry-run: predict for P ranks, from any number",
+    )
 
     add = parser.add_argument_group("parameters of the paper's methods").add_argument
     add("--beta0", type=float, metavar="X", help="the inverse temperature of level 0")
@@ -56,6 +63,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from parerg.cli import dry_run, outputs, running
+    from parerg.driver.forecast import check_ranks
     from parerg.methods.contract import PaperParameters
     from parerg.parallel.runtime import MPI
 
@@ -65,6 +73,9 @@ def run(args: argparse.Namespace) -> int:
     options = problem.options(args, energy_density=args.energy_density is not None, paper=paper)
     observables = projections.files(args)
     extra = [*observables.values(), *([] if args.pattern is None else [args.pattern])]
+    if args.ranks is not None and not args.dry_run:
+        raise InputError("--ranks goes with --dry-run; to solve on P ranks, use mpirun -n P")
+    check_ranks(args.ranks, args.teams)
     running.check_limits(args)
     ldos.check(args)
     outputs.check(args, [*source.input_paths(args), *extra], comm)

@@ -71,9 +71,7 @@ def input_paths(args: argparse.Namespace) -> list[str]:
     return [*args.files, *(args.overlap or ())]
 
 
-def load(
-    args: argparse.Namespace, comm: MPI.Comm, beside: bool = True, periodic: bool = False
-) -> System:
+def load(args: argparse.Namespace, comm: MPI.Comm, beside: bool = True) -> System:
     """Read or build this rank's rows. Without --overlap, S may lie `beside` H. Collective."""
     from parerg.driver.loading import Source, read
 

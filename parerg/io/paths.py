@@ -48,7 +48,7 @@ def replacing_alone(path: PathLike) -> Iterator[Path]:
 
 
 def create_beside(path: PathLike) -> Path:
-    """Create an empty hidden file in the folder of `path`, or of its link's target, and return it."""
+    """Return a new, empty, hidden file in the folder of `path`, or of its link's target."""
     with writing_errors(path):
         target = Path(os.path.realpath(path))
         if target.is_dir() or os.fspath(path).endswith(os.sep):

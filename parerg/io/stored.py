@@ -100,7 +100,7 @@ class StoredFile:
             return dataset[int(start) : None if stop is None else int(stop)]
 
     def checksum_shares(self, part: int = 0, parts: int = 1) -> np.ndarray:
-        """Return, for each array, what the `part`-th of `parts` equal ranges adds to its checksum."""
+        """Return what the `part`-th of `parts` equal ranges of each array adds to its checksum."""
         shares = []
         for name, dataset in self._datasets.items():
             n = len(dataset)

@@ -155,7 +155,7 @@ class Checkpoint:
             self._lock = None
 
     def _survey(self) -> list[str]:
-        """Return the names of the folder's files, and refuse the folder if any is another problem's."""
+        """Return the names of the folder's files. One of another problem refuses the folder."""
         present = layout.names(self.path)
         for name in present:
             try:
