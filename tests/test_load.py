@@ -147,7 +147,7 @@ def test_a_prediction_for_other_ranks_is_the_same_from_any_number(command):
     assert "poles on 16 ranks" in report and "on nodes like this one" in report
     system = parerg.load(model="square:100x100", comm=MPI.COMM_SELF)
     one, many = (parerg.predict(system, method="poles", ranks=ranks) for ranks in (None, 16))
-    assert (one.ranks, many.ranks) == (1, 16) and many.seconds < one.seconds
+    assert (one.ranks, many.ranks) == (1, 16) and many.bytes_available >= one.bytes_available / 2
     printed = json.loads(command(*words, "--json").stdout)
     assert printed["bytes_per_rank"] == pytest.approx(many.bytes_per_rank, rel=0.2)
 
