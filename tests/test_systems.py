@@ -66,7 +66,7 @@ def test_reference_energy(name, H, S, method, systems, command):
     args = [systems / name / H, "--electrons", known["electrons"], "--method", method]
     args += ["--overlap", systems / name / S] if S else []
     args += ["--supercell", "x".join(map(str, known["supercell"]))] if "supercell" in known else []
-    done = command("solve", *args, "--json", "--quiet")
+    done = command("solve", *args, "--kT", 0, "--json", "--quiet")
     assert done.returncode == 0, done.stderr
     found, half_width = json.loads(done.stdout), (known["eig_max"] - known["eig_min"]) / 2
     error = abs(found["band_energy"] - known["band_energy"])

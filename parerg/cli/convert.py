@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    """Convert, on any number of ranks."""
+    """Read the input and write it in the output's format, on any number of ranks."""
     from parerg.io.atomic import check_writable
     from parerg.io.matrices import output_format, write_matrix
     from parerg.parallel.runtime import MPI

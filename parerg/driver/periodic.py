@@ -16,7 +16,10 @@ from parerg.parallel.runtime import MPI
 
 
 def conforming(A: PeriodicRows, name: str, comm: MPI.Comm, like: Rows | None) -> PeriodicRows:
-    """A, real if its values are, and divided among the ranks as `like`."""
+    """Return A with its rows divided as those of `like`, and real if all its values are.
+
+    A must be on the ranks of `comm`, and of the size of `like`. Messages call it `name`.
+    """
     if MPI.Comm.Compare(A.comm, comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise InputError(f"{name} is distributed over other ranks than those that are to solve")
     if like is not None and A.n != like.n:
@@ -30,7 +33,11 @@ def conforming(A: PeriodicRows, name: str, comm: MPI.Comm, like: Rows | None) ->
 
 
 def hermitian_blocks(A: PeriodicRows, name: str, warnings: list[str]) -> PeriodicRows:
-    """The mean of A(R) and A(-R)*, which must agree up to rounding."""
+    """Return the Hermitian matrix with the blocks (A(R) + A(-R)^dagger) / 2.
+
+    A difference between the two terms is refused if it is more than rounding can explain, and is
+    added to `warnings` if it is worth knowing.
+    """
     largest, B = check_finite(A, name), A.adjoint()
     both = union([A, B])
     a, b = (stored_on(M, both).local.data for M in (A, B))
@@ -50,17 +57,17 @@ def hermitian_blocks(A: PeriodicRows, name: str, warnings: list[str]) -> Periodi
 
 
 def common_shifts(matrices: Sequence[Rows]) -> np.ndarray:
-    """The shifts of all that are periodic."""
+    """Return the lattice vectors R at which any of the matrices has a block, in order."""
     return ordered_shifts(np.vstack([periodic(A).shifts for A in matrices]))
 
 
 def periodic(A: Rows) -> PeriodicRows:
-    """A itself if it is periodic. A plain matrix acts within each cell."""
+    """Return A as a periodic matrix. A plain matrix becomes one that couples no two cells."""
     return A if isinstance(A, PeriodicRows) else PeriodicRows.at_home(A)
 
 
 def coupled_axes(matrices: Sequence[Rows]) -> np.ndarray:
-    """For each lattice vector, whether a matrix stores an entry between cells along it."""
+    """Return, for each lattice vector, whether any matrix has an entry between cells along it."""
     own = np.zeros(3, int)
     for A in map(periodic, matrices):
         own += A.shifts[np.flatnonzero(np.bincount(A.blocks()[0]))].any(axis=0)

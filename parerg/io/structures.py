@@ -33,6 +33,8 @@ def read_structure(path: str | Path) -> Geometry:
     try:
         with np.errstate(all="ignore"):
             found = _parse(lines)
+        if found.positions is None or not len(found.positions):
+            raise InputError("it lists no atoms")
         if not all(np.isfinite(x).all() for x in (found.lattice, found.positions) if x is not None):
             raise InputError("its lattice or its positions are not finite")
     except InputError as error:
@@ -58,19 +60,21 @@ def _lines(path: Path) -> list[str]:
 
 def _parse(lines: list[str]) -> Geometry:
     head = _Rows(lines[:1000]).rows
+    if not head:
+        raise InputError("it is empty, or begins with nothing but comments")
     firsts = {words[0].lower() for _, words in head}
     if "_cell_length_a" in firsts:
         return _through_ase(lines, "CIF")
     if firsts & {"atomic_species", "atomic_positions"}:
         return _stru(_Rows(lines))
-    if head and head[0][1][0].lower() != "atom" and _widths(head[:4]) == [6, 6, 6, 1]:
+    if _widths(head[:4]) == [6, 6, 6, 1]:
         return _through_ase(lines, "XV")
     # A POSCAR's first line is a title, which may be blank, or a number as in an XYZ file.
-    for title in {1, head[0][0] if head else 1}:
+    for title in (1, head[0][0]):
         below = _Rows(lines[: title + 20], title).rows
         if _widths(below[:4]) in ([1, 3, 3, 3], [3, 3, 3, 3]):
             return _poscar(_Rows(lines, title))
-    if head and len(head[0][1]) == 1 and head[0][1][0].isdecimal():
+    if len(head[0][1]) == 1 and head[0][1][0].isdecimal():
         return parse_xyz(lines)
     if firsts & {"atom", "atom_frac"}:
         return _aims(_Rows(lines))

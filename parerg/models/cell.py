@@ -26,7 +26,8 @@ MAX_SHIFT = 10**6
 class Tiling:
     """How a cell is repeated along its three lattice vectors.
 
-    Hoppings smaller in magnitude than `cutoff` are left out of the Hamiltonian.
+    `shape` has the number of cells along each vector, and `periodic` says whether that direction
+    wraps around. Hoppings smaller in magnitude than `cutoff` are left out of H.
     """
 
     shape: tuple[int, ...] = (1, 1, 1)
@@ -46,7 +47,7 @@ class Tiling:
 
 
 def parse_shape(text: str) -> tuple[int, ...]:
-    """The one to three positive lengths in `A`, `AxB` or `AxBxC`."""
+    """Return the one to three positive lengths in `A`, `AxB` or `AxBxC`."""
     parts = re.split("[xX\N{MULTIPLICATION SIGN}]", text)
     if len(parts) > 3 or not all(re.fullmatch(r"\s*0*[1-9][0-9]{0,17}\s*", p) for p in parts):
         raise InputError(f"{text!r} is not a size: give positive whole numbers, as in 64x8x1")
@@ -55,9 +56,14 @@ def parse_shape(text: str) -> tuple[int, ...]:
 
 @dataclass(frozen=True)
 class Cell:
-    """`value[k]` couples orbital `row[k]` at home to `column[k]` in the cell at `shift[k]`.
+    """A periodic matrix, as the list of the couplings of one cell with so many `orbitals`.
 
-    Both directions of a hopping are listed, and repeated couplings add.
+    `value[k]` couples the orbital `row[k]` of the home cell to the orbital `column[k]` of the cell
+    at the lattice vector `shift[k]`. Orbitals count from 0. Both directions of a hopping are
+    listed, and repeated couplings add. This is a chain with the hopping -1:
+
+        home = np.zeros(2, int)
+        Cell(1, np.array([[1, 0, 0], [-1, 0, 0]]), home, home, np.array([-1.0, -1.0]))
     """
 
     orbitals: int
@@ -68,12 +74,12 @@ class Cell:
 
     @property
     def parts(self) -> tuple[np.ndarray, ...]:
-        """The four arrays."""
+        """The arrays `shift`, `row`, `column` and `value`."""
         return self.shift, self.row, self.column, self.value
 
     @classmethod
     def joined(cls, orbitals: int, cells: Sequence[Cell], dtype: type = float) -> Cell:
-        """The couplings of all `cells`, of which there may be none, with 32-bit indices."""
+        """Return the couplings of all `cells`, of which there may be none, with 32-bit indices."""
         none = Cell(orbitals, np.empty((0, 3)), np.empty(0), np.empty(0), np.empty(0, dtype))
         *indices, values = zip(none.parts, *(cell.parts for cell in cells), strict=True)
         shift, row, column = (
@@ -82,11 +88,11 @@ class Cell:
         return cls(orbitals, shift, row, column, np.concatenate(values))
 
     def select(self, which: np.ndarray | slice) -> Cell:
-        """The cell with only the chosen couplings."""
+        """Return the cell with only the chosen couplings."""
         return Cell(self.orbitals, *(part[which] for part in self.parts))
 
     def reversed(self) -> Cell:
-        """Each coupling in the other direction."""
+        """Return the adjoint, in which each coupling (R, i, j) is (-R, j, i) and conjugated."""
         return Cell(self.orbitals, -self.shift, self.column, self.row, self.value.conj())
 
     def both_ways(self) -> Cell:
@@ -105,7 +111,7 @@ class Cell:
         return Cell(self.orbitals, *route(comm, (self.row ^ self.column) % comm.size, *self.parts))
 
     def summed(self) -> Cell:
-        """Each coupling once, sorted by row."""
+        """Return the cell with repeated couplings added up, and sorted by row."""
         (label,) = labels(self)
         value = np.zeros(label.max(initial=-1) + 1, self.value.dtype)
         np.add.at(value, label, self.value)
@@ -141,16 +147,19 @@ def labels(*cells: Cell) -> list[np.ndarray]:
 
 
 def supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
-    """This rank's rows of the tiled cell, which every rank gives whole.
+    """Return this rank's rows of a supercell of `cell`, which every rank gives whole. Collective.
 
     Orbital m of cell (a, b, c) in an A x B x C supercell has the index ((a B + b) C + c) W + m,
     where W is the number of orbitals in a cell. Images that wrap onto one element add up.
+
+    For example, `supercell(cell, Tiling((100, 4, 1), (True, False, True)), comm)` is a ribbon that
+    is 4 cells wide.
     """
     return tiled(checked(cell).select(slice(comm.rank, None, comm.size)), tiling, comm)
 
 
 def checked(cell: Cell) -> Cell:
-    """A caller's cell, with 32-bit indices and values in double precision."""
+    """Return a caller's cell with 32-bit indices and double precision. Refuse a malformed one."""
     shift, row, column, value = map(np.asarray, cell.parts)
     if value.ndim != 1 or value.dtype.kind not in "biufc":
         raise InputError("a cell's values are a list of numbers")
@@ -167,7 +176,7 @@ def checked(cell: Cell) -> Cell:
 
 
 def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
-    """As `supercell`, where each rank gives a share of the couplings."""
+    """Return this rank's rows of the supercell. Each rank gives a `share` of the couplings."""
     n = tiling.cells * share.orbitals
     check_limits(n, 0)
     share = share.paired(comm)
@@ -181,7 +190,7 @@ def tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
 
 
 def batches(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Iterator[tuple[Cell, np.ndarray]]:
-    """This rank's rows of the supercell, some at a time, with the couplings that they need.
+    """Yield this rank's rows of the supercell, some at a time, with the couplings that they need.
 
     Each rank's `share` is sorted by row.
     """
@@ -196,14 +205,14 @@ def batches(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Iterator[tuple[Cell,
 
 
 def _wrapped(cell: Cell, tiling: Tiling) -> Cell:
-    """The couplings that fit into the supercell, sorted by row, with equal images summed."""
+    """Return the couplings that fit into the supercell, sorted by row, with equal images summed."""
     shape, periodic = np.array(tiling.shape, np.int32), np.array(tiling.periodic)
     cell = cell.select((periodic | (abs(cell.shift) < shape)).all(axis=1))
     return replace(cell, shift=np.where(periodic, cell.shift % shape, cell.shift)).summed()
 
 
 def _needed(share: Cell, cuts: np.ndarray, comm: MPI.Comm) -> Cell:
-    """The couplings of the orbitals in this rank's rows, sorted by row like each `share`."""
+    """Return the couplings of the orbitals in this rank's rows, sorted by row like each `share`."""
     W, chosen = share.orbitals, []
     for start, count in zip(cuts[:-1] % W, np.minimum(np.diff(cuts), W), strict=True):
         # The rows' orbitals are consecutive, and may run on into the next cell.
@@ -216,7 +225,7 @@ def _needed(share: Cell, cuts: np.ndarray, comm: MPI.Comm) -> Cell:
 
 
 def reached(cell: Cell, tiling: Tiling, rows: np.ndarray) -> Cell:
-    """The couplings of some `rows` of the supercell, from the cell's, which are sorted by row.
+    """Return the couplings of some `rows` of the supercell. `cell` must be sorted by row.
 
     Their rows are places in `rows`, and their shifts count supercells.
     """

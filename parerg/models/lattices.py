@@ -14,7 +14,11 @@ from parerg.parallel.runtime import MPI
 
 @dataclass(frozen=True)
 class Lattice:
-    """Each of `bonds` joins the cell's first orbital to the last orbital of the cell there."""
+    """A built-in lattice, whose `size` is written as in "LxW".
+
+    Each of its `bonds` is a lattice vector. It joins the first orbital of the home cell to the last
+    orbital of the cell at that vector.
+    """
 
     size: str
     orbitals: int
@@ -24,7 +28,7 @@ class Lattice:
     units: str | None = None
 
     def cell(self) -> Cell:
-        """The on-site energies, and each bond in both directions."""
+        """Return the on-site energies, and each bond in both directions."""
         bonds, sites = np.array(self.bonds), np.arange(self.orbitals)
         first, last = np.zeros(len(bonds), int), np.full(len(bonds), self.orbitals - 1)
         return Cell(
@@ -46,7 +50,7 @@ LATTICES = {
 
 
 def parse_model(spec: str) -> tuple[Lattice, tuple[int, ...]]:
-    """The lattice that `spec` names, and its lengths."""
+    """Return the lattice that `spec` names, and its lengths."""
     name, _, size = (part.strip() for part in spec.lower().partition(":"))
     if name not in LATTICES:
         known = ", ".join(f"{name}:{kind.size}" for name, kind in LATTICES.items())
@@ -65,18 +69,20 @@ def lattice(
     disorder: float = 0.0,
     seed: int = 0,
 ) -> Rows:
-    """The Hamiltonian of `chain:N`, `square:LxW`, `cubic:LxWxH` or `graphene:LxW`.
+    """Return the Hamiltonian of `chain:N`, `square:LxW`, `cubic:LxWxH` or `graphene:LxW`.
 
     `periodic` is one flag, or one for each direction: `(True, False)` makes graphene a zigzag
     ribbon. Sites are numbered with the first direction slowest. `disorder` is the full width of
     uniform on-site noise.
+
+    For example, `lattice("square:32x32", comm, periodic=True, disorder=1.0)`.
     """
     kind, tiling = tiling_of(spec, periodic)
     return with_disorder(supercell(kind.cell(), tiling, comm), disorder, seed)
 
 
 def tiling_of(spec: str, periodic: bool | Sequence[bool]) -> tuple[Lattice, Tiling]:
-    """The lattice that `spec` names, and how its cell is repeated."""
+    """Return the lattice that `spec` names, and how its cell is repeated."""
     kind, shape = parse_model(spec)
     closed = np.broadcast_to(periodic, 3) if np.ndim(periodic) == 0 else np.asarray(periodic)
     if len(closed) < len(shape):

@@ -14,7 +14,7 @@ BYTES_PER_ENTRY = 24
 
 
 def allowed_asymmetry(hopping: float, largest: float, share: float = 1e-5) -> float:
-    """The largest |a_ij - conj(a_ji)| that passes for rounding.
+    """Return the largest |a_ij - conj(a_ji)| that passes for rounding.
 
     `hopping` is the size of the largest entry off the diagonal, and `largest` that of any entry.
     """

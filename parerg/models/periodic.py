@@ -14,12 +14,17 @@ from parerg.parallel.runtime import MPI
 
 
 def periodic_supercell(cell: Cell, tiling: Tiling, comm: MPI.Comm) -> PeriodicRows:
-    """As `supercell`, but an image is kept in the block of the supercell in which it lies."""
+    """Return this rank's rows of a supercell that keeps its couplings to its own images.
+
+    The arguments are those of `supercell`. The result has a block for each neighbouring supercell,
+    so it can be solved on a `kmesh`, as in `parerg.solve(periodic_supercell(cell, Tiling((2, 2,
+    1)), comm), filling=0.5, kmesh=(8, 8, 1))`.
+    """
     return periodic_tiled(checked(cell).select(slice(comm.rank, None, comm.size)), tiling, comm)
 
 
 def periodic_tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> PeriodicRows:
-    """As `periodic_supercell`, where each rank gives a share of the couplings."""
+    """Return the `periodic_supercell`, where each rank gives a `share` of the couplings."""
     n = tiling.cells * share.orbitals
     check_limits(n, 0)
     if tiling.cutoff:
@@ -34,7 +39,7 @@ def periodic_tiled(share: Cell, tiling: Tiling, comm: MPI.Comm) -> PeriodicRows:
 
 
 def _repeated(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Cell:
-    """The couplings of this rank's rows of the supercell, from shares that are sorted by row."""
+    """Return the couplings of this rank's rows of the supercell. `share` is sorted by row."""
     pieces = []
     for cell, rows in batches(share, tiling, comm):
         found = reached(cell, tiling, rows)

@@ -128,7 +128,9 @@ def test_wannier_centres_are_the_orbitals_and_take_the_lattice_of_the_input(tmp_
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        ("", "not an XYZ file"),
+        ("", "it is empty"),
+        ("two\nO 0 0 0", "not an XYZ file"),
+        (POSCAR.replace("1 1\n", "0 0\n"), "no atoms"),
         (PLAIN * 2, "keep one frame"),
         (PLAIN.replace("0.5", "0,5"), "line 3: '0,5'"),
         (PLAIN.replace("0.5", "nan"), "not a coordinate"),

@@ -1,4 +1,4 @@
-"""From what the ranks have read to their rows."""
+"""Assembles each rank's rows of a matrix from the entries that the ranks have read."""
 
 from collections import deque
 from collections.abc import Callable
@@ -56,7 +56,11 @@ class Entries:
 
 
 def periodic_rows(share: Cell, tiling: Tiling, comm: MPI.Comm) -> Rows:
-    """As `tiled`. One whole cell, as a very large one comes, needs no sorting and less memory."""
+    """Return this rank's rows of the supercell, from each rank's `share` of the couplings.
+
+    A single periodic cell, which is how the largest systems come, is assembled without the sorting
+    and the memory that `tiled` needs.
+    """
     if tiling != Tiling():
         return tiled(share, tiling, comm)
     check_size(share.orbitals, comm.allreduce(len(share.value)), comm)
@@ -90,7 +94,7 @@ def dense_rows(n: int, values: Ranges, comm: MPI.Comm) -> Rows:
 
 
 def own_pointers(n: int, entries: int, pointers: Ranges, comm: MPI.Comm, base: int) -> np.ndarray:
-    """The pointers to this rank's rows and to their end, checked and counting from 0."""
+    """Return the pointers to this rank's rows and to their end, checked and counting from 0."""
     start, stop = own_range(n, comm)
     indptr = pointers(start, stop + 1).astype(np.int64) - base
     with collective_errors(comm):
@@ -106,7 +110,10 @@ def own_pointers(n: int, entries: int, pointers: Ranges, comm: MPI.Comm, base: i
 
 
 def pointers_from(lengths: Ranges, comm: MPI.Comm) -> Ranges:
-    """The pointers of a file that stores the length of each row, for rows taken in rank order."""
+    """Return a reader of the rows' starts, for a file that stores the length of each row.
+
+    The ranks must ask for consecutive ranges of rows, in the order of the ranks.
+    """
 
     def pointers(start: int, stop: int) -> np.ndarray:
         own = offsets(lengths(start, stop - 1).astype(np.int64))
@@ -116,7 +123,7 @@ def pointers_from(lengths: Ranges, comm: MPI.Comm) -> Ranges:
 
 
 def checked_indices(index: np.ndarray, n: int, comm: MPI.Comm, base: int = 0) -> np.ndarray:
-    """Indices that count from `base`, checked and counting from 0."""
+    """Return indices that count from 0, from ones that must lie from `base` to n - 1 + `base`."""
     with collective_errors(comm):
         wrong = (index < base) | (index >= n + base)
         if wrong.any():
@@ -126,7 +133,7 @@ def checked_indices(index: np.ndarray, n: int, comm: MPI.Comm, base: int = 0) ->
 
 
 def as_double(values: np.ndarray) -> np.ndarray:
-    """Real or complex values in double precision and this machine's byte order."""
+    """Return the real or complex values in double precision and this machine's byte order."""
     return values.astype(complex if values.dtype.kind == "c" else float, copy=False)
 
 
@@ -138,14 +145,14 @@ def check_square(rows: int, columns: int, entries: int, comm: MPI.Comm) -> None:
 
 
 def transposed(rows: Rows) -> Rows:
-    """The transpose, without conjugation, and divided evenly."""
+    """Return the transpose, without conjugation, and divided evenly."""
     entries = Entries(rows.n, rows.local.dtype)
     entries.add(rows.local.indices, _row_indices(rows), rows.local.data)
     return entries.assemble(rows.comm)
 
 
 def is_triangle(rows: Rows) -> bool:
-    """Whether nothing is stored on one side of the diagonal."""
+    """Return whether nothing is stored on one side of the diagonal."""
     row, column = _row_indices(rows), rows.local.indices
     return not all(rows.comm.allreduce(int(side.any())) for side in (row < column, row > column))
 
@@ -161,13 +168,20 @@ def mirrored(rows: Rows, image: Image, chosen: np.ndarray | bool = True) -> Rows
 
 
 def from_columns(columns: Rows) -> Rows:
-    """The matrix with these columns. If they hold one triangle alone, it is taken as Hermitian."""
+    """Return the matrix with these columns.
+
+    If they hold one triangle alone, it is taken as Hermitian.
+    """
     rows = transposed(columns)
     return mirrored(rows, np.conj) if is_triangle(rows) else rows
 
 
 def unpaired(rows: Rows, image: Image) -> tuple[np.ndarray, list[tuple[int, int]]]:
-    """The entries a_ij with no a_ji, and some (i, j) where a_ij is far from `image(a_ji)`."""
+    """Compare the two triangles of a matrix that should have a symmetry.
+
+    Return which of this rank's entries a_ij have no a_ji, and up to one (i, j) from each rank where
+    a_ij is far from `image(a_ji)`.
+    """
     row, column, value = rows.entries()
     mirror = transposed(rows)
     # The keys of both rise in storage order. The last stands for "not found".

@@ -14,14 +14,14 @@ from parerg.parallel.runtime import MPI
 
 
 def words(head: bytes, dtype: str, count: int) -> list[int]:
-    """The first `count` integers of a file, or none if it is shorter."""
+    """Return the first `count` integers of a file, or none if it is shorter."""
     if len(head) < count * np.dtype(dtype).itemsize:
         return []
     return np.frombuffer(head, dtype, count).tolist()
 
 
 def content_length(file: File, most: int) -> int:
-    """The decompressed length, or some number above `most` if it is longer. Collective."""
+    """Return the decompressed length, or some number above `most` if it is longer. Collective."""
 
     def count() -> int:
         length = 0
@@ -35,14 +35,14 @@ def content_length(file: File, most: int) -> int:
 
 
 def wrong_length(length: int, *expected: int) -> InputError:
-    """The error for a file whose length is none that its header allows."""
+    """Return the error for a file whose length is none that its header allows."""
     state = "is cut off" if length < max(expected) else "is too long"
     allowed = " or ".join(f"{size:,}" for size in expected)
     return InputError(f"the file {state}: its header calls for {allowed} bytes")
 
 
 def array_at(file: File, offset: int, dtype: str) -> Ranges:
-    """Reads ranges of the array that begins at byte `offset`."""
+    """Return a reader of ranges of the array that begins at byte `offset` of the file."""
     return array_in(file.open, offset, np.dtype(dtype), file.comm)
 
 
@@ -52,7 +52,10 @@ def array_in(
     dtype: np.dtype,
     comm: MPI.Comm,
 ) -> Ranges:
-    """Reads ranges of an array in a stream. A compressed one is unpacked up to the range's end."""
+    """Return a reader of ranges of the array that begins at byte `offset` of a stream.
+
+    A compressed stream is unpacked from its start to the end of each range.
+    """
 
     def ranges(start: int, stop: int) -> np.ndarray:
         # It grows with what arrives, since a header may claim more than there is.

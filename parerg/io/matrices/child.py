@@ -14,7 +14,11 @@ REFUSED = 2  # the status with which a script says that its last line is a messa
 
 
 def arrays_from(script: str, library: str, path: Path, *words: str) -> dict[str, np.ndarray]:
-    """The arrays that a script beside this module writes, as an .npz, to its standard output."""
+    """Run a script that lies beside this module on the file at `path`, and return its arrays.
+
+    The script gets `words` and the path, and writes an .npz to its standard output. If it fails,
+    the message blames the file and names the `library`.
+    """
     program = [sys.executable, "-P", str(Path(__file__).with_name(script))]
     command = [*program, *words, os.path.abspath(path)]
     # Given MPI's variables, a library that is linked with it could take the child for a rank.

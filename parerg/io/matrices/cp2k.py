@@ -26,17 +26,17 @@ _VALUES = {16: "<f8", 24: "<c16"}  # by the bytes of a record
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with the entry (1, 1), as CP2K prints it or as a record."""
+    """Return whether the file begins with the entry (1, 1), as CP2K prints it or as a record."""
     return bool(_record_bytes(head) or _FIRST_LINE.fullmatch(next(head_contents(head), "")))
 
 
 def is_named(file: File) -> bool:
-    """Whether the file has one of CP2K's names, which count even if its text was reformatted."""
+    """Return whether the file has one of CP2K's names, which identify a reformatted text too."""
     return bool(_FILE_NAME.search(file.path.name))
 
 
 def read(file: File) -> list[Matrix]:
-    """The matrix, in Hartree. Only the file's name tells which matrix and spin it is."""
+    """Return the matrix, in Hartree. Only the file's name tells which matrix and spin it is."""
     facts = _facts(file)
     if length := _record_bytes(file.head):
         return [Matrix(_records(file, length), NAME, **facts)]
@@ -78,7 +78,7 @@ def _record_bytes(head: bytes) -> int | None:
 
 
 def _records(file: File, length: int) -> Rows:
-    """Each rank reads a share of the records."""
+    """Return the matrix in a binary file, of whose records each rank reads a share."""
     comm = file.comm
     parts = [("before", "<i4"), ("index", "<i4", 2), ("value", _VALUES[length]), ("after", "<i4")]
     record = np.dtype(parts)

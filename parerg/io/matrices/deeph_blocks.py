@@ -29,8 +29,9 @@ _KEY = re.compile(rb"([0-9]{1,18})_([0-9]{1,18})" + 3 * rb"_(-?[0-9]{1,18})")
 
 @dataclass(frozen=True)
 class Blocks:
-    """Block b couples atom `pairs[b, 3]` at home to `pairs[b, 4]` in the cell `pairs[b, :3]`.
+    """A rank's share of the dense blocks between atoms.
 
+    Block b couples the atom `pairs[b, 3]` at home to `pairs[b, 4]` in the cell `pairs[b, :3]`.
     Atoms count from 0. `values` has the blocks one after another, each row by row.
     """
 

@@ -22,14 +22,17 @@ _BLOCK = "a block's atom, neighbour, other atom and cell"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with a count, and then atom 1 with its two counts."""
+    """Return whether the file begins with a count, and then atom 1 with its two counts."""
     lines = [numbers_in(line) for line in islice(head_contents(head), 2)]
     widths = [None if line is None or (line % 1).any() else len(line) for line in lines]
     return widths == [1, 3] or (widths[:1] == [1] and "NNEIGH" in "".join(head_lines(head)).upper())
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
-    """The supercell, in Hartree. A block that is listed in one direction gets its transpose."""
+    """Return the supercell, in Hartree.
+
+    A block that is listed in one direction gets its transpose.
+    """
     factor, facts = spin_of(file)
     cell = _cell(file).paired(file.comm).both_ways()
     cell = replace(cell, value=factor * cell.value)
@@ -44,7 +47,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
 
 
 def _cell(file: File) -> Cell:
-    """This rank's share of the entries, as listed."""
+    """Return this rank's share of the entries, as listed."""
     with Text(file) as text:
         atoms = on_root(file.comm, lambda: _atom_count(text))
         stream = text.parsed()
@@ -61,7 +64,7 @@ def _atom_count(text: Text) -> int:
 
 
 def _atoms(stream: Iterator[Numbers], atoms: int) -> tuple[np.ndarray, np.ndarray, Numbers]:
-    """Each atom's number of blocks and of orbitals, and the lines that were read beyond them."""
+    """Return each atom's number of blocks and of orbitals, and the lines read beyond them."""
     blocks, orbitals, found = [], [], 0
     for piece in stream:
         table, rest = piece.split(atoms - found)
@@ -80,7 +83,7 @@ def _atoms(stream: Iterator[Numbers], atoms: int) -> tuple[np.ndarray, np.ndarra
 def _blocks(
     stream: Iterator[Numbers], numbers: Numbers, blocks: np.ndarray, orbitals: np.ndarray
 ) -> Iterator[Cell]:
-    """The entries of whole blocks, a piece of the file at a time."""
+    """Yield the entries of the blocks, as many whole blocks at a time as a piece of text holds."""
     sizes, left = [0, *orbitals.tolist()], [0, *blocks.tolist()]
     piece: Numbers | None = parse("")
     while piece is not None:
@@ -109,7 +112,7 @@ def _blocks(
 
 
 def _entries(numbers: Numbers, heads: list[int], orbitals: np.ndarray) -> Cell:
-    """The blocks that begin on the lines `heads`, and fill `numbers`."""
+    """Return the blocks that begin on the lines `heads`, and fill `numbers`."""
     at = numbers.firsts[heads][:, None]
     home, other = numbers.whole(np.add(at, [0, 2]), 1, len(orbitals), "atom index").T - 1
     shift = numbers.whole(np.add(at, [3, 4, 5]), -MAX_SHIFT, MAX_SHIFT, "cell number")

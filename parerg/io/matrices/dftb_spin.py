@@ -52,7 +52,7 @@ def spin_of(file: File) -> tuple[float, dict[str, Any]]:
 
 
 def _are_a_pair(up: File, down: File) -> bool:
-    """Whether the two have the same sizes, and first entries of about the same magnitude."""
+    """Return whether the two have the same sizes, and first entries of about the same magnitude."""
     lines = [list(head_contents(file.head)) for file in (up, down)]
     if not lines[1] or lines[0][0].split() != lines[1][0].split():
         return False

@@ -18,12 +18,12 @@ _SIZES = re.compile(r"([TF])\s+([+0-9].*)", re.IGNORECASE)
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the first line after the label has T or F and then numbers."""
+    """Return whether the first line after the label has T or F and then numbers."""
     return bool(_SIZES.fullmatch(next(head_contents(head), "")))
 
 
 def read(file: File) -> list[Matrix]:
-    """A matrix for each k-point, in Hartree. Each line of the file is a column."""
+    """Return a matrix for each k-point, in Hartree. Each line of the file is a column."""
     factor, facts = spin_of(file)
     with Text(file) as text:
         parts, n, k_points = on_root(file.comm, lambda: _header(text))
@@ -58,7 +58,7 @@ def read(file: File) -> list[Matrix]:
 
 
 def _header(text: Text) -> tuple[int, int, int]:
-    """The numbers in a value, the dimension and the number of k-points."""
+    """Return the numbers in a value (2 if it is complex), the dimension and the k-points' count."""
     found = _SIZES.fullmatch(text.next_content("the sizes"))
     if found is None:
         raise at_line(text.line, "expected T or F, the dimension and the number of k-points")

@@ -19,12 +19,12 @@ _HEADER_WORDS = 16
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with ELSI's version."""
+    """Return whether the file begins with ELSI's version."""
     return _word(head) is not None
 
 
 def read(file: File) -> list[Matrix]:
-    """The matrix and its electron count."""
+    """Return the matrix and its electron count."""
     word = _word(file.head)
     assert word is not None
     if not (header := words(file.head, word, _HEADER_WORDS)):
@@ -43,7 +43,7 @@ def read(file: File) -> list[Matrix]:
     check_square(n, n, entries, file.comm)
 
     def pointers(start: int, stop: int) -> np.ndarray:
-        """The file leaves out the last."""
+        """Return the columns' starts, with the end of the last, which the file leaves out."""
         starts = array_at(file, _HEADER_WORDS * width, word)(start, min(stop, n))
         return np.append(starts, entries + 1) if stop > n else starts
 
@@ -71,6 +71,9 @@ def write(path: Path, matrix: Matrix) -> None:
 
 
 def _word(head: bytes) -> str | None:
-    """The type of the header's integers. Only the right one shows the version and an unset word."""
+    """Return the type of the header's integers.
+
+    Only the right one shows the version and an unset word.
+    """
     types = ("<i8", "<i4", ">i8", ">i4")
     return next((word for word in types if words(head, word, 2) == [_VERSION, _UNSET]), None)

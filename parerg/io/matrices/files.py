@@ -103,7 +103,7 @@ class File:
         return FREE_BYTES + MAX_RATIO * self.size
 
     def open(self) -> IO[bytes]:
-        """The decompressed content."""
+        """Open the decompressed content for reading."""
         if self.compression is None:
             return self.path.open("rb")
         return COMPRESSORS[self.compression].open(self.path, "rb")
@@ -125,7 +125,7 @@ class File:
             )
 
     def blocks(self) -> Iterator[bytes]:
-        """The decompressed content, a piece at a time. Not collective."""
+        """Yield the decompressed content, a piece at a time. Not collective."""
         length = 0
         with reading_errors(), self.open() as stream:
             while block := stream.read(BLOCK_BYTES):
@@ -135,7 +135,7 @@ class File:
 
     @contextmanager
     def unpacked(self, comm: MPI.Comm) -> Iterator[Path]:
-        """A path to the decompressed content, for a library that needs one.
+        """Give a path to the decompressed content, for a library that needs a file.
 
         Collective over `comm`, whose ranks must share a temporary folder.
         """
@@ -154,7 +154,10 @@ class File:
 
     @contextmanager
     def on_each_node(self) -> Iterator[Path]:
-        """As `unpacked`, once for each node. HDF5 needs that, since it reads at random."""
+        """Give a path to the decompressed content, which is unpacked once on each node.
+
+        HDF5 needs that, since it reads a file in any order.
+        """
         node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
         with ExitStack() as stack:
             stack.callback(node.Free)
@@ -182,7 +185,10 @@ class File:
         return on_root(self.comm, lambda: list(filter(os.path.lexists, paths)))
 
     def sibling(self, ours: str, theirs: str) -> Path | None:
-        """The file, compressed or not, whose name has `theirs` for the last `ours` in this one."""
+        """Return the file beside this one whose name has `theirs` in place of the last `ours`.
+
+        Either may be compressed. There is none if this file's name lacks `ours`.
+        """
         name = self.path.stem if self.path.suffix in COMPRESSORS else self.path.name
         before, found, after = name.rpartition(ours)
         paths = [self.path.with_name(before + theirs + after + end) for end in ("", *COMPRESSORS)]

@@ -171,7 +171,11 @@ def _reader(file: File) -> ModuleType:
 
 
 def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) -> Matrix:
-    """As `read_matrices`, for a file that must hold just one."""
+    """Return the matrix in a file that holds just one. Collective.
+
+    The arguments are those of `read_matrices`. For example, `read_matrix("H.mtx", comm).rows` is
+    this rank's part of H.
+    """
     first, *others = read_matrices(path, comm, tiling)
     if others:
         raise InputError(
@@ -181,7 +185,7 @@ def read_matrix(path: PathLike, comm: MPI.Comm, tiling: Tiling | None = None) ->
 
 
 def output_format(path: PathLike, format: str | None = None, periodic: bool = False) -> str:
-    """`format`, checked, or the one that the name's suffix asks for. Not collective.
+    """Return the format in which to write `path`: `format`, or else that of the suffix.
 
     A `periodic` matrix needs a format that can hold its shifts.
     """
@@ -222,7 +226,7 @@ def write_matrix(
 
 
 def _unknown(head: bytes) -> str:
-    """Why a file cannot be read, as far as its start tells."""
+    """Return why a file cannot be read, as far as its start tells."""
     if head.startswith(b"version https://git-lfs"):
         return "it is a Git LFS pointer; fetch the file with git lfs pull"
     if head.startswith(b"\x28\xb5\x2f\xfd"):

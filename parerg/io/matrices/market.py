@@ -60,12 +60,16 @@ class _Header:
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file has the banner."""
+    """Return whether the file has the banner."""
     return any(map(_BANNER.match, head_lines(head)))
 
 
 def read(file: File) -> list[Matrix]:
-    """Repeated entries add. Under a symmetry, each pair may be given on either side or on both."""
+    """Return the matrix, in which repeated entries add.
+
+    If the banner names a symmetry, each pair of entries may be given on either side of the diagonal
+    or on both.
+    """
     with Text(file) as text:
         header = on_root(file.comm, lambda: _header(text))
         check_square(*header.shape, 0, file.comm)
@@ -155,7 +159,7 @@ def _coordinates(numbers: Numbers, header: _Header) -> tuple[np.ndarray, np.ndar
 
 
 def _array(numbers: Numbers, header: _Header) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The nonzero values, which run down the columns or down their lower parts."""
+    """Return the nonzero values, which run down the columns or down their lower parts."""
     n, width = header.shape[0], len(header.columns)
     value = as_values(numbers.values.reshape(-1, width))
     kept = np.flatnonzero(value)

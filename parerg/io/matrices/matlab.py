@@ -16,12 +16,15 @@ NAME = "MATLAB mat"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file has the header of version 5 or later, with its mark of the byte order."""
+    """Return whether the file has the header of version 5 or later."""
     return head.startswith(b"MATLAB") and head[126:128] in (b"IM", b"MI")
 
 
 def read(file: File) -> list[Matrix]:
-    """The only square matrix, or the one called H with the S beside it. Pages are channels."""
+    """Return the file's only square matrix, or the one called H with the S beside it.
+
+    Each page of an n x n x pages array is a channel.
+    """
     comm, arrays, room = file.comm, dict[str, np.ndarray](), available(file.comm).one_rank
 
     def load() -> dict[str, tuple[int, int, np.dtype]]:

@@ -16,7 +16,7 @@ from scipy.io import loadmat
 
 
 def variables(path: str) -> dict[str, Any]:
-    """The file's arrays and sparse matrices, by name."""
+    """Return the file's arrays and sparse matrices, by name."""
     with open(path, "rb") as stream:
         if b"7.3" not in stream.read(12):
             return loadmat(stream)
@@ -41,7 +41,10 @@ def variables(path: str) -> dict[str, Any]:
 
 
 def chosen(found: dict[str, Any]) -> dict[str, Any]:
-    """H and perhaps S among the square matrices. A scalar counts only if there is no other."""
+    """Return H, and S if there is one, by name.
+
+    A scalar counts only if there is no other matrix.
+    """
     squares = {
         name: A
         for name, A in found.items()
@@ -62,7 +65,7 @@ def chosen(found: dict[str, Any]) -> dict[str, Any]:
 
 
 def entries(name: str, A: Any) -> dict[str, np.ndarray]:
-    """The size and pages of A, and the page, row, column and value of each entry, page by page."""
+    """Return A's size and pages, and each entry's page, row, column and value, page by page."""
     if sparse.issparse(A):
         if A.format != "coo":  # SciPy 1.15 and 1.16 return COO, which checks itself.
             A.check_format(full_check=True)

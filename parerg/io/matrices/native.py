@@ -21,12 +21,12 @@ _KINDS_OF_NUMBER = {"counts": "iu", "columns": "iu", "values": "fc"}
 
 
 def recognises(head: bytes) -> bool:
-    """Whether this is an HDF5 file."""
+    """Return whether this is an HDF5 file."""
     return head.startswith(b"\x89HDF\r\n\x1a\n")
 
 
 def read(file: File) -> list[Matrix]:
-    """Each rank verifies a share of the file, and reads its own rows."""
+    """Return the matrix. Each rank verifies a share of the file, and reads its own rows."""
     comm = file.comm
 
     def ranges(name: str, start: int, stop: int) -> np.ndarray:
@@ -43,7 +43,7 @@ def read(file: File) -> list[Matrix]:
 
 
 def write(path: Path, matrix: Matrix) -> None:
-    """Each rank writes its own rows."""
+    """Write the matrix and its notes. Each rank writes its own rows."""
     local = matrix.rows.local
     arrays = {
         "counts": np.diff(local.indptr).astype(np.int32),
@@ -57,7 +57,7 @@ def write(path: Path, matrix: Matrix) -> None:
 
 
 def _size(path: Path) -> tuple[int, int]:
-    """The dimension and the number of entries, checked before the checksums take their time."""
+    """Return the dimension and the number of entries, without verifying the checksums."""
     with StoredFile(path, KIND) as stored:
         if "shifts" in stored.meta:
             raise InputError("the matrix is not square: it holds the blocks of several cells")

@@ -18,12 +18,12 @@ NAME = "NumPy npy"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with NumPy's mark."""
+    """Return whether the file begins with NumPy's mark."""
     return head.startswith(b"\x93NUMPY")
 
 
 def read(file: File) -> list[Matrix]:
-    """Each rank reads its own rows, and keeps the entries that are not zero."""
+    """Return the matrix, or each matrix of a stack, without its zeros."""
     shape, fortran, dtype, offset = _header(file.head)
     if dtype.kind not in "biufc" or len(shape) not in (2, 3) or min(shape) < 1:
         raise InputError(
@@ -50,7 +50,7 @@ def read(file: File) -> list[Matrix]:
 
 
 def _header(head: bytes) -> tuple[tuple[int, ...], bool, np.dtype, int]:
-    """The shape, whether the order is Fortran's, the type, and where the values begin."""
+    """Return the shape, whether the order is Fortran's, the type, and where the values begin."""
     stream = io.BytesIO(head)
     try:
         with warnings.catch_warnings(action="ignore"):

@@ -28,12 +28,12 @@ _WHOLE, _NUMBERS = "iu", "biufc"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether this is a zip archive."""
+    """Return whether this is a zip archive."""
     return head.startswith(b"PK\x03\x04")
 
 
 def read(file: File) -> list[Matrix]:
-    """Each rank unpacks the arrays as a stream, and keeps its own part."""
+    """Return the matrix. Each rank unpacks the arrays as a stream, and keeps its own part."""
     kind = _Array.find(file, "format", "SU", 0).whole(64).item()
     kind = kind.decode("ascii", "replace") if isinstance(kind, bytes) else kind
     shape = _Array.find(file, "shape", _WHOLE, 1).whole(16).tolist()

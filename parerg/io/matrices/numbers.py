@@ -22,7 +22,7 @@ _TWO_POINTS = re.compile(r"\.[0-9e+-]{3,60}\.")
 
 
 def at_line(line: int, cause: str) -> InputError:
-    """The error for a fault on a line."""
+    """Return the error for a fault on a line."""
     return InputError(f"line {line}: {cause}")
 
 
@@ -44,11 +44,11 @@ class Numbers:
         return np.cumsum(self.counts) - self.counts
 
     def line_of(self, index: int) -> int:
-        """The line that holds `values[index]`."""
+        """Return the line that holds `values[index]`."""
         return int(self.lines[np.searchsorted(np.cumsum(self.counts), index, side="right")])
 
     def split(self, lines: int | None) -> tuple[Numbers, Numbers]:
-        """The first so many lines, or all, and the rest."""
+        """Return the first so many `lines`, or all if that is None, and the rest."""
         lines = len(self.counts) if lines is None else lines
         cut = int(self.counts[:lines].sum())
         return (
@@ -57,7 +57,7 @@ class Numbers:
         )
 
     def joined(self, later: Numbers) -> Numbers:
-        """These lines followed by the `later` ones."""
+        """Return these lines followed by the `later` ones."""
         pairs = (self.values, later.values), (self.counts, later.counts), (self.lines, later.lines)
         values, counts, lines = map(np.concatenate, pairs)
         return Numbers(values, counts, lines, self.start)
@@ -71,7 +71,7 @@ class Numbers:
             raise at_line(self.lines[k], f"{fault}: {found} instead of {widths[k]} ({meaning})")
 
     def whole(self, where: slice | np.ndarray, low: int, high: int, name: str) -> np.ndarray:
-        """`values[where]`, which must be whole numbers from `low` to `high`."""
+        """Return `values[where]`, which must be whole numbers from `low` to `high`."""
         values = self.values[where]
         for k in np.flatnonzero((values < low) | (values > high) | (values != values.round()))[:1]:
             value = values.flat[k]
@@ -86,12 +86,12 @@ class Numbers:
         return values.astype(np.int64)
 
     def integer(self, index: int, low: int, high: int, name: str) -> int:
-        """`values[index]`, which must be a whole number from `low` to `high`."""
+        """Return `values[index]`, which must be a whole number from `low` to `high`."""
         return int(self.whole(slice(index, index + 1), low, high, name)[0])
 
 
 def parse(text: str, line: int = 1) -> Numbers:
-    """All numbers in `text`, which begins on `line` and may hold nothing else but comments."""
+    """Return the numbers in `text`, which begins on `line` and may hold only those and comments."""
     if "%" in text or "#" in text or "!" in text:
         text = COMMENT.sub("", text)
     converted = _convert(text)
@@ -107,13 +107,13 @@ def parse(text: str, line: int = 1) -> Numbers:
 
 
 def numbers_in(text: str) -> np.ndarray | None:
-    """The numbers in `text`, or None if it holds anything else but comments."""
+    """Return the numbers in `text`, or None if it holds anything else but comments."""
     converted = _convert(COMMENT.sub("", text))
     return None if converted is None else converted[1]
 
 
 def _convert(text: str) -> tuple[bytes, np.ndarray] | None:
-    """The text with one blank-separated word for each number, and the numbers."""
+    """Return the text with one blank-separated word for each number, and the numbers."""
     for repair in (str, _respelt, _separated):
         text = repair(text)
         data = text.encode("ascii", "replace")

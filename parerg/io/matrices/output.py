@@ -20,17 +20,20 @@ BATCH = 2**16
 
 
 def once(comm: MPI.Comm, data: bytes) -> Section:
-    """A section that holds `data`, whatever the number of ranks."""
+    """Return a section of the file that holds `data` once, whatever the number of ranks."""
     return [data] if comm.rank == 0 else []
 
 
 def packed(array: np.ndarray, dtype: str) -> Section:
-    """A section of binary numbers."""
+    """Return a section of binary numbers."""
     return [array[k : k + BATCH].astype(dtype).tobytes() for k in range(0, len(array), BATCH)]
 
 
 def printed(*columns: np.ndarray) -> Section:
-    """A section of lines, each with an item of every column in the fewest digits that are exact."""
+    """Return a section of text, whose line k has item k of every column.
+
+    Each number has the fewest digits that give back its every bit.
+    """
     line = " ".join(["{!r}"] * len(columns)) + "\n"
     batches = (
         [column[k : k + BATCH].tolist() for column in columns]
@@ -40,12 +43,12 @@ def printed(*columns: np.ndarray) -> Section:
 
 
 def real_columns(values: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The values, or their real and imaginary parts."""
+    """Return the values, or their real and imaginary parts."""
     return (values.real, values.imag) if values.dtype.kind == "c" else (values,)
 
 
 def row_starts(rows: Rows) -> tuple[np.ndarray, int]:
-    """Where this rank's rows start among all entries, and the number of those."""
+    """Return where this rank's rows start among all entries, and the number of those."""
     before = offsets(rows.comm.allgather(rows.local.nnz))
     return rows.local.indptr[:-1].astype(np.int64) + before[rows.comm.rank], int(before[-1])
 

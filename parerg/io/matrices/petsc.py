@@ -20,12 +20,12 @@ _DENSE = -1
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with the class number of a Mat."""
+    """Return whether the file begins with the class number of a Mat."""
     return _word(head) is not None
 
 
 def read(file: File) -> list[Matrix]:
-    """The matrix, which vectors may follow."""
+    """Return the matrix, which vectors may follow."""
     word, comm = _word(file.head), file.comm
     assert word is not None
     if not (header := words(file.head, word, 4)):
@@ -67,7 +67,7 @@ def _word(head: bytes) -> str | None:
 
 
 def _scalar(file: File, word: str, values_at: int, entries: int) -> str:
-    """The type of the values, which end with the file or where another object begins."""
+    """Return the type of the values, which end with the file or where another object begins."""
     ends = {values_at + np.dtype(dtype).itemsize * entries: dtype for dtype in (">c16", ">f8")}
     width = int(word[-1])
     length = content_length(file, max(ends) + width)

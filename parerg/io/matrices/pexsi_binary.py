@@ -16,13 +16,13 @@ NAME = "PEXSI CSC binary"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with n, a count, n + 1 and a first pointer."""
+    """Return whether the file begins with n, a count, n + 1 and a first pointer."""
     first = words(head, "<i4", 4)
     return bool(first) and first[2] == first[0] + 1 and first[3] in (0, 1)
 
 
 def read(file: File) -> list[Matrix]:
-    """Only the file's length tells real from complex. A lone triangle is mirrored."""
+    """Return the matrix, mirrored if it is one triangle. Only the length shows it complex."""
     n, entries = words(file.head, "<i4", 2)
     check_limits(n, entries)
     indices_at, values_at = 4 * (n + 5), 4 * (n + 6 + entries)

@@ -31,7 +31,7 @@ NAME = "PEXSI CSC text"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with one of the two headers and a first pointer."""
+    """Return whether the file begins with one of the two headers and a first pointer."""
     header = _header(head)
     if header is None or not is_table(head):
         return header is not None
@@ -46,7 +46,10 @@ def recognises(head: bytes) -> bool:
 
 
 def read(file: File) -> list[Matrix]:
-    """Only the count of numbers tells real from complex. A lone triangle is mirrored."""
+    """Return the matrix, mirrored if it is one triangle.
+
+    Only the count of numbers in the file shows whether the values are complex.
+    """
     header, comm = _header(file.head), file.comm
     assert header is not None
     pointers_at, n, entries = header
@@ -93,7 +96,7 @@ def write(path: Path, matrix: Matrix) -> None:
 
 
 def _header(head: bytes) -> tuple[int, int, int] | None:
-    """The length of the header, the dimension and the number of entries."""
+    """Return the length of the header, the dimension and the number of entries."""
     lines = [line.split() for line in islice(head_contents(head), 5)]
     first = numbers_in(" ".join([word for line in lines for word in line[:5]][:5]))
     if first is None or len(first) < 4 or (first[:3] % 1).any():
@@ -110,5 +113,5 @@ def _header(head: bytes) -> tuple[int, int, int] | None:
 
 
 def _part(numbers: Numbers, start: int, stop: int) -> slice:
-    """Where a range of the file's numbers lies in this piece."""
+    """Return where a range of the file's numbers lies in this piece."""
     return slice(max(start - numbers.start, 0), max(stop - numbers.start, 0))

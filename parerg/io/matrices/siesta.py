@@ -34,12 +34,12 @@ _FLAG_RECORD = {"HSX": 1, "TSHS": 4}
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with the Fortran records of either kind."""
+    """Return whether the file begins with the Fortran records of either kind."""
     return _kind(head) is not None
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
-    """The supercell's H for each spin, in eV and with SIESTA's zero of energy, and its S."""
+    """Return the supercell's H for each spin, in eV and with SIESTA's zero of energy, and its S."""
     comm, kind = file.comm, _kind(file.head)
     assert kind is not None
     arrays: dict[str, np.ndarray] = {}
@@ -162,7 +162,10 @@ def _settings(
 
 @contextmanager
 def _portable(path: Path, ends: list[int], kind: str) -> Iterator[Path]:
-    """The file, or a copy with 1 for true where Intel's Fortran wrote -1, which sisl misreads."""
+    """Give the file, or a copy with 1 for true where Intel's Fortran wrote -1.
+
+    sisl misreads that -1.
+    """
     record = _FLAG_RECORD[kind]
     start = ends[record - 1] + 8 if record < len(ends) else 0
     count = min((ends[record] - start) // 4, 3) if start else 0

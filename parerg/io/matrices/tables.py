@@ -55,13 +55,16 @@ class _Layout:
 
     @cached_property
     def separator(self) -> str:
-        """A comma among blank-separated numbers is a decimal comma, which `parse` refuses."""
+        """The character between the numbers, or "" for blanks.
+
+        A comma among numbers that blanks separate is a decimal comma, which `parse` refuses.
+        """
         first = "".join(self.lines[:1])
         has_commas = "," in first and all(len(part.split()) <= 1 for part in first.split(","))
         return ";" if ";" in first else "," if has_commas else ""
 
     def respell(self, text: str) -> str:
-        """The text with blanks between its numbers, and between the parts of complex ones."""
+        """Return the text with blanks between its numbers, and within the complex ones."""
         text = _QUOTED.sub(r"\1", text) if '"' in text else text
         text = _IMAGINARY.sub("", text) if self.is_complex else text
         for mark in self.separator + "()" * self.is_complex:
@@ -79,7 +82,7 @@ class _Layout:
 
 
 def recognises(head: bytes) -> bool:
-    """Whether the file begins with two equally long lines of numbers, or is one line."""
+    """Return whether the file begins with two equally long lines of numbers, or is one line."""
     layout = _Layout.of(head)
     widths = layout.widths[:2]
     if 0 in widths:  # If most words are numbers, `parse` will name the one that is not.
@@ -90,13 +93,13 @@ def recognises(head: bytes) -> bool:
 
 
 def is_table(head: bytes) -> bool:
-    """Whether all of the first few lines, two at least, have the same count of numbers."""
+    """Return whether all of the first few lines, two at least, have the same count of numbers."""
     widths = _Layout.of(head).widths
     return len(widths) > 1 and len(set(widths)) == 1 and widths[0] > 1
 
 
 def read(file: File) -> list[Matrix]:
-    """Lines of three or four numbers are triplets, unless they make a square."""
+    """Return the matrix. Lines of three or four numbers are triplets, unless they make a square."""
     layout = _Layout.of(file.head)
     with Text(file, layout.respell) as text:
         width = on_root(file.comm, lambda: _width(text, layout))
@@ -120,7 +123,10 @@ def _width(text: Text, layout: _Layout) -> int:
 
 
 def _is_small_square(layout: _Layout, width: int) -> bool:
-    """Whether these few lines are a dense matrix. Raises if they may be triplets just as well."""
+    """Return whether these few lines are a dense matrix.
+
+    Raises if they may be triplets just as well.
+    """
     n = width // 2 if layout.is_complex else width
     if layout.widths != [width] * n or (layout.is_complex and width == 3):
         return False
@@ -184,7 +190,7 @@ def triplets(text: Text, width: int, base: int | None) -> tuple[Rows, int]:
 def assembled(
     pieces: list[tuple[np.ndarray, np.ndarray]], base: int, highest: int, count: int, comm: MPI.Comm
 ) -> Rows:
-    """The matrix of `count` triplets, of which this rank has `pieces`: index pairs and values."""
+    """Return the matrix of `count` triplets, of which this rank has `pieces`: (indices, values)."""
     n = highest + 1 - base
     check_square(n, n, count, comm)
     entries = Entries(n, pieces[0][1].dtype)

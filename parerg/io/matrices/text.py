@@ -32,7 +32,7 @@ MAX_HEADER_LINES = 10**6
 
 
 def encoding_of(head: bytes) -> str:
-    """The encoding that a byte-order mark names, or that the zero bytes of UTF-16 betray."""
+    """Return the encoding that a byte-order mark names, or that the zero bytes of UTF-16 betray."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -44,17 +44,17 @@ def encoding_of(head: bytes) -> str:
 
 
 def head_lines(head: bytes) -> list[str]:
-    """The lines at the start of a text file. The last may be cut."""
+    """Return the lines at the start of a text file. The last may be cut."""
     return _decoded(io.BytesIO(head), head).read().split("\n")
 
 
 def content(line: str) -> str:
-    """A line without its comment and outer blanks."""
+    """Return a line without its comment and outer blanks."""
     return COMMENT.sub("", line).strip(" \t\n" + BLANKS)
 
 
 def head_contents(head: bytes) -> Iterator[str]:
-    """The `content` of each line at the start of a text file that has any."""
+    """Yield the `content` of each line at the start of a text file that has any."""
     return filter(None, map(content, head_lines(head)))
 
 
@@ -97,7 +97,10 @@ class Text:
         self._stack.close()
 
     def next_line(self, wanted: str) -> str:
-        """The next line, whatever it holds. `wanted` is what an early end leaves missing."""
+        """Return the next line, whatever it holds.
+
+        If the file ends, the error names what is `wanted`.
+        """
         line, self._returned = self._returned or self._rest_of_line(self.line + 1), ""
         if not line:
             raise InputError(f"the file ends before {wanted}")
@@ -107,13 +110,13 @@ class Text:
         return line
 
     def next_content(self, wanted: str) -> str:
-        """The next line that is neither blank nor a comment."""
+        """Return the next line that is neither blank nor a comment."""
         while not (line := content(self.next_line(wanted))):
             pass
         return line
 
     def next_numbers(self, width: int, wanted: str) -> Numbers:
-        """The numbers on the next line that has any, of which there must be `width`."""
+        """Return the numbers on the next line that has any, of which there must be `width`."""
         numbers = parse(self.next_content(wanted), self.line)
         numbers.expect(width, wanted)
         return numbers
@@ -124,14 +127,14 @@ class Text:
         self.line -= 1
 
     def parsed(self) -> Iterator[Numbers]:
-        """The rest of the file, for a layout that can only be followed in order."""
+        """Yield the numbers in the rest of the file, all on this rank and in their order."""
         for text, line in self.pieces(whole_lines=True):
             numbers = replace(parse(text, line), start=self.count)
             self.count += len(numbers.values)
             yield numbers
 
     def body(self, most: int, check: Callable[[Numbers], None] | None = None) -> Iterator[Numbers]:
-        """This rank's pieces of the rest of the file, as many on every rank.
+        """Yield this rank's pieces of the rest of the file. Every rank gets equally many.
 
         There may be `most` numbers in all. `check` judges the lines of a piece; without it, line
         breaks mean nothing.
@@ -151,7 +154,7 @@ class Text:
             yield numbers
 
     def table(self, rows: int, width: int, meaning: str) -> Iterator[Numbers]:
-        """The `body` of a file that has exactly `rows` more lines, each of `width` numbers."""
+        """Yield the `body` of a file with exactly `rows` more lines of `width` numbers."""
         self.require(rows * width, f"{rows:,} entries")
         yield from self.body(rows * width, lambda numbers: numbers.expect(width, meaning))
         if self.count < rows * width:
@@ -197,21 +200,25 @@ class Text:
 
 
 def cut_off(found: int, announced: int, things: str) -> InputError:
-    """The error for a file that holds less than its header says."""
+    """Return the error for a file that holds less than its header says."""
     return InputError(
         f"the file ends after {found:,} of the {announced:,} {things} that its header announces"
     )
 
 
 def as_values(columns: np.ndarray) -> np.ndarray:
-    """The values in one column, or in a real and an imaginary column."""
+    """Return the values in one column, or in a real and an imaginary column."""
     return np.array(columns, order="C").view(complex if columns.shape[1] == 2 else float)[:, 0]
 
 
 def array_among(
     pieces: list[tuple[int, np.ndarray]], offset: int, dtype: type, comm: MPI.Comm
 ) -> Ranges:
-    """Fetches ranges of the array at `offset` from the ranks that hold its `pieces`."""
+    """Return a reader of ranges of an array that begins at number `offset` of a text.
+
+    Each rank holds `pieces` of the text's numbers, each with the place of its first. The reader is
+    collective, and fetches a range from the ranks that hold it.
+    """
     width = 2 if dtype is complex else 1
 
     def ranges(start: int, stop: int) -> np.ndarray:

@@ -28,7 +28,7 @@ _ALREADY_SPREAD = re.compile(rf"write_ndegen_applied{_EQUALS}\.?t", re.IGNORECAS
 
 @dataclass(frozen=True)
 class _Header:
-    """`degeneracies` is None in the sparse variant."""
+    """The sizes above the hoppings. WannierTools' sparse variant has no `degeneracies`."""
 
     orbitals: int
     entries: int
@@ -37,7 +37,7 @@ class _Header:
 
 
 def recognises(head: bytes) -> bool:
-    """Whether two lines of one count each follow the title, and later a line as of a hopping."""
+    """Return whether two lines of one count each follow the title, and later a hopping."""
     lines = [content(line) for line in head_lines(head)[1:] if content(line)]
     numbers = [numbers_in(line) for line in lines[:20]]
     while numbers and numbers[0] is None:
@@ -48,7 +48,7 @@ def recognises(head: bytes) -> bool:
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
-    """The supercell, in eV. `NAME_wsvec.dat` is applied if it lies beside `NAME_hr.dat`."""
+    """Return the supercell, in eV. `NAME_wsvec.dat` is applied if it lies beside `NAME_hr.dat`."""
     return [supercell_of(_cell(file), file, "hr.", NAME, tiling)]
 
 
@@ -79,7 +79,7 @@ def supercell_of(cell: Cell, file: File, ending: str, name: str, tiling: Tiling)
 
 
 def skip_title(text: Text, following: str) -> None:
-    """The title is the first line, whatever it holds, and further lines that are not numbers."""
+    """Skip the first line, whatever it holds, and any further lines that are not numbers."""
     text.next_line("the title")
     while numbers_in(line := text.next_content(following)) is None:
         pass
@@ -120,7 +120,7 @@ def _header(text: Text) -> _Header:
 
 
 def _cell(file: File) -> Cell:
-    """This rank's share of the nonzero hoppings, divided by their degeneracies."""
+    """Return this rank's share of the nonzero hoppings, divided by their degeneracies."""
     comm, pieces, runs = file.comm, [], []
     with Text(file) as text:
         header = on_root(comm, lambda: _header(text))
@@ -141,21 +141,24 @@ def _cell(file: File) -> Cell:
 
 
 def _runs(block: np.ndarray, lines: np.ndarray, shift: np.ndarray) -> list[list[int]]:
-    """The block, line and lattice vector where either changes. Two in a block show the fault."""
+    """Return the block, line and lattice vector at each line where the block or vector changes.
+
+    Two for each block are enough to show a fault.
+    """
     changed = np.diff(np.column_stack([block, shift]), axis=0, prepend=-1).any(axis=1)
     runs = np.column_stack([block, lines, shift])[changed]
     return runs[np.arange(len(runs)) < 2 + np.searchsorted(runs[:, 0], runs[:, 0])].tolist()
 
 
 def _check_blocks(runs: list[list[int]], orbitals: int) -> None:
-    """A degeneracy belongs to a block of lines, which must therefore share a lattice vector."""
+    """Refuse a block of lines with several lattice vectors, since it has only one degeneracy."""
     for (block, _, *shift), (next_block, line, *next_shift) in pairwise(runs):
         if block == next_block and shift != next_shift:
             raise at_line(line, f"the lattice vector changes inside a block of {orbitals**2} lines")
 
 
 def _elements(numbers: Numbers, firsts: np.ndarray, orbitals: int) -> Cell:
-    """The R1, R2, R3, m and n that begin at `firsts`, each with the value 1."""
+    """Return the couplings whose R1, R2, R3, m and n begin at `firsts`, each with the value 1."""
     shift = _vectors(numbers, firsts)
     row, column = numbers.whole(firsts[:, None] + [3, 4], 1, orbitals, "orbital index").T - 1
     return Cell.joined(orbitals, [Cell(orbitals, shift, row, column, np.ones(len(row)))])
@@ -190,7 +193,11 @@ def _spread(cell: Cell, file: File) -> Cell:
 
 
 def _images(text: Text, orbitals: int) -> Iterator[tuple[Cell, Cell]]:
-    """For each T in wsvec, its element at R, and the same at R + T with its share as value."""
+    """Yield two lists with an item for each vector T in wsvec, a piece of the file at a time.
+
+    The first has the hopping (R, m, n) to which T belongs. The second has (R + T, m, n), with the
+    fraction of that hopping which it gets as its value.
+    """
     skip_title(text, "the first element")
     rest = parse("")
     for piece in text.parsed():

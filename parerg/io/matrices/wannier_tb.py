@@ -19,7 +19,7 @@ _MEANING = "a lattice vector, or m, n and the parts of their element"
 
 
 def recognises(head: bytes) -> bool:
-    """Whether three vectors and two counts follow the title."""
+    """Return whether three vectors and two counts follow the title."""
     lines = [numbers_in(line) for line in head_lines(head)[1:40] if content(line)]
     while lines and lines[0] is None:
         del lines[0]
@@ -27,7 +27,10 @@ def recognises(head: bytes) -> bool:
 
 
 def read(file: File, tiling: Tiling) -> list[Matrix]:
-    """The supercell, in eV, with the Wannier centres for positions. It takes a wsvec.dat too."""
+    """Return the supercell, in eV, with the Wannier centres for positions.
+
+    It takes a wsvec.dat too.
+    """
     comm = file.comm
     with Text(file) as text:
         lattice, W, degeneracies = on_root(comm, lambda: _header(text))
@@ -37,7 +40,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
         period, middle, later = 3 + 4 * W**2, vectors * (3 + 4 * W**2), 3 + 8 * W**2
 
         def locate(numbers: Numbers) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-            """For each line: its block, whether it is that block's R, and whether it is in H."""
+            """Return each line's block, whether it is the line of R, and whether it is in H."""
             at = numbers.start + numbers.firsts
             in_H = at < middle
             block, place = np.where(in_H, np.divmod(at, period), np.divmod(at - middle, later))
@@ -78,7 +81,7 @@ def read(file: File, tiling: Tiling) -> list[Matrix]:
 
 
 def _header(text: Text) -> tuple[np.ndarray, int, np.ndarray]:
-    """The lattice vectors, the number of orbitals and the degeneracies."""
+    """Return the lattice vectors, the number of orbitals and the degeneracies."""
     wannier.skip_title(text, "the lattice vectors")
     lattice = np.array([text.next_numbers(3, "a lattice vector").values for _ in range(3)])
     W, vectors = (

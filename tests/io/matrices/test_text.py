@@ -12,7 +12,8 @@ from parerg.io.matrices import text
 from parerg.io.matrices.numbers import parse
 from tests.io.matrices.samples import TEXT, example, hermitian
 
-pytestmark = pytest.mark.collective
+# Rank 0 decodes the text, and each piece is parsed alone, so few of these need several ranks.
+collective = pytest.mark.collective
 every_format = pytest.mark.parametrize("name", TEXT)
 
 
@@ -74,7 +75,7 @@ def test_exponents_of_three_digits_without_a_letter(name, read):
 @pytest.mark.parametrize(
     ("word", "cause"),
     [
-        ("1,5", "decimal comma"),
+        pytest.param("1,5", "decimal comma", marks=collective),
         ("NaN", "not a finite number"),
         ("1.#INF", "not a finite number"),
         ("1e999", "not a finite number"),
@@ -93,6 +94,7 @@ def test_a_bad_word_is_named_with_its_line(name, word, cause, refusal):
     assert cause in message
 
 
+@collective
 @pytest.mark.parametrize("name", [name for name in TEXT if not name.startswith(("pexsi", "aba"))])
 def test_an_extra_or_missing_column_is_named_with_its_line(name, refusal):
     lines = TEXT[name](example(name)).splitlines()
@@ -101,12 +103,14 @@ def test_an_extra_or_missing_column_is_named_with_its_line(name, refusal):
         assert message.startswith(f"line {len(lines)}: {cause} column")
 
 
+@collective
 @pytest.mark.parametrize("name", [name for name in TEXT if not name.startswith("abacus")])
 def test_lines_beyond_the_announced_ones_are_refused(name, refusal):
     lines = TEXT[name](example(name)).splitlines()
     assert refusal("\n".join([*lines, lines[-1]])).startswith(f"line {len(lines) + 1}: ")
 
 
+@collective
 @every_format
 def test_any_size_of_piece_gives_the_same(name, read, monkeypatch):
     content = FORMS["remarks"](TEXT[name](example(name))).replace(" so on", "")
