@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import parerg
-from parerg.io.sisl_objects import cells_of, geometry_in
+from parerg.io.sisl_objects import geometry_in
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -43,7 +43,7 @@ def test_a_nambu_hamiltonian_takes_mu_and_no_count():
     with pytest.raises(parerg.InputError, match="give mu=0"):
         parerg.solve(H, electrons=3)
     energies = np.linalg.eigvalsh(H.Hk(format="array"))
-    result = parerg.solve(cells_of(H, has_mu=True)[0], mu=0, spin_degeneracy=1)
+    result = parerg.solve(H, mu=0)
     assert result.band_energy == pytest.approx(energies[energies < 0].sum())
     with pytest.raises(parerg.InputError, match=r"use result\.density"):
         result.to_sisl(H)
