@@ -65,8 +65,17 @@ def test_one_system_serves_any_mesh(kshift, steps):
     assert (result.units, result.warnings) == ("eV", [])
 
 
+@pytest.mark.collective
+def test_a_system_is_solved_by_the_ranks_that_loaded_it(comm):
+    own, shared = parerg.load("cell", comm=MPI.COMM_SELF), parerg.load("cell")
+    assert parerg.solve(own, mu=0.1, kmesh=(2, 2)).ranks == 1
+    if comm.size > 1 and comm.rank == 0:
+        with pytest.raises(parerg.InputError, match="distributed over other ranks"):
+            parerg.solve(shared, mu=0.1, kmesh=(2, 2), comm=MPI.COMM_SELF)
+
+
 def test_the_command_and_python_give_the_same(command):
-    words = "cell --overlap overlap --supercell 3 2 --disorder 1 --electrons 1 --kT 300K --json"
+    words = "cell --overlap overlap --supercell 3 2 --disorder 1 --electrons 1 --kT 300 K --json"
     printed = json.loads(command("solve", *words.split()).stdout)
     system = parerg.load("cell", overlap="overlap", supercell="3x2", disorder=1)
     result = parerg.solve(system, electrons=1, kT=0.025851999786)
@@ -142,11 +151,11 @@ def test_predict_is_the_dry_run(command):
 
 @pytest.mark.collective
 def test_a_prediction_for_other_ranks_is_the_same_from_any_number(command):
-    words = ["solve", "--model", "square:100x100", "--method", "poles", "--dry-run", "--ranks", 16]
+    words = ["solve", "--model", "square:100x100", "--method", "dense", "--dry-run", "--ranks", 16]
     report = command(*words).stdout
-    assert "poles on 16 ranks" in report and "on nodes like this one" in report
+    assert "dense on 16 ranks" in report and "on nodes like this one" in report
     system = parerg.load(model="square:100x100", comm=MPI.COMM_SELF)
-    one, many = (parerg.predict(system, method="poles", ranks=ranks) for ranks in (None, 16))
+    one, many = (parerg.predict(system, method="dense", ranks=ranks) for ranks in (None, 16))
     assert (one.ranks, many.ranks) == (1, 16) and many.bytes_available >= one.bytes_available / 2
     printed = json.loads(command(*words, "--json").stdout)
     assert printed["bytes_per_rank"] == pytest.approx(many.bytes_per_rank, rel=0.2)

@@ -49,7 +49,7 @@ class Parser(argparse.ArgumentParser):
         """Return our arguments, parsed, and the words that are PETSc's options and their values."""
         ours: list[str] = []
         petsc: list[str] = []
-        words = _with_triples_joined(words)
+        words = _with_values_joined(words)
         for index, word in enumerate(words):
             if word == "--":
                 return self.parse_args([*ours, *words[index:]]), petsc
@@ -66,15 +66,24 @@ class Parser(argparse.ArgumentParser):
         return self.parse_intermixed_args(ours), petsc
 
 
-def _with_triples_joined(words: Sequence[str]) -> list[str]:
-    """Return the words with `--kmesh 4 4 1` as `--kmesh 4,4,1`. A file named 4 stays a file."""
+def _with_values_joined(words: Sequence[str]) -> list[str]:
+    """Return the words, with `--kmesh 4 4 1` as `--kmesh 4,4,1` and `--kT 300 K` as `--kT 300K`.
+
+    A word that is the name of a file stays as it is.
+    """
     joined: list[str] = []
     for word in words:
-        number = _TRIPLES.get(joined[-2]) if len(joined) > 1 and "--" not in joined else None
-        so_far = joined[-1].split(",") if number else []
-        is_more = number and all(map(number.fullmatch, [*so_far, word])) and len(so_far) < 3
-        if is_more and not os.path.isfile(word):
+        may_join = len(joined) > 1 and "--" not in joined and not os.path.isfile(word)
+        option, value = joined[-2:] if may_join else ("", "")
+        numbers = [*value.split(","), word]
+        if (
+            option in _TRIPLES
+            and len(numbers) <= 3
+            and all(map(_TRIPLES[option].fullmatch, numbers))
+        ):
             joined[-1] += f",{word}"
+        elif option == "--kT" and value[-1:].isdigit() and spellings.is_unit(word):
+            joined[-1] += word
         else:
             joined.append(word)
     return joined

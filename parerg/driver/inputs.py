@@ -124,7 +124,7 @@ def _local(matrix: Any, name: str, comm: MPI.Comm) -> sparse.csr_matrix | None:
     if matrix is None:
         return None
     if isinstance(matrix, Rows):
-        _check_ranks(matrix.comm, name, comm)
+        check_holders(matrix.comm, name, comm)
         local = matrix.local
     elif isinstance(matrix, str | os.PathLike):
         kind = type(matrix).__name__
@@ -170,7 +170,7 @@ def _nonzeros(array: np.ndarray) -> sparse.csr_matrix:
 def _local_of_mat(mat: PETSc.Mat, name: str, comm: MPI.Comm) -> sparse.csr_matrix:
     if not mat or not mat.isAssembled():
         raise InputError(f"{name} is a PETSc Mat that is not assembled")
-    _check_ranks(mat.getComm().tompi4py(), name, comm)
+    check_holders(mat.getComm().tompi4py(), name, comm)
     shape = (mat.getLocalSize()[0], mat.getSize()[1])
     kind = mat.getType()
     if "dense" in kind:
@@ -181,7 +181,8 @@ def _local_of_mat(mat: PETSc.Mat, name: str, comm: MPI.Comm) -> sparse.csr_matri
     return sparse.csr_matrix((data, indices, indptr), shape=shape)
 
 
-def _check_ranks(holders: MPI.Comm, name: str, comm: MPI.Comm) -> None:
+def check_holders(holders: MPI.Comm, name: str, comm: MPI.Comm) -> None:
+    """Refuse a matrix that is distributed over `holders` other than the ranks of `comm`."""
     if holders.size > 1 and not _same_ranks(holders, comm):
         raise InputError(f"{name} is distributed over other ranks than those that are to solve")
 

@@ -19,6 +19,7 @@ from parerg.driver import spellings
 from parerg.driver.file_slips import file_slips
 from parerg.driver.inputs import (
     MatrixLike,
+    check_holders,
     check_overlap_diagonal,
     communicator,
     diagonal_matrix,
@@ -199,6 +200,8 @@ def prepare(
             raise InputError("observables must be a dictionary from names to matrices")
         if not isinstance(units, str | None):
             raise InputError(f"units must be a name, such as 'eV', not {units!r}")
+        if system:
+            check_holders(system.comm, "the system", comm)
         if system and system.S and S is not None:
             raise InputError("the system holds its own overlap: leave out S")
         defaults = {"spin_degeneracy": told.get("spin_degeneracy", 1 if two_spins else 2)}

@@ -93,6 +93,11 @@ def _range(word: str) -> list[Energy]:
     return [Energy(value, from_mu) for value in (*inner, last)]
 
 
+def is_unit(word: str) -> bool:
+    """Return whether `word` names a unit that kT may have."""
+    return word.lower() in _IN_EV
+
+
 def temperature(text: str, units: str | None) -> float:
     """Return kT in H's `units`, from a number in those units or a text such as 300K or 25meV."""
     found = _WITH_UNIT.fullmatch(text)
@@ -102,7 +107,7 @@ def temperature(text: str, units: str | None) -> float:
         raise InputError(
             f"kT must be a number, with or without a unit (K, meV, eV, Ry, Ha), not {text!r}"
         ) from None
-    if not found:
+    if not found or value == 0:
         return value
     in_ev = value * _IN_EV[found[2].lower()]
     if (units or "").lower() not in _IN_EV:

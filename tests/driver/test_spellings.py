@@ -16,6 +16,7 @@ HARTREE = constants.value("Hartree energy in eV")
         ("25meV", "Hartree", 0.025 / HARTREE),
         ("1d-3Ry", "eV", HARTREE / 2000),
         ("1/40eV", "meV", 25),
+        ("0K", None, 0),
         ("1D-3", None, 0.001),
     ],
 )
