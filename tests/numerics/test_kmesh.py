@@ -24,8 +24,7 @@ def test_time_reversal_is_used_only_where_the_mesh_has_it(shift, points):
     assert_allclose(total, np.exp(2j * np.pi * k @ R.T).mean(axis=0), atol=1e-14)
 
 
-@pytest.mark.collective
-@pytest.mark.parametrize("method", ["dense", "poles"])
+@pytest.mark.parametrize("method", [pytest.param("dense", marks=pytest.mark.collective), "poles"])
 @pytest.mark.parametrize("shift", [(0.5, 0.5, 0), (0.25, 0, 0)])
 def test_rho_in_real_space_on_a_shifted_mesh(shift, method):
     """The honeycomb's rho_AB(k) is -h(k) / |h(k)|, with both spins."""

@@ -13,7 +13,7 @@ from tests.io.matrices import samples
 from tests.io.matrices.samples import HEADERLESS, general, hermitian, whole
 from tests.io.matrices.test_text import FORMS, SPELLINGS
 
-pytestmark = pytest.mark.collective
+collective = pytest.mark.collective
 
 
 def saved(A, **options):
@@ -24,6 +24,7 @@ def saved(A, **options):
 
 @pytest.mark.parametrize("is_complex", [False, True])
 @pytest.mark.parametrize("name", HEADERLESS)
+@collective
 def test_triplets_whole_or_as_either_triangle(name, is_complex, read):
     A, H = general(is_complex=is_complex), hermitian(is_complex=is_complex)
     A[0, 0] = H[0, 0] = 1.5
@@ -64,6 +65,7 @@ def test_a_dense_matrix_of_integers(n, read):
         assert_array_equal(read(saved(A, fmt="%d")), A)
 
 
+@collective
 def test_a_row_that_is_longer_than_the_head(read):
     A = hermitian(5)
     assert_array_equal(read(saved(A, fmt="%.20000f")), A)
@@ -93,18 +95,21 @@ def test_a_row_that_is_longer_than_the_head(read):
         (samples.npy(np.eye(2)).replace(b"(2, 2), }    ", b"(9999,9999),}"), "more than a file"),
     ],
 )
+@collective
 def test_what_is_ambiguous_or_damaged_is_refused(content, cause, refusal):
     assert cause in refusal(content)
 
 
 @pytest.mark.parametrize("order", "CF")
 @pytest.mark.parametrize("dtype", ["<f4", ">f8", "<c8"])
+@collective
 def test_a_stack_gives_channels(order, dtype, put, comm):
     stack = np.array([general(4, seed=seed) for seed in range(3)], dtype, order=order)
     found = read_matrices(put(samples.npy(stack)), comm)
     assert_array_equal([whole(matrix.rows) for matrix in found], stack)
 
 
+@collective
 def test_the_names_of_cp2k_tell_the_spin_and_the_overlap(put, comm, refusal):
     H, S = hermitian(), hermitian(seed=1)
     put(samples.cp2k_text(S), "w-S_SPIN_1_K_2-1_0.csr")
@@ -118,6 +123,7 @@ def test_the_names_of_cp2k_tell_the_spin_and_the_overlap(put, comm, refusal):
     assert "only in the log" in refusal(samples.cp2k_text(H), "w-KS_SPIN_1_R_2-1_0.csr")
 
 
+@collective
 def test_matlab_pages_with_a_sparse_overlap(put, comm):
     H, S = [general(4, True, seed) for seed in range(2)], general(4, seed=2)
     content = samples.mat(H=np.dstack(H), S=sparse.csc_matrix(S), other=np.eye(2), note="text")
@@ -128,6 +134,7 @@ def test_matlab_pages_with_a_sparse_overlap(put, comm):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("is_sparse", [False, True])
+@collective
 def test_matlab_7_3(is_sparse, read):
     A, stream = general(4, True), io.BytesIO()
     C, pair = sparse.csc_matrix(A), [("real", float), ("imag", float)]

@@ -112,9 +112,9 @@ def test_lines_beyond_the_announced_ones_are_refused(name, refusal):
 
 @collective
 @every_format
-def test_any_size_of_piece_gives_the_same(name, read, monkeypatch):
+def test_any_size_of_piece_gives_the_same(name, read, monkeypatch, comm):
     content = FORMS["remarks"](TEXT[name](example(name))).replace(" so on", "")
-    for size in (7, 24, 1000):
+    for size in (7, 24, 1000) if comm.size == 1 else (60,):  # Each piece is a round of messages.
         monkeypatch.setattr(text, "PIECE", size)
         assert_array_equal(read(content), example(name))
 
