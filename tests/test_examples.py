@@ -1,6 +1,5 @@
 """The examples and the manual's code, against LAPACK."""
 
-import re
 import runpy
 
 import numpy as np
@@ -9,7 +8,9 @@ from scipy import linalg, sparse
 
 from parerg.io.result import write_result
 from tests.conftest import ROOT
-from tests.reference import PROMISING, Exact, assert_promise
+from tests.manual import blocks
+from tests.methods.turns import quick_on, turns
+from tests.reference import PROMISING, Exact, assert_promise, slow_in_parallel
 from tests.test_bands import assert_bands, bloch
 
 pytestmark = pytest.mark.collective
@@ -19,7 +20,7 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
-@pytest.mark.parametrize("method", PROMISING)
+@pytest.mark.parametrize("method", turns(PROMISING))
 def test_hubbard_ribbon(method, comm, capsys):
     code, length, U = example("hubbard_ribbon"), 36, 3.0
     moments, energy = code["main"](["--length", str(length), "--method", method])
@@ -37,7 +38,7 @@ def test_hubbard_ribbon(method, comm, capsys):
     assert energy == pytest.approx(exact.free_energy - U * spins[0] @ spins[1], abs=1e-4)
 
 
-@pytest.mark.parametrize("method", PROMISING)
+@pytest.mark.parametrize("method", turns(PROMISING))
 def test_wannier_wire(method, comm):
     code = example("wannier_wire")
     results = code["main"](["--length", "50", "--disorder", "0.2", "3", "--method", method])
@@ -52,6 +53,7 @@ def test_wannier_wire(method, comm):
     assert spreads[0].mean() > 10 * spreads[1].mean()
 
 
+@slow_in_parallel
 def test_twisted_bilayer(folder, comm):
     """At 6 degrees, with 364 atoms."""
     code, picture = example("twisted_bilayer"), folder / "bilayer.png"
@@ -71,23 +73,84 @@ def test_twisted_bilayer(folder, comm):
     assert comm.rank or picture.read_bytes().startswith(b"\x89PNG")
 
 
+@slow_in_parallel
+def test_silicon_vacancy():
+    pytest.importorskip("ase")
+    code = example("silicon_vacancy")
+    unrelaxed, relaxed, potential, total = code["main"](["--cells", "1", "--steps", "30"])
+    assert 0 < relaxed < unrelaxed
+    assert potential > 0.1 and total < potential / 200
+
+    atoms = code["bulk"]("Si", a=4 * code["BOND"] / np.sqrt(3), cubic=True)
+    del atoms[0]  # Bonds keep their symmetric directions, at which some hoppings vanish.
+    atoms.positions[0, 0] += 0.1
+    atoms.calc = code["TightBinding"]()
+    forces, stress, volume = atoms.get_forces(), atoms.get_stress(voigt=False), atoms.get_volume()
+    rng, start, cell = np.random.default_rng(0), atoms.get_positions(), atoms.cell.array.copy()
+    move, strain = rng.normal(size=start.shape), rng.normal(size=(3, 3))
+
+    def energy(h):
+        atoms.cell = cell + h * cell @ strain
+        atoms.positions = start + h * (move + start @ strain)
+        return atoms.get_potential_energy()
+
+    expected = volume * (stress * strain).sum() - (forces * move).sum()
+    assert (energy(1e-5) - energy(-1e-5)) / 2e-5 == pytest.approx(expected, rel=1e-6)
+
+
 def run_page(name):
     """Run a page's Python blocks in order, and give their variables."""
     names = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / name).read_text(), re.S):
+    for block in blocks(f"docs/{name}", "python"):
         exec(block, names)
     return names
 
 
-def test_the_manual(folder, monkeypatch, capsys):
+@quick_on(2)
+def test_the_page_on_the_api(capsys):
     api = run_page("api.md")
     assert "level 0 has dimension 400" in capsys.readouterr().out
     assert api["up"] - api["down"] == pytest.approx(800 / np.pi * np.arcsin(0.05), abs=2)
-    H, S, dH, dS = (api[name] for name in ("H", "S", "dH", "dS"))
-    energies = [Exact(H + h * dH, S + h * dS, electrons=400).band_energy for h in (1e-5, -1e-5)]
-    assert api["force"] == pytest.approx(np.diff(energies)[0] / 2e-5, rel=1e-6)
 
-    result = api["parerg"].solve(H, electrons=400)
-    write_result(folder / "result.h5", result)
+
+@slow_in_parallel
+def test_the_page_on_results(folder, monkeypatch):
     monkeypatch.chdir(folder)
-    assert (run_page("results.md")["rho"] != result.gather(result.density)).nnz == 0
+    first, second = blocks("docs/results.md", "python")
+    solved, read = {}, {}
+    exec(first, solved)
+    write_result("result.h5", solved["result"])
+    exec(second, read)
+    assert (read["rho"] != solved["rho"]).nnz == 0
+
+
+@slow_in_parallel
+def test_the_page_on_loops():
+    page = run_page("loops.md")
+    n, bonds, coulomb, charge = (page[name] for name in ("n", "bonds", "coulomb", "charge"))
+
+    def stretched(d):
+        near = np.exp(-d) * bonds
+        return Exact(-near, sparse.identity(n) + 0.1 * near, electrons=n, kT=0.05).free_energy
+
+    slope = (stretched(1e-5) - stretched(-1e-5)) / 2e-5
+    assert page["tension"] == pytest.approx(slope / (n - 1), rel=1e-7)
+
+    # At rest, each spring balances the pull of its bond.
+    lengths = page["lengths"]
+    t = 1 - lengths
+    rho = Exact(sparse.diags([-t, -t], [1, -1]), electrons=n, kT=0.01).density()
+    np.testing.assert_allclose(2 * rho.diagonal(1), 3 * (0.4 - lengths), atol=2e-3)
+    assert lengths[::2].max() < lengths[1::2].min() - 0.1
+
+    exact = Exact(page["H"] + sparse.diags(coulomb @ charge), electrons=n, kT=0.05)
+    np.testing.assert_allclose(exact.density().diagonal() - 1, charge, atol=1e-5)
+    bare = np.trace(page["H"] @ exact.density()) - 0.05 * exact.entropy
+    assert page["total_energy"] == pytest.approx(bare + charge @ coulomb @ charge / 2, abs=1e-5)
+
+    sheet, mu = page["sheet"], Exact(page["sheet"], filling=0.3, kT=0.1).mu
+    grand = [
+        -0.2 * np.logaddexp(0, (mu - linalg.eigvalsh(A.toarray())) / 0.1).sum()
+        for A in (sheet, sheet[1:, 1:])
+    ]
+    assert page["formation"] == pytest.approx(grand[1] - grand[0] * 255 / 256, abs=1e-7)

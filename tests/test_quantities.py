@@ -7,6 +7,8 @@ import pytest
 from scipy import sparse
 
 import parerg
+from parerg.parallel.runtime import MPI
+from tests.methods.turns import quick_on
 from tests.reference import (
     PROMISING,
     Exact,
@@ -21,7 +23,16 @@ from tests.reference import (
 pytestmark = [pytest.mark.collective, pytest.mark.parametrize("method", PROMISING)]
 
 N, TOL = 400, 1e-10
-KINDS = ["real", "overlap", "complex", "complex overlap"]
+# One rank solves all kinds in `make test`, and two and three ranks one each.
+QUICK = {2: "overlap", 3: "complex overlap"}
+
+
+def kinds(*names):
+    quick = QUICK.get(MPI.COMM_WORLD.size)
+    return [pytest.param(k, marks=() if quick in (k, None) else pytest.mark.slow) for k in names]
+
+
+KINDS = kinds("real", "overlap", "complex", "complex overlap")
 
 
 @cache
@@ -126,7 +137,7 @@ def test_density_of_states(kind, method):
     assert (below >= fewest - 1).all() and (below <= most + 1).all()
 
 
-@pytest.mark.parametrize("kind", ["real", "complex overlap"])
+@pytest.mark.parametrize("kind", kinds("real", "complex overlap"))
 def test_pattern(kind, method):
     H, S = system(kind)
     n, exact = H.shape[0], solved(kind, method)[1]
@@ -178,6 +189,7 @@ def test_spin_channels_share_the_fermi_level(kT, method):
     assert result.gather(result.populations).sum() == pytest.approx(301)
 
 
+@quick_on(3)
 def test_weighted_k_points_give_the_supercell(method):
     """Four cells in a ring have k = 0, pi and +-pi/2, of which the last two are alike."""
     n = 150
@@ -198,7 +210,7 @@ def test_weighted_k_points_give_the_supercell(method):
         _ = result.eigenpairs
 
 
-@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("count", [pytest.param(1, marks=pytest.mark.slow), 2, 3])
 @slow_in_parallel
 def test_kramers_pairs(count, method):
     """With spin-orbit coupling each level is double, and `states` may cut through a pair."""
@@ -215,6 +227,7 @@ def test_kramers_pairs(count, method):
     assert np.sum(abs(result.eigenpairs.energies - result.mu) < 2e-5) == min(count, 2)
 
 
+@quick_on(2)
 def test_basis_of_unequal_norms(method):
     H, S = system("overlap")
     D = sparse.diags(10 ** np.random.default_rng(0).uniform(-6, 6, N))
@@ -243,12 +256,11 @@ def test_forces_against_finite_differences(kT, method):
     result = parerg.solve(*atoms(x), energy_density=True, **options)
     ahead, behind = atoms(x + h * move), atoms(x - h * move)
     dH, dS = ((a - b) / (2 * h) for a, b in zip(ahead, behind, strict=True))
-    rho, W = result.gather(result.density), result.gather(result.energy_density)
-    slope, pulay = rho.multiply(dH).sum(), W.multiply(dS).sum()
-    assert abs(pulay) > 0.01
+    slope = result.derivative(dH, dS)
+    assert abs(slope - result.derivative(dH)) > 0.01
     for solver in (Exact, parerg.solve):
         energies = [solver(*matrices, **options).free_energy for matrices in (ahead, behind)]
-        assert slope - pulay == pytest.approx(-np.diff(energies)[0] / (2 * h), abs=1e-4)
+        assert slope == pytest.approx(-np.diff(energies)[0] / (2 * h), abs=1e-4)
 
 
 @slow_in_parallel

@@ -16,8 +16,6 @@ from parerg.io.result import write_result
 from parerg.parallel.runtime import MPI
 from tests.reference import Exact, assert_promise, chain, random_hermitian, random_overlap
 
-pytestmark = pytest.mark.collective
-
 H, S = random_hermitian(20, dtype=complex), random_overlap(20)
 EXTRAS = {"energy_density": True, "states": 3, "kT": 0.1, "units": "eV"}
 CASES = {
@@ -47,6 +45,7 @@ def assert_same_state(found, expected, comm, first_comm):
         np.testing.assert_array_equal(np.concatenate(comm.allgather(piece)), whole)
 
 
+@pytest.mark.collective
 @pytest.mark.parametrize("case", CASES)
 def test_any_number_of_ranks_reads_them_back(case, comm, folder):
     job = prepare(**CASES[case], provenance={"input": "H.mtx"})
@@ -62,6 +61,7 @@ def test_any_number_of_ranks_reads_them_back(case, comm, folder):
         comm.barrier()
 
 
+@pytest.mark.collective
 def test_the_documented_layout(comm, folder):
     result, exact = parerg.solve(**CASES["all"]), Exact(**CASES["all"])
     write_result(folder / "result.h5", result)
@@ -88,6 +88,7 @@ def test_the_documented_layout(comm, folder):
     assert meta["provenance"]["parerg"] == parerg.__version__
 
 
+@pytest.mark.collective
 def test_the_summary_is_strict_json_and_the_same_on_all_ranks(comm):
     result = parerg.solve(chain(30), electrons=np.float32(7), states=np.int64(2))
     text = json.dumps(result.summary(), allow_nan=False)

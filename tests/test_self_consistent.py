@@ -13,8 +13,8 @@ import parerg
 from parerg.io.hdf5 import open_state
 from parerg.io.result import write_result
 from parerg.parallel.runtime import MPI
-from parerg.resume import resume
 from tests.driver.test_mesh import crystal, unfolded
+from tests.methods.turns import in_turn
 from tests.reference import Exact, chain, dense, listed, random_hermitian, random_overlap
 from tests.test_examples import example
 
@@ -187,7 +187,13 @@ class StopAt(parerg.Monitor):
 
 
 @collective
-@pytest.mark.parametrize(("method", "levels"), [("dense", 0), ("dense", 1), ("poles", 1)])
+@pytest.mark.parametrize(
+    ("method", "levels"),
+    [
+        pytest.param(*case, marks=in_turn(k))
+        for k, case in enumerate([("poles", 1), ("dense", 0), ("dense", 1)])
+    ],
+)
 def test_a_checkpoint_continues_on_other_ranks(method, levels, comm, folder):
     def run(**options):
         problem = {"potential": hartree(N), "electrons": 12, "kT": 0.1, "method": method}
@@ -220,7 +226,7 @@ def test_more_steps_continue_a_loop_that_ran_out(folder):
     with pytest.raises(parerg.InputError, match="scf_tol is 1e-06 there"):
         parerg.self_consistent(H, scf_tol=1e-7, checkpoint=folder, **problem)
     with pytest.raises(parerg.InputError, match="repeat the"):
-        resume(folder)
+        parerg.resume(folder)
     monitor = StopAt(None)
     result = parerg.self_consistent(H, checkpoint=folder, monitor=monitor, **problem)
     assert result.converged and monitor.tasks[0].startswith("step 3:")

@@ -35,7 +35,7 @@ class Measured(NamedTuple):
 
 
 def measure(job: Job, solution: Solution, k: int) -> Measured:
-    """Evaluate channel `k`. Collective."""
+    """Return the energy, count, populations and observables of channel `k`. Collective."""
     H, S, weight, rho = job.H[k], job.overlap(k), job.weights[k], solution.density[k]
     operators = job.observables_of(k)
     populations = weight * (row_sums(S, trace_terms(rho, S)) if S else diagonal(rho))
@@ -64,6 +64,7 @@ def measure(job: Job, solution: Solution, k: int) -> Measured:
 
 
 def _with_residuals(pairs: Eigenpairs, H: Rows, S: Rows | None) -> States:
+    """Return the eigenpairs with the 2-norm of H v - e S v for each. Collective."""
     energies, V = pairs.energies, pairs.vectors
     if not len(energies):
         return States(energies, V, np.zeros(0))

@@ -22,7 +22,16 @@ def write_result(
     ldos: LocalDensityOfStates | None = None,
     sites: Sites | None = None,
 ) -> None:
-    """Write all of `result`, with its maps and atoms, whole or not at all. Collective."""
+    """Write a result to an HDF5 file, which appears whole or not at all. Collective.
+
+    For example, `write_result("result.h5", parerg.solve(H, electrons=8))`.
+
+    Args:
+        path: the file to write. One that exists is replaced.
+        result: what `parerg.solve` or `parerg.self_consistent` returned.
+        ldos: what `parerg.ldos` returned for the same H, to be stored with it.
+        sites: the positions of the atoms, for `parerg plot`.
+    """
     state, comm = result.to_state(), result.comm
     if ldos is not None:
         state.meta["summary"]["ldos"] = ldos.summary()

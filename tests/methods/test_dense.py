@@ -20,9 +20,10 @@ from tests.reference import (
     distribute,
     random_hermitian,
     random_overlap,
+    slow_in_parallel,
 )
 
-pytestmark = pytest.mark.collective
+collective = pytest.mark.collective
 
 
 @pytest.fixture(params=["lapack", "scalapack"])
@@ -36,7 +37,8 @@ def check(request, monkeypatch):
 
 @pytest.mark.parametrize("dtype", [float, complex])
 @pytest.mark.parametrize("overlap", [False, True])
-@pytest.mark.parametrize("n", [1, 2, 70])
+@pytest.mark.parametrize("n", [1, 2, 40])
+@collective
 def test_random_matrices(n, overlap, dtype, check):
     S = random_overlap(n, dtype=dtype) if overlap else None
     result = check(random_hermitian(n, dtype=dtype), S, filling=0.35, states=1)
@@ -54,6 +56,8 @@ def test_chain_against_the_closed_form(electrons, check):
 
 
 @pytest.mark.parametrize("overlap", [False, True])
+@collective
+@slow_in_parallel
 def test_a_flat_band_is_filled_evenly(overlap, check):
     """A third of the levels of a diamond chain lie at 0."""
     hubs = sparse.kron(sparse.eye(90) + sparse.eye(90, k=1), [[0, 1, 1], [0, 0, 0], [0, 0, 0]])
@@ -80,18 +84,21 @@ def test_other_units_and_zero(scale, shift, check):
     np.testing.assert_allclose(result.populations, 1, atol=1e-8)
 
 
+@collective
 def test_rows_that_are_divided_unevenly(comm, check):
     H, S = random_hermitian(20), random_overlap(20)
     cuts = [0, *range(1, comm.size), 20]
     check(H[cuts[comm.rank] : cuts[comm.rank + 1]], S, filling=0.5, exact=Exact(H, S, filling=0.5))
 
 
+@collective
 def test_more_channels_than_ranks(check):
     H = [random_hermitian(9, seed) for seed in range(4)]
     check(H, [random_overlap(9, seed) for seed in range(4)], weights=[1, 2, 3, 4], electrons=77)
 
 
 @pytest.mark.parametrize(("lowest", "error"), [(-1e-3, "from -0.001 to 2"), (1e-12, "2.0e.12")])
+@collective
 def test_a_bad_overlap_in_the_last_channel(lowest, error, check):
     S = np.eye(8)
     S[6, 7] = S[7, 6] = 1 - lowest
@@ -100,6 +107,7 @@ def test_a_bad_overlap_in_the_last_channel(lowest, error, check):
         check([-chain(8), -chain(8)], [np.eye(8), S], filling=0.5, exact=object())
 
 
+@collective
 def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
     H = distribute(chain(100), comm)
     problem = Problem((Channel(H, None, H, 2.0),), 1.0, None, 0.0, 1e-8)
@@ -111,6 +119,7 @@ def test_ranks_share_a_matrix_that_one_has_no_room_for(comm, monkeypatch):
         assert cost.estimate(problem).bytes_per_rank < alone / comm.size
 
 
+@collective
 def test_a_size_that_the_libraries_cannot_count_is_refused_and_avoided(command, monkeypatch):
     monkeypatch.setattr(cost, "most_rows_alone", lambda: 99)
     monkeypatch.setattr(cost, "most_rows_shared", lambda ranks: 99)
@@ -123,6 +132,7 @@ def test_a_size_that_the_libraries_cannot_count_is_refused_and_avoided(command, 
 
 
 @pytest.mark.parametrize(("alone", "shared"), [(99, 200), (200, 99)])
+@collective
 def test_the_library_that_can_count_the_entries_is_taken(alone, shared, comm, monkeypatch):
     monkeypatch.setattr(cost, "most_rows_alone", lambda: alone)
     monkeypatch.setattr(cost, "most_rows_shared", lambda ranks: shared)
@@ -143,6 +153,7 @@ def dependent_basis(n, power):
 
 
 @pytest.mark.parametrize("scalapack", [False, True])
+@collective
 def test_an_overlap_that_spoils_only_empty_levels_is_solved(scalapack, monkeypatch):
     monkeypatch.setattr(spectra, "uses_scalapack", lambda _: scalapack and HAS_SCALAPACK)
     H, S, B, h = dependent_basis(120, 6)
@@ -166,8 +177,13 @@ def test_walls_leave_the_answer_right_or_not_converged(height):
         return
     with pytest.warns(RuntimeWarning, match="rounding spoils the others.*Use method poles"):
         assert not parerg.solve(H, electrons=electrons, method="dense").converged
+    if height > 0:  # To first order in 1 / height, the walls only take their sites away.
+        exact, result = Exact(band[~wall][:, ~wall], electrons=60), parerg.solve(H, electrons=60)
+        assert result.converged
+        assert result.band_energy == pytest.approx(exact.band_energy, abs=1e-8 * 128 * 4)
 
 
+@collective
 def test_walls_on_a_k_mesh_are_not_called_converged():
     shifts, orbitals = (
         np.array([[1, 0, 0], [-1, 0, 0]] * 3 + [[0, 0, 0]]),

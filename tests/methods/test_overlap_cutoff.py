@@ -10,9 +10,8 @@ from parerg.methods.dense import spectra
 from parerg.models import Cell
 from tests.reference import Exact, random_hermitian, random_overlap
 
-pytestmark = pytest.mark.collective
 
-
+@pytest.mark.collective
 @pytest.mark.parametrize("shared", [False, True])
 @pytest.mark.parametrize("dtype", [float, complex])
 def test_dependent_functions_of_any_norm_are_left_out(dtype, shared, monkeypatch, comm):
@@ -45,6 +44,7 @@ def test_the_cut_is_made_at_unit_diagonal():
         parerg.solve(H, S, electrons=2, overlap_cutoff=0.2, method="poles")
 
 
+@pytest.mark.collective
 def test_each_k_point_loses_its_own_directions():
     """S(k) = 1 + cos k vanishes at the zone's edge."""
     where = np.array([[0, 0, 0], [1, 0, 0], [-1, 0, 0]]), *np.zeros((2, 3), int)

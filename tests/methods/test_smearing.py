@@ -9,8 +9,9 @@ from scipy.special import erfc, log_ndtr, logsumexp
 
 import parerg
 from parerg.methods.poles import cold
+from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
-from tests.methods.turns import in_turn
+from tests.methods.turns import in_turn, quick_on, turns
 from tests.reference import Exact, chain, random_overlap
 
 pytestmark = pytest.mark.collective
@@ -71,7 +72,14 @@ def metals():
                 yield pytest.param(name, smearing, tol, marks=in_turn(i + j + k))
 
 
-@pytest.mark.parametrize("method", ["dense", "poles"])
+# The ranks of `dense` do not communicate about the smearing.
+METHODS = [
+    pytest.param("dense", marks=pytest.mark.slow if MPI.COMM_WORLD.size > 1 else ()),
+    "poles",
+]
+
+
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("name", "smearing", "tol"), list(metals()))
 def test_metals(name, smearing, tol, method):
     H, S, options = METALS[name]()
@@ -81,10 +89,15 @@ def test_metals(name, smearing, tol, method):
     check(result, exact, mu, smearing, kT, tol)
 
 
-@pytest.mark.parametrize("method", ["dense", "poles"])
+@pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(
     ("smearing", "kT"),
-    [("gaussian", 0.1), ("gaussian", 0.2), ("gaussian", 0.35), ("gaussian", 0.6), ("cold", 0.1)],
+    [
+        pytest.param(*case, marks=in_turn(number))
+        for number, case in enumerate(
+            [*(("gaussian", kT) for kT in (0.1, 0.2, 0.35, 0.6)), ("cold", 0.1)]
+        )
+    ],
 )
 @pytest.mark.parametrize("tol", [1e-8, pytest.param(1e-12, marks=pytest.mark.slow)])
 def test_an_insulators_mu_balances_its_carriers(smearing, kT, tol, method, monkeypatch):
@@ -104,7 +117,7 @@ def test_an_insulators_mu_balances_its_carriers(smearing, kT, tol, method, monke
 
 
 @pytest.mark.parametrize("smearing", ["cold", "mp1"])
-@pytest.mark.parametrize("gap", [0.15, 0.3, 0.5, 0.6, 0.8])
+@pytest.mark.parametrize("gap", turns([0.15, 0.3, 0.5, 0.6, 0.8]))
 def test_an_overshoot_in_a_gap_of_a_few_kT(gap, smearing, monkeypatch):
     """Of the several mu that give the count, the nearest to the Gaussian's is taken."""
     monkeypatch.setattr(cold, "WINDOW_TRIALS", 0)
@@ -115,6 +128,7 @@ def test_an_overshoot_in_a_gap_of_a_few_kT(gap, smearing, monkeypatch):
     check(result, exact, counted_mu(exact.energies[0], 400, 0.1, smearing), smearing, 0.1, 1e-8)
 
 
+@quick_on(1)
 def test_the_command(command):
     line = "solve --model chain:4000 --kT 0.02 --smearing mp1 --filling 0.3 --json"
     found = json.loads(command(*line.split()).stdout)
