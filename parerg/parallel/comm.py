@@ -71,13 +71,17 @@ def broadcast(comm: MPI.Comm, array: np.ndarray, root: int = 0) -> None:
 
 
 def joined(comm: MPI.Comm, part: np.ndarray) -> np.ndarray:
-    """All ranks' `part`s, joined along the first axis, on every rank."""
-    lengths, dtypes = zip(*comm.allgather((len(part), part.dtype)), strict=True)
+    """Return all ranks' `part`s, joined along the first axis, on every rank."""
+    lengths, dtypes = zip(*comm.allgather((len(part), part.dtype.str)), strict=True)
     cuts = offsets(list(lengths))
     whole = np.empty((cuts[-1], *part.shape[1:]), np.result_type(*set(dtypes)))
     whole[cuts[comm.rank] : cuts[comm.rank + 1]] = part
-    for rank in range(comm.size):
-        broadcast(comm, whole[cuts[rank] : cuts[rank + 1]], rank)
+    if whole.nbytes > MOST_BYTES:
+        for rank in range(comm.size):
+            broadcast(comm, whole[cuts[rank] : cuts[rank + 1]], rank)
+    elif whole.nbytes and comm.size > 1:
+        starts = cuts * (whole.nbytes // len(whole))
+        comm.Allgatherv(MPI.IN_PLACE, [whole, (np.diff(starts), starts[:-1]), MPI.BYTE])
     return whole
 
 
