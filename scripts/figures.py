@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from parerg.linalg.selinv.analysis import Analysis
+from parerg.linalg.selinv.ordering import Ordering
 from parerg.methods.folded.error import Thresholds
 from parerg.methods.folded.filters.window import WIDTH, Window
 from parerg.methods.poles.levels import groups
@@ -42,14 +42,14 @@ def folded() -> Figure:
 
 def generations() -> np.ndarray:
     """For each site of a square lattice, the number of cuts before the one that it lies on."""
-    tree = Analysis(lattice(f"square:{SIDE}x{SIDE}", MPI.COMM_SELF), 1).share.tree
+    tree = Ordering.of(lattice(f"square:{SIDE}x{SIDE}", MPI.COMM_SELF)).loads(1).outline
     first, depth = tree.subtrees()[0], np.zeros(len(tree.parent))
     fronts = np.arange(len(depth)) - first + 1  # in each subtree
     for f in reversed(range(len(depth) - 1)):
         # A front that holds nearly all of its parent's subtree continues the parent's separator.
         depth[f] = depth[tree.parent[f]] + (fronts[f] < 0.85 * fronts[tree.parent[f]])
     found = np.empty(SIDE * SIDE)
-    found[tree.labels] = np.repeat(depth, tree.pivots)
+    found[tree.order] = np.repeat(depth, tree.pivots)
     return found.reshape(SIDE, SIDE)
 
 

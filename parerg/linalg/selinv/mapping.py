@@ -1,126 +1,247 @@
-"""Which rank eliminates which front.
+"""Which ranks eliminate which front, and how long that takes.
 
-Whole subtrees go to single ranks, for all energies. The fronts above them, the top, are taken in
-stages from below, and each stage is dealt out by front and by energy.
+This is proportional mapping (Pothen and Sun, SIAM J. Sci. Comput. 14, 1253, 1993). A group of ranks
+takes the highest fronts of its forest together, until the rest falls into two parts that suit two
+smaller groups. A group of one rank takes whole subtrees. All other fronts make up the *top*.
 """
 
 from __future__ import annotations
 
-import heapq
+from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from parerg.linalg.selinv import native
 from parerg.linalg.selinv.native import LANES
-from parerg.linalg.selinv.tree import SMALL_FRONT, Tree, seconds
-from parerg.parallel.comm import ranges
+from parerg.linalg.selinv.outline import SECONDS, SMALL_FRONT, Outline, seconds
 
-STAGE_SECONDS = 3e-4  # the messages and the Python of one stage, for one wave
-# More energies at once keep more ranks busy at the top, but each needs room for its own factor.
-# So the smallest wave is taken that is within this factor of the fastest.
-WAVE_SLACK = 1.08
-SPLITS_PER_RANK = 12  # the search for a balanced cut ends after so many subtrees were split
-TOP = -1
+# The columns that a rank takes in a row. Narrower blocks multiply more slowly, and with wider ones
+# the ranks wait longer for each other's multipliers.
+BLOCK = 64
+STAGE_SECONDS = 2e-4  # the Python and the latency of one front of the top, for one energy
+SECONDS_PER_BYTE = 5e-10  # into or out of one rank
+# More energies at once need fewer messages, but each needs room for its own factor. So the
+# smallest wave is taken that is within this factor of the fastest.
+WAVE_SLACK = 1.05
+# A group takes at most so many fronts, and gives up after so many that balanced no better.
+MOST_FRONTS, PATIENCE = 32, 5
+MOST_CHILDREN = 256  # of a front of the top. Each has its own messages.
+HEAVY = 6  # the subtrees for which each division is tried. Lighter ones fill up.
+# What each halving of a group is expected to lose, and what more an odd group loses, since it
+# cannot divide by energy.
+LOSS, ODD_LOSS = 0.03, 0.03
+_SUBSETS = (np.arange(2**HEAVY)[:, None] >> np.arange(HEAVY) & 1).astype(bool)
+
+
+class Pace(NamedTuple):
+    """What a kind of sweep takes, relative to a selected inversion with a real H: of the time of
+    the multiplications `up` and `down`, of that for the fronts' `entries`, and of the `bytes`."""
+
+    up: float
+    down: float
+    entries: float
+    bytes: float
+
+
+SELECT, COUNT = Pace(1 / 3, 2 / 3, 1, 1), Pace(0.11, 0, 0.25, 0.5)
+COMPLEX_SELECT, COMPLEX_COUNT = Pace(2 / 3, 4 / 3, 2, 2), Pace(2 / 3, 0, 0.9, 2)
+
+
+class Loads:
+    """An outline's predicted times on one rank, for one batch with a real H.
+
+    `weight` is the time of each front's subtree, which begins at the front `first`. `path` is the
+    part of it that no number of ranks can shorten. `in_lanes` marks the subtrees of small fronts.
+    """
+
+    def __init__(self, outline: Outline) -> None:
+        self.outline, (self.first, largest) = outline, outline.subtrees()
+        self.in_lanes = largest <= SMALL_FRONT
+        cost = seconds(outline.pivots, outline.size, self.in_lanes)
+        running = np.append(0, np.cumsum(cost))
+        self.total, self.weight = float(running[-1]), running[1:] - running[self.first]
+        self.lane_share = 1 - float(cost[~self.in_lanes].sum()) / self.total
+        cost[outline.size > 4 * BLOCK] = 0
+        self.path = np.zeros(len(cost))
+        native.call("longest", len(cost), outline.parent, cost, self.path)
+        self._prices = SECONDS[native.fastest().large]
+        self.mappings: dict[tuple[int, bool], Mapping] = {}
+
+    def children(self, front: int) -> list[int]:
+        """Return a front's children, last first, but no more than one too many for the top."""
+        found, child = list[int](), front - 1
+        while child >= self.first[front] and len(found) <= MOST_CHILDREN:
+            found.append(child)
+            child = int(self.first[child]) - 1
+        return found
+
+    def spanned(self, front: int, members: int, pace: Pace) -> float:
+        """Return the seconds for one energy of a front of the top, on so many ranks."""
+        p, m = int(self.outline.pivots[front]), int(self.outline.size[front])
+        q, (multiply, entry, _) = m - p, (price / LANES for price in self._prices)
+        work, number = multiply * (m**3 - q**3) / 2, 16 * pace.bytes * SECONDS_PER_BYTE
+        ways = 2 if pace.down else 1
+        # Each way, about half of the children's blocks and of its own change their rank.
+        moved = (entry * pace.entries * m * m + ways * number * (m * m + q * q) / 4) / members
+        if members == 1:
+            return (pace.up + pace.down) * work + moved + STAGE_SECONDS * ways / 2
+        # The blocks of pivots form a chain. Each link sends a panel, and multiplies it by a block.
+        panels, block = p * (m + q) / 2, block_width(m, members)
+        shared = work / members * (1.1 + block * members / (2 * m))
+        up = max(pace.up * shared, panels * (number + 4.5 * pace.up * block * multiply))
+        down = max(pace.down * shared, panels * (number + 3 * pace.down * block * multiply))
+        steps = ways * (2 + p / block) * STAGE_SECONDS / 4
+        return up + down * (ways - 1) + 1.5 * moved + steps
+
+    def arranged(self, front: int, ranks: int, wave: int) -> tuple[float, int, int]:
+        """Return the fastest way for a group to take a front: the seconds of a batch, the number of
+        its crews that take different energies at once, and the members of each crew."""
+        found, most = [], max(int(self.outline.size[front]) // (2 * BLOCK), 1)
+        for crews in (1, 2, LANES):
+            members = min(ranks // crews, most) * (crews <= wave)
+            while members:
+                found.append((self.spanned(front, members, SELECT) * LANES / crews, crews, members))
+                members //= 2
+        return min(found)
+
+
+def block_width(size: int, members: int) -> int:
+    """Return the columns of a block. With many blocks for each rank, waiting matters less."""
+    return BLOCK if size < 16 * BLOCK * members else 2 * BLOCK
+
+
+@dataclass(frozen=True)
+class Group:
+    """Consecutive `ranks`, and the `fronts` of the top that they take together, children first.
+
+    Before those, its two `halves` work apart. A group of one rank has the subtrees of its `roots`.
+    """
+
+    ranks: range
+    fronts: list[int]
+    halves: list[Group]
+    roots: np.ndarray
+
+    def around(self, rank: int) -> list[Group]:
+        """Return the groups that hold a rank, from this one down to the rank's own."""
+        inner = [half for half in self.halves if rank in half.ranks]
+        return [self, *(inner[0].around(rank) if inner else [])]
+
+    def __iter__(self) -> Iterator[Group]:
+        yield self
+        for half in self.halves:
+            yield from half
 
 
 @dataclass(frozen=True)
 class Mapping:
-    """`rank` has the owner of each front, or `TOP`. `in_lanes` marks the subtrees of small fronts.
+    """The groups of a team, of which `whole` is the largest.
 
-    The large fronts take `wave` energies at a time. `stages` lists the top's fronts, and
-    `owners[s][i, w]` takes energy w of a wave through `stages[s][i]`. `seconds` is for one batch,
-    and `lane_share` is the part of all work that is done in lanes.
+    `ranks` has the group of each front of the top and of each of their children. The large fronts
+    take `wave` energies at a time. Unless they are `spanning`, one rank takes each front.
     """
 
-    rank: np.ndarray
-    in_lanes: np.ndarray
+    loads: Loads
+    whole: Group
+    ranks: dict[int, range]
     wave: int
-    stages: list[np.ndarray]
-    owners: list[np.ndarray]
-    seconds: float
-    lane_share: float
+    spanning: bool = True
+
+    def crews(self, front: int, wave: int) -> list[range]:
+        """Return the ranks that take a front, for each energy of a wave."""
+        ranks, crews, members = self.ranks[front], 1, 1
+        if len(ranks) > 1 and self.spanning:
+            _, crews, members = self.loads.arranged(front, len(ranks), wave)
+        return [ranks[w % crews * len(ranks) // crews :][:members] for w in range(wave)]
+
+    def seconds(self, pace: Pace, below: float, wave: int) -> float:
+        """Return the time of a batch. Subtrees take `below` times their weight."""
+
+        def of(group: Group) -> float:
+            own = 0.0
+            for front in group.fronts:
+                _, crews, members = self.loads.arranged(front, len(group.ranks), wave)
+                own += self.loads.spanned(front, members, pace) * LANES / crews
+            before = below * float(self.loads.weight[group.roots].sum())
+            return own + max(map(of, group.halves), default=before)
+
+        return of(self.whole)
 
 
-def deal(tree: Tree, ranks: int) -> Mapping:
-    """Split the heaviest subtree again and again, and keep the cut that is predicted fastest."""
-    first, largest = tree.subtrees()
-    in_lanes = largest <= SMALL_FRONT
-    cost = seconds(tree.pivots, tree.size, in_lanes)
-    total = float(cost.sum())
-    lane_share = float(cost[in_lanes].sum()) / total
-    if ranks == 1:
-        return Mapping(np.zeros(len(cost), np.int32), in_lanes, 1, [], [], total, lane_share)
-    running = np.concatenate([[0], np.cumsum(cost)])
-    weight = running[1:] - running[first]
-    alone = seconds(tree.pivots, tree.size, np.zeros(len(cost), bool)) / LANES
-
-    heap = [(-weight[f], int(f)) for f in np.flatnonzero(tree.parent < 0)]
-    heapq.heapify(heap)
-    top: list[int] = []
-    cuts, next_trial = [], 0
-    while heap and len(top) <= SPLITS_PER_RANK * ranks:
-        if len(top) >= next_trial:
-            roots = np.array([f for _, f in heap])
-            owners, load = _balance(weight[roots], ranks)
-            stages = _stages(tree.parent, top)
-            for wave in (1, 2, LANES):
-                dealt = [_balance(np.repeat(alone[stage], wave), ranks) for stage in stages]
-                time = load + sum(longest + STAGE_SECONDS for _, longest in dealt) * LANES / wave
-                places = [task_owners.reshape(-1, wave) for task_owners, _ in dealt]
-                cuts.append((time, wave, roots, owners, stages, places))
-            next_trial = len(top) + 1 + len(top) // 16
-        f = heapq.heappop(heap)[1]
-        top.append(f)
-        child = f - 1
-        while child >= first[f]:
-            heapq.heappush(heap, (-weight[child], child))
-            child = int(first[child]) - 1
-
-    fastest = min(cut[0] for cut in cuts)
-    good = (cut for cut in cuts if cut[0] <= WAVE_SLACK * fastest)
-    time, wave, roots, owners, stages, places = min(good, key=lambda cut: (cut[1], cut[0]))
-    rank = np.full(len(cost), TOP, np.int32)
-    rank[ranges(first[roots], roots + 1)] = np.repeat(owners, roots + 1 - first[roots])
-    places = _in_turn(places, [alone[stage] for stage in stages], ranks)
-    return Mapping(rank, in_lanes & (rank != TOP), wave, stages, places, time, lane_share)
+def deal(loads: Loads, ranks: int, frugal: bool = False) -> Mapping:
+    """Return the mapping for a team. A `frugal` one takes one energy at a time, to save memory."""
+    if (ranks, frugal) not in loads.mappings:
+        parent, waves = loads.outline.parent, (1,) if frugal else (1, 2, LANES)
+        whole = _divided(loads, np.flatnonzero(parent < 0), range(ranks), waves[-1])
+        homes = {
+            front: group.ranks
+            for group in whole
+            for front in (*group.fronts, *group.roots[parent[group.roots] >= 0].tolist())
+        }
+        times = {
+            wave: Mapping(loads, whole, homes, wave).seconds(SELECT, 1, wave) for wave in waves
+        }
+        wave = next(wave for wave in waves if times[wave] <= WAVE_SLACK * min(times.values()))
+        loads.mappings[ranks, frugal] = Mapping(loads, whole, homes, wave)
+    return loads.mappings[ranks, frugal]
 
 
-def _in_turn(places: list[np.ndarray], costs: list[np.ndarray], ranks: int) -> list[np.ndarray]:
-    """A stage with fewer tasks than ranks goes to those that have had least of the top so far.
+def _divided(loads: Loads, roots: np.ndarray, ranks: range, wave: int) -> Group:
+    """Return the group for a forest. It takes the heaviest root again and again, and keeps as many
+    of those as leave the least time for itself and its slower half."""
+    if len(ranks) == 1:
+        return Group(ranks, [], [], np.sort(roots))
+    count, fronts, spent = len(ranks), list[int](), 0.0
+    least, kept, parts, cut = float(loads.weight[roots].sum()), 0, (roots, roots[:0]), 1
+    while True:
+        roots = roots[np.argsort(-loads.weight[roots], kind="stable")]
+        time, near, first_ranks = _halved(loads, roots, count)
+        if spent + time <= least:
+            least, kept, cut = spent + time, len(fronts), first_ranks
+            parts = roots[near], roots[~near]
+        ideal = spent + loads.weight[roots].sum() / count * _loss(count // 2)
+        stale = len(fronts) - kept >= PATIENCE and len(parts[1]) > 0
+        if not len(roots) or least <= 1.01 * ideal or stale or len(fronts) == MOST_FRONTS:
+            break
+        front = int(roots[0])
+        if len(children := loads.children(front)) > MOST_CHILDREN:
+            break
+        spent += loads.arranged(front, count, wave)[0] + len(children) * STAGE_SECONDS
+        fronts.append(front)
+        roots = np.append(roots[1:], np.array(children, roots.dtype))
+    sides = ranks[:cut], ranks[cut:]
+    halves = [_divided(loads, part, side, wave) for part, side in zip(parts, sides, strict=True)]
+    return Group(ranks, sorted(fronts[:kept]), halves, roots[:0])
 
-    That takes no less time, but spreads the top's factor over their memory.
-    """
-    had, found = np.zeros(ranks), []
-    for owners, cost in zip(places, costs, strict=True):
-        idlest = np.argsort(had, kind="stable") if owners.size < ranks else np.arange(ranks)
-        found.append(idlest[owners].astype(np.int32))
-        np.add.at(had, found[-1], cost[:, None])
-    return found
+
+def _loss(ranks: np.ndarray | int) -> np.ndarray:
+    """Return the factor by which a group is expected to miss an even share of its work."""
+    return 1 + LOSS * np.log2(ranks)
 
 
-def _stages(parent: np.ndarray, top: list[int]) -> list[np.ndarray]:
-    """The top's fronts by their height in it."""
-    height = dict.fromkeys(sorted(top), 0)
-    for f in height:
-        if parent[f] >= 0:
-            height[parent[f]] = max(height[parent[f]], height[f] + 1)
-    fronts, heights = np.array(list(height), np.int32), np.array(list(height.values()))
-    return [fronts[heights == h] for h in range(heights.max() + 1 if top else 0)]
-
-
-def _balance(costs: np.ndarray, ranks: int) -> tuple[np.ndarray, float]:
-    """Each task's rank, and the longest rank's time. The largest go first, to the idlest rank.
-
-    A matrix may fall into very many small pieces. Those fill what is left in runs.
-    """
-    order, owners = np.argsort(-costs, kind="stable"), np.zeros(len(costs), np.int32)
-    large, small = np.split(order, [2 * SPLITS_PER_RANK * ranks])
-    loads = [(0.0, rank) for rank in range(ranks)]
-    for task in large:
-        load, owners[task] = loads[0]
-        heapq.heapreplace(loads, (load + costs[task], int(owners[task])))
-    if len(small):
-        room = np.maximum(costs.sum() / ranks - np.bincount(owners[large], costs[large], ranks), 0)
-        ends = np.cumsum(room) * costs[small].sum() / room.sum()
-        owners[small] = np.searchsorted(ends[:-1], np.cumsum(costs[small]))
-    return owners, float(np.bincount(owners, costs).max())
+def _halved(loads: Loads, roots: np.ndarray, ranks: int) -> tuple[float, np.ndarray, int]:
+    """Return the best division of subtrees, heaviest first, between two groups: the expected time,
+    which subtrees the first group gets, and its number of ranks."""
+    if not len(roots):
+        return 0.0, np.zeros(0, bool), ranks // 2
+    weight, path, heavy = loads.weight[roots], loads.path[roots], min(len(roots), HEAVY)
+    total, light = weight.sum(), np.append(0, np.cumsum(weight[heavy:]))
+    subsets = np.tile(_SUBSETS[: 2**heavy, :heavy], (2, 1))
+    own = subsets @ weight[:heavy]
+    # Of the shares that the light subtrees can make up, take that nearest to a half.
+    fair = np.clip(0.5, own / total, (own + light[-1]) / total) * ranks
+    first = np.clip(np.floor(fair) + (np.arange(len(own)) >= 2**heavy), 1, ranks - 1)
+    middles = (light[1:] + light[:-1]) / 2
+    filled = np.searchsorted(middles, first / ranks * total - own)
+    own = own + light[filled]
+    time = np.zeros(len(own))
+    for chosen, work, count in ((subsets, own, first), (~subsets, total - own, ranks - first)):
+        even = work / count * (_loss(count) + ODD_LOSS * (count % 2) * (count > 1))
+        time = np.maximum(time, np.maximum(even, (chosen * path[:heavy]).max(axis=1)))
+    time[(filled == 0) & ~subsets.any(axis=1)] = np.inf  # Each group must get something.
+    time[(filled == len(middles)) & subsets.all(axis=1)] = np.inf
+    best = int(time.argmin())
+    near = np.append(subsets[best], np.arange(len(middles)) < filled[best])
+    return float(time[best]), near, int(first[best])

@@ -17,6 +17,9 @@ PACKING_BYTES = 2**21
 # One thread of the BLAS has about half the speed of our products, so it needs this many to win.
 BLAS_WINS = 3
 DONE, STOPPED, OUT_OF_MEMORY = range(3)
+ADD, TAKE, GIVE = range(3)  # what a front does with a boundary block
+IN_DOMAIN, IN_TOP = 1, 2  # the roles of the rows that a rank has dissected
+TO_NEXT, APART = 1, 2  # a row must share a front with the next, or has a front of its own
 
 Int32s, Int64s, Doubles, Flags = (POINTER(t) for t in (c_int32, c_int64, c_double, c_uint8))
 Progress = ctypes.CFUNCTYPE(c_int)
@@ -49,7 +52,7 @@ def _fields(*groups: tuple[str, Any]) -> list[tuple[str, Any]]:
 
 
 class Graph(Struct):
-    _fields_ = _fields(("n", c_int64), ("indptr", Int64s), ("indices order position", Int32s))
+    _fields_ = _fields(("n halo", c_int64), ("indptr", Int64s), ("indices order position", Int32s))
 
 
 class Fronts(Struct):
@@ -62,6 +65,15 @@ class Fronts(Struct):
         ("panel up_slot down_slot block", Int64s),
         ("copies", Int32s),
         ("rotations", Doubles),
+    )
+
+
+class Part(Struct):
+    _fields_ = _fields(
+        ("count", c_int64),
+        ("first covered row labels", Int32s),
+        ("wanted", Flags),
+        ("next_entry", Int64s),
     )
 
 
@@ -95,6 +107,12 @@ class Sweep(Struct):
     )
 
 
+class Span(Struct):
+    _fields_ = _fields(
+        ("front lane size columns block", c_int64), ("local", Int32s), ("room", c_void_p)
+    )
+
+
 class Vectors(Struct):
     _fields_ = _fields(
         ("columns", c_int64), ("X scratch", c_void_p), ("transposed whiten", c_int64)
@@ -114,22 +132,42 @@ class Pivoting(Struct):
 
 _SWEEP = [POINTER(Fronts), POINTER(Sweep), POINTER(Batch)]
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
-    "dissect": (c_int, [POINTER(Graph)]),
+    "width": (c_double, [POINTER(Graph), Int32s]),
+    "dissect": (c_int, [POINTER(Graph), c_int64, c_int64, Flags]),
     "columns": (None, [POINTER(Graph), Int32s, Int32s, Int32s]),
     "join": (c_int64, [c_int64, Int32s, Int32s, Flags, c_int64, Int32s]),
-    "count_entries": (None, [POINTER(Graph), Int32s, Int64s]),
-    "structure": (
-        c_int,
-        [POINTER(Graph), Int32s, Int32s, c_int64, POINTER(Fronts), Int64s, Int64s],
-    ),
+    "touched": (None, [POINTER(Graph), c_int64, Int32s, Int32s, Int32s]),
+    "count_entries": (None, [POINTER(Graph), POINTER(Fronts), POINTER(Part)]),
+    "structure": (c_int, [POINTER(Graph), POINTER(Fronts), POINTER(Part), Int64s, Int64s]),
     "scatter": (None, [c_int64, c_int64, Int64s, Doubles, Doubles]),
-    "subtrees": (None, [POINTER(Fronts), c_int64, Int32s, Int32s]),
+    "subtrees": (None, [c_int64, Int32s, Int32s, Int32s, Int32s]),
+    "longest": (None, [c_int64, Int32s, Doubles, Doubles]),
     "link": (None, [POINTER(Fronts), c_int64]),
     "slots": (c_int64, [POINTER(Fronts), POINTER(Sweep), Flags]),
     "residuals": (None, [Doubles, c_int64, Doubles]),
     "choose": (c_int, [*_SWEEP, POINTER(Pivoting)]),
-    "adopt": (c_int, [POINTER(Pivoting), c_int64, Flags, c_int64]),
+    "adopt": (c_int, [POINTER(Pivoting), c_int64, c_void_p, c_int64]),
     "forget": (None, [POINTER(Pivoting), c_int64]),
+}
+
+# The steps in a front of the top. Most take a panel of multipliers, after the range of its pivots.
+_SPAN, _PANEL = [POINTER(Span), POINTER(Batch)], [c_int64, c_int64, c_void_p]
+_SOLVE_PART = [POINTER(Fronts), *_SPAN, POINTER(Vectors), *_PANEL, c_int64, c_int64, c_int64]
+_STEPS: dict[str, list[Any]] = {
+    "open": [POINTER(Fronts), *_SPAN],
+    "move": [*_SPAN, c_int64, Int32s, Int64s, c_void_p, c_int64, c_int64],
+    "rotate": [POINTER(Fronts), *_SPAN, c_double],
+    "panel": [*_SPAN, *_PANEL],
+    "update": [*_SPAN, *_PANEL, c_int64, c_int64],
+    "rotate_vectors": [POINTER(Fronts), c_int64, POINTER(Vectors), c_double],
+    "forward_part": _SOLVE_PART,
+    "backward_part": _SOLVE_PART,
+}
+_STEPS_DOWN: dict[str, list[Any]] = {
+    "extend": [*_SPAN, *_PANEL, c_int64, c_int64, c_void_p, c_int64],
+    "unpack": [*_SPAN, *_PANEL, c_int64, Int32s],
+    "corner": [*_SPAN, *_PANEL],
+    "close": [POINTER(Fronts), *_SPAN],
 }
 
 
@@ -141,21 +179,23 @@ class Kernels(NamedTuple):
 
     @property
     def small_real(self) -> str:
-        """They count levels."""
+        """The kernels for small fronts of a real H at real energies, which count eigenvalues."""
         return f"{self.small}_real"
 
     @property
     def large_real(self) -> str:
-        """They count levels, and solve with an overlap."""
+        """The kernels for large fronts of a real H at real energies, which count and solve."""
         return f"{self.large}_real"
 
     def signatures(self) -> dict[str, tuple[Any, list[Any]]]:
-        """The C types of all their functions."""
+        """Return the C types of the result and of the arguments of each of their functions."""
         sweeps = [f"{name}_{way}" for name in (self.small, self.large) for way in ("up", "down")]
         sweeps += [f"{self.small_real}_up", f"{self.large_real}_up"]
-        found = dict.fromkeys(sweeps, (c_int, _SWEEP))
+        found: dict[str, tuple[Any, list[Any]]] = dict.fromkeys(sweeps, (c_int, _SWEEP))
         for name, way in product((self.large, self.large_real), ("forward", "backward")):
             found[f"{name}_{way}"] = c_int, [*_SWEEP, POINTER(Vectors)]
+        for name, steps in ((self.large, _STEPS | _STEPS_DOWN), (self.large_real, _STEPS)):
+            found |= {f"{name}_{step}": (None, types) for step, types in steps.items()}
         return found
 
 
@@ -166,9 +206,9 @@ def _load() -> tuple[dict[str, Any], list[Kernels]]:
     spec = find_spec("parerg.linalg.selinv._selinv")
     if spec is None or spec.origin is None:
         raise ImportError("parerg's compiled kernels are missing: install the package with pip")
-    library, sizes = ctypes.CDLL(spec.origin), (c_int64 * 5)()
+    library, sizes = ctypes.CDLL(spec.origin), (c_int64 * 6)()
     library.selinv_sizes(sizes)
-    if list(sizes) != [*map(ctypes.sizeof, (Fronts, Batch, Sweep, Vectors)), PACKING_BYTES]:
+    if list(sizes) != [*map(ctypes.sizeof, (Fronts, Batch, Sweep, Vectors, Span)), PACKING_BYTES]:
         raise ImportError("parerg's compiled kernels are out of date: install the package again")
     usable, functions = [PORTABLE, AVX512][: 1 + library.selinv_has_avx512()], {}
     for signatures in (_SIGNATURES, *(kernels.signatures() for kernels in usable)):
@@ -185,8 +225,10 @@ COMPLEX_BLAS, REAL_BLAS = (
 
 
 def fastest() -> Kernels:
-    """Those in AVX-512 where they can run. They use one thread, so a user who has given the BLAS
-    several keeps it for the large fronts."""
+    """Return the fastest kernels for this processor: those in AVX-512 where they can run.
+
+    They use one thread, so a user who has given the BLAS several keeps it for the large fronts.
+    """
     best = USABLE[-1]
     return best if blas_threads() < BLAS_WINS else Kernels(best.small, PORTABLE.large)
 

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from parerg.errors import ParergError
 from parerg.linalg.selinv import native
 from parerg.parallel.clock import Clock
 from parerg.parallel.comm import summed
@@ -27,23 +28,44 @@ class Pulse:
         self._error: BaseException | None = None
 
     def callback(self) -> object:
-        """The function for a kernel to call now and then."""
+        """Return the C function that a kernel calls now and then, to ask whether it should stop."""
         answers = self._answers()
         next(answers)
         return native.Progress(answers.__next__)
 
     @contextmanager
     def work(self) -> Iterator[None]:
-        """Rank-local kernel calls, after which all ranks meet."""
-        yield
-        error, self._error = self._error, None
+        """Run kernels in the body, and wait for all ranks at its end."""
+        try:
+            yield
+        finally:
+            error, self._error = self._error, None
         if error is not None:
             raise error
         while self._meet(busy=False):
             pass
 
+    def beat(self) -> None:
+        """Call `tick` if it is time. Collective, for work outside the kernels."""
+        self._meet(busy=False)
+
+    def wait(self, requests: list[MPI.Request]) -> bool:
+        """Complete these requests inside `work`, and meet meanwhile. Return whether to stop.
+
+        A `ParergError` from `tick` is on all ranks, so they can finish their messages before it is
+        raised. Any other exception may be on this rank alone, and is raised at once.
+        """
+        while self._error is None or isinstance(self._error, ParergError):
+            if not requests or MPI.Request.Testall(requests):
+                return self._error is not None
+            try:
+                self._from_kernel()
+            except ParergError as error:
+                self._error = error
+        raise self._error
+
     def _meet(self, busy: bool) -> bool:
-        """Whether any rank is still at work."""
+        """Hold one meeting. Return whether any rank is still at work."""
         any_busy, any_due = summed(self.comm, np.array([busy, self.clock.is_due()], np.int64))
         if any_due:
             self.tick()
@@ -51,7 +73,7 @@ class Pulse:
         return bool(any_busy)
 
     def _from_kernel(self) -> None:
-        if self.clock.is_due():
+        if self._error is None and self.clock.is_due():
             self._meet(busy=True)
 
     def _answers(self) -> Iterator[bool]:
@@ -62,7 +84,7 @@ class Pulse:
         """
         try:
             while True:
-                yield False
+                yield self._error is not None
                 self._from_kernel()
         except GeneratorExit:
             raise

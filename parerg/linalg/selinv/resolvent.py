@@ -1,21 +1,24 @@
-"""G(z) = (H - z S)^-1 for a batch of energies: counts of levels, selected entries, and solves."""
+"""G(z) = (H - z S)^-1 for a batch of energies: counts, selected entries, and solves."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from parerg.linalg.selinv import native
 from parerg.linalg.selinv.analysis import Analysis
 from parerg.linalg.selinv.native import LANES
+from parerg.linalg.selinv.post import Post, posting
 from parerg.linalg.selinv.pulse import Pulse
-from parerg.linalg.selinv.share import Stage
+from parerg.linalg.selinv.top import Top
 from parerg.parallel.allocation import room
-from parerg.parallel.comm import exchange_in_place, summed
+from parerg.parallel.comm import exchange_in_place
 from parerg.parallel.events import phase
-from parerg.parallel.runtime import MPI, PETSc
+from parerg.parallel.runtime import PETSc
 
 FLOPS = 8  # in one complex multiplication and addition
 CACHE_LINE = 64
@@ -25,7 +28,7 @@ CACHE_LINE = 64
 class Inertia:
     """For each energy: the pivots with a negative real part, and ln det(H - z S).
 
-    On the real axis `negative` counts the levels below z (Sylvester's law). It is exact for a
+    On the real axis `negative` counts the eigenvalues below z (Sylvester's law). It is exact for a
     matrix that differs from H by about the rounding of `growth`, the largest term subtracted.
     """
 
@@ -59,7 +62,7 @@ class Workspace:
         self.uses = 0  # A factor is intact for as long as this stays the same.
 
     def take(self, name: object, size: int) -> np.ndarray:
-        """At least `size` bytes that start on a cache line, as complex numbers."""
+        """Return `size` bytes that start on a cache line, as complex numbers."""
         if name not in self._arrays or self._arrays[name].nbytes < size:
             self._arrays.pop(name, None)
             memory = room(size + CACHE_LINE, np.uint8)
@@ -85,10 +88,16 @@ class Resolvent:
         self.share, self.layout, self.comm = analysis.share, analysis.layout, analysis.comm
         self.dtype = np.dtype(float if analysis.sides == 1 else complex)
         self._H, self._S = (analysis.sources(A).astype(self.dtype, copy=False) for A in (H, S))
-        self.kernels = native.fastest()
+        self._on_pattern, self.kernels = (H, S), native.fastest()
+
+    def with_analysis(self, analysis: Analysis) -> Resolvent:
+        """Return the resolvent of the same matrices, in the same workspace, by another plan."""
+        if analysis is self.analysis:
+            return self
+        return Resolvent(analysis, *self._on_pattern, self.workspace, self.pulse)
 
     def inertia(self, z: np.ndarray, logarithms: bool = False) -> Inertia:
-        """Eliminate only."""
+        """Return the signs of the pivots at each energy, and with `logarithms` ln det(H - z S)."""
         return self._eliminate(self.batch(z, logarithms), len(z), *self.kernels)
 
     def factorise(self, batch: native.Batch, kernel: str) -> Inertia:
@@ -96,9 +105,10 @@ class Resolvent:
         return self._eliminate(batch, 1, kernel, kernel, keep=True)
 
     def count(self, z: np.ndarray) -> Inertia:
-        """`inertia` just above the real axis, where Im z only keeps a pivot from being exactly 0.
+        """Return the `inertia` just above the real axis, which counts the eigenvalues below Re z.
 
-        A real H does without it, in real arithmetic, unless that meets such a pivot.
+        Im z only keeps a pivot from being exactly 0. A real H does without it,
+        in real arithmetic, unless that meets such a pivot.
         """
         if self.analysis.sides == 1:
             real = self.kernels.small_real, self.kernels.large_real
@@ -111,17 +121,16 @@ class Resolvent:
         self, batch: native.Batch, count: int, small: str, large: str, keep: bool = False
     ) -> Inertia:
         forest = self.small_factor() if keep else self.forest("small", self.share.small, 0, False)
-        self._run(batch, "Small", [(f"{small}_up", forest)])
-        for lanes in self._waves(count):
-            self._up(batch, f"{large}_up", lanes, keep)
-        negative, log_det = (summed(self.comm, batch.view(x)) for x in ("negative", "log_det"))
-        growth = batch.view("growth").copy()
-        self.comm.Allreduce(MPI.IN_PLACE, growth, op=MPI.MAX)
-        used = slice(count)
-        return Inertia(negative[used], np.sqrt(growth[used]), log_det.view(complex)[used])
+        with posting(self.pulse, batch) as post:
+            self._small(batch, [(f"{small}_up", forest)])
+            self._large(batch, post, count, large, keep, invert=False)
+        own = np.concatenate([batch.view(name) for name in ("log_det", "negative", "growth")])
+        found = self._combined(own.reshape(4, LANES), 3)
+        log_det, (negative, growth) = found[:2].ravel().view(complex), found[2:, :count]
+        return Inertia(negative, np.sqrt(growth), log_det[:count])
 
     def select(self, z: np.ndarray, weights: np.ndarray, logarithms: bool = False) -> Selected:
-        """For each row of `weights`, the Hermitian part of sum_j weights[j] G(z_j)."""
+        """Return, for each row of `weights`, the Hermitian part of sum_j weights[j] G(z_j)."""
         if len(weights) > native.MOST_FUNCTIONS:
             raise ValueError(f"a sweep forms at most {native.MOST_FUNCTIONS} sums")
         batch = self.batch(z, logarithms)
@@ -151,19 +160,21 @@ class Resolvent:
         *others, last = self.layout.groups
         dropped = self.forest("small", self.share.small[: -len(last)], 0, keep=False)
         kept = self.forest("small", last, 0)
-        self._run(batch, "Small", [(up, dropped), (up, kept)])
-        for lanes in self._waves(count):
-            self._up(batch, f"{self.kernels.large}_up", lanes, keep=True)
-            self._down(batch, f"{self.kernels.large}_down", lanes)
         calls = [(down, kept)]
         for group in others:
             again = self.forest("small", group, 0, again=True)
             calls += [(up, again), (down, again)]
-        self._run(batch, "Small", calls)
+        with posting(self.pulse, batch) as post:
+            self._small(batch, [(up, dropped), (up, kept)])
+            self._large(batch, post, count, self.kernels.large, keep=True, invert=True)
+            self._small(batch, calls)
 
-        trace, log_det = (summed(self.comm, batch.view(x)) for x in ("trace", "log_det"))
-        found = trace.view(complex), log_det.view(complex), *self._residuals(diagonal)
-        return [x[:count] for x in found]
+        own = [batch.view("trace"), batch.view("log_det"), self._residuals(diagonal).ravel()]
+        found = self._combined(np.concatenate(own).reshape(8, LANES), 7)
+        trace, log_det = found[:4].reshape(2, -1).view(complex)
+        real, imaginary, squares, largest = found[4:]
+        residuals = np.hypot(real, imaginary), np.sqrt(squares), np.sqrt(largest)
+        return [x[:count] for x in (trace, log_det, *residuals)]
 
     def batch(
         self, z: np.ndarray, logarithms: bool = False, sigma: np.ndarray | None = None
@@ -200,84 +211,79 @@ class Resolvent:
         return np.take(both[:, :sides], np.arange(LANES), axis=2, mode="clip")
 
     def memory(self, name: object) -> np.ndarray:
-        """One of the layout's arrays."""
+        """Return the workspace's array for one of the layout's `needs`."""
         return self.workspace.take(name, self.layout.needs[name])
 
     def forest(
         self, name: object, fronts: np.ndarray, lane: int, keep: bool = True, again: bool = False
     ) -> native.Sweep:
-        """The kernels' structure for the `fronts` whose factor is the array `name`."""
+        """Return the kernels' structure for the `fronts` whose factor is the array `name`."""
         factor = self.memory(name if keep else "small")
         return native.Sweep(len(fronts), fronts, lane, keep, again, factor)
 
     def small_factor(self) -> native.Sweep:
-        """All small fronts, with room for the factor of one energy."""
+        """Return the forest of all small fronts, with room for the factor of one energy."""
         factor = self.workspace.take("small", self.layout.needs_to_solve["small"])
         return native.Sweep(len(self.share.small), self.share.small, 0, True, False, factor)
 
-    def _waves(self, count: int) -> Iterator[range]:
-        wave = self.share.wave
-        return (range(first, min(first + wave, count)) for first in range(0, count, wave))
+    def top(self, wave: int, kernel: str, batch: native.Batch, post: Post) -> Top:
+        """Return a sweep through the top of the tree, with a kernel for large fronts."""
+        memory = self.memory("blocks"), self.memory("top")
+        return Top(self.analysis, wave, kernel, batch, post, *memory)
 
-    def _run(
-        self, batch: native.Batch, event: str, calls: Iterable[tuple[str, native.Sweep]]
-    ) -> None:
-        """Call kernels for this rank's forests, and wait for the other ranks."""
-        with self.pulse.work(), phase(event):
+    def _small(self, batch: native.Batch, calls: Iterable[tuple[str, native.Sweep]]) -> None:
+        """Call kernels for forests of this rank's small fronts."""
+        with _logged("Small", batch):
             for kernel, forest in calls:
                 native.call(kernel, self.layout.fronts, forest, batch)
-            PETSc.Log.logFlops(FLOPS * batch.work)
-            batch.work = 0
 
-    def _large(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
-        fronts = self.share.large
-        forests = [self.forest(("large", w), fronts, lane, keep) for w, lane in enumerate(lanes)]
-        self._run(batch, "Large", [(kernel, forest) for forest in forests])
-
-    def _top(
-        self, batch: native.Batch, kernel: str, stage: Stage, lanes: range, keep: bool
+    def _large(
+        self, batch: native.Batch, post: Post, count: int, kernel: str, keep: bool, invert: bool
     ) -> None:
-        forests = [
-            self.forest(("top", front, w), np.array([front], np.int32), lanes[w], keep)
-            for front, w in stage.tasks
-            if w < len(lanes)
-        ]
-        self._run(batch, "Large", [(kernel, forest) for forest in forests])
+        """Take `count` energies through the large fronts and the top, wave after wave."""
+        wave = self.share.wave_for(count)
+        top = self.top(wave, kernel, batch, post)
 
-    def _up(self, batch: native.Batch, kernel: str, lanes: range, keep: bool) -> None:
-        self._large(batch, kernel, lanes, keep)
-        for stage in self.share.stages:
-            blocks = (self._blocks(moves, lanes) for moves in (stage.sends, stage.receives))
-            exchange_in_place(self.comm, *blocks)
-            self._top(batch, kernel, stage, lanes, keep)
+        def subtrees(way: str, lanes: range, w: int) -> None:
+            forest = self.forest(("large", w), self.share.large, lanes[w], keep)
+            native.call(f"{kernel}_{way}", self.layout.fronts, forest, batch)
 
-    def _down(self, batch: native.Batch, kernel: str, lanes: range) -> None:
-        for stage in reversed(self.share.stages):
-            self._top(batch, kernel, stage, lanes, keep=True)
-            blocks = (self._blocks(moves, lanes) for moves in (stage.receives, stage.sends))
-            exchange_in_place(self.comm, *blocks)
-        self._large(batch, kernel, lanes, keep=True)
+        with _logged("Large", batch):
+            for lanes in (range(count)[first:][:wave] for first in range(0, count, wave)):
+                top.up(lanes, partial(subtrees, "up", lanes))
+                if invert:
+                    top.down(lanes, partial(subtrees, "down", lanes))
 
-    def _blocks(
-        self, moves: list[tuple[int, int, int]], lanes: range
-    ) -> list[tuple[int, np.ndarray]]:
-        """The other rank and the memory of each boundary block that travels in this wave."""
-        found = []
-        for rank, front, w in moves:
-            if w < len(lanes):
-                size = self.layout.block_size[front]
-                start = self.layout.block[front] + lanes[w] % self.share.copies[front] * size
-                found.append((rank, self.memory("blocks")[start : start + size]))
-        return found
+    def _residuals(self, diagonal: np.ndarray) -> np.ndarray:
+        """Return `native.residuals` of diag((H - z S) G) - 1 over this rank's rows.
 
-    def _residuals(self, diagonal: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """A row of the top has terms on many ranks, and counts on rank 0."""
-        rows, top = self.share.own_rows, diagonal[LANES * self.share.own_rows :]
-        if self.share.stages:
-            top[:] = summed(self.comm, top)
-            rows += len(top) // LANES * (self.comm.rank == 0)
+        A row of the top has terms on all ranks of its group. They are summed from the halves of
+        each group into its first rank, where the row is counted.
+        """
+        rank, rows = self.comm.rank, self.share.rows
+        for group, first in zip(self.share.groups[1:], self.share.shared_rows()[1:], strict=True):
+            shared, (taker, giver) = diagonal[LANES * first :], (h.ranks[0] for h in group.halves)
+            if rank == giver:
+                exchange_in_place(self.comm, [(taker, shared)], [])
+                rows = first
+                break
+            exchange_in_place(self.comm, [], [(giver, terms := np.empty_like(shared))])
+            shared += terms
         own = np.empty((4, LANES))
         native.call("residuals", diagonal, rows, own)
-        found = np.array(self.comm.allgather(own))
-        real, imaginary, squares = found[:, :3].sum(axis=0)
-        return np.hypot(real, imaginary), np.sqrt(squares), np.sqrt(found[:, 3].max(axis=0))
+        return own
+
+    def _combined(self, own: np.ndarray, summands: int) -> np.ndarray:
+        """Return the sums over the ranks of the first rows of `own`, and the maxima of the rest."""
+        found = np.empty((self.comm.size, *own.shape))
+        self.comm.Allgather(own, found)
+        return np.concatenate([found[:, :summands].sum(axis=0), found[:, summands:].max(axis=0)])
+
+
+@contextmanager
+def _logged(event: str, batch: native.Batch) -> Iterator[None]:
+    """Count the time and the multiplications inside towards an event of PETSc's log."""
+    with phase(event):
+        yield
+        PETSc.Log.logFlops(FLOPS * batch.work)
+        batch.work = 0

@@ -1,216 +1,133 @@
-"""One rank's share of the tree, and where its fronts, panels and blocks lie in memory."""
+"""One rank's share of the fronts, and how the columns of a front of the top lie on its ranks."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from parerg.linalg.selinv import native
-from parerg.linalg.selinv.mapping import TOP, Mapping
+from parerg.linalg.selinv.mapping import Mapping, block_width
 from parerg.linalg.selinv.native import LANES
-from parerg.linalg.selinv.tree import Tree
 from parerg.parallel.comm import offsets, ranges
 
-COMPLEX = 16  # bytes
-# The small fronts' factor holds four energies, so in a large sheet it would be most of the memory.
-# About so many bytes of it are kept at once. Eliminating the rest again adds 3 to 8% to the time.
-GROUP = 2**25
-
 
 @dataclass(frozen=True)
-class Stage:
-    """What a rank does in one stage of the top, for the energies w of a wave.
+class Spread:
+    """A front's columns on its `crew`: block b, from `cuts[b]` up to `cuts[b + 1]`, on `owners[b]`.
 
-    `tasks` are its (front, w). On the way up, it first `sends` and `receives` the blocks
-    (rank, child, w); on the way down they return. `rows` are the pivots of all the stage's fronts.
+    The first `panels` blocks hold the pivots. None is wider than `width` + 1.
     """
 
-    rows: np.ndarray
-    tasks: list[tuple[int, int]] = field(default_factory=list)
-    sends: list[tuple[int, int, int]] = field(default_factory=list)
-    receives: list[tuple[int, int, int]] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class Share:
-    """A rank's subtrees, the top, and the roots of the other ranks' subtrees.
-
-    Its rows are its `own_rows`, and then all those of the top. `small` and `large` list its
-    subtrees' fronts. `numbers` has each front's number in the whole tree, and `copies` the
-    energies for which its boundary block is kept between two sweeps. The block of a front of the
-    top is needed only in the stages that its `lifetimes` give, from its own to its parent's.
-    """
-
-    tree: Tree
-    numbers: np.ndarray
-    own_rows: int
-    small: np.ndarray
-    large: np.ndarray
-    stages: list[Stage]
-    wave: int
-    copies: np.ndarray
-    lifetimes: dict[int, range]
+    crew: range
+    cuts: list[int]
+    owners: list[int]
+    panels: int
+    width: int
 
     @classmethod
-    def of(cls, whole: Tree, mapping: Mapping, rank: int) -> Share:
-        """Cut a rank's share out of the whole tree."""
-        own, top = mapping.rank == rank, mapping.rank == TOP
-        has_parent = whole.parent >= 0
-        below_top = has_parent & top[whole.parent]
-        numbers = np.flatnonzero(own | top | below_top)
-        local = np.full(len(own) + 1, -1, np.int32)
-        local[numbers] = np.arange(len(numbers))
+    def of(cls, crew: range, pivots: int, size: int, paired: np.ndarray | None) -> Spread:
+        """Deal the blocks to and fro, which evens out the triangle that elimination works on.
 
-        owner = {int(f): [mapping.rank[f]] * mapping.wave for f in np.flatnonzero(below_top)}
-        for fronts, owners in zip(mapping.stages, mapping.owners, strict=True):
-            owner |= dict(zip(fronts.tolist(), owners.tolist(), strict=True))
-        worked = own.copy()
-        worked[[f for f, ranks in owner.items() if rank in ranks]] = True
-        tree = whole if own.all() else _part(whole, numbers, local, own, top, worked)
+        A pivot that is `paired` stays in one block with the next.
+        """
+        width = size if len(crew) == 1 else block_width(size, len(crew))
+        starts = np.arange(0, pivots, width)
+        if paired is not None:
+            starts[1:] += paired[starts[1:] - 1]
+        starts = starts[starts < pivots].tolist()
+        cuts, turns = [*starts, *range(pivots, size, width), size], [*crew, *reversed(crew)]
+        owners = [turns[block % len(turns)] for block in range(len(cuts) - 1)]
+        return cls(crew, cuts, owners, len(starts), width)
 
-        leaves_lanes = mapping.in_lanes & has_parent & ~mapping.in_lanes[whole.parent]
-        copies, lifetimes = LANES * (own & leaves_lanes), {}
+    @cached_property
+    def by_column(self) -> np.ndarray:
+        """The owner of each column."""
+        return np.repeat(np.array(self.owners, np.int32), np.diff(self.cuts))
 
-        stages, stage_of = list[Stage](), dict[int, int]()
-        for fronts in mapping.stages:
-            stage_of |= dict.fromkeys(fronts.tolist(), len(stages))
-            stages.append(Stage(ranges(*tree.pivot_rows(local[fronts]))))
-            for f in fronts.tolist():
-                stages[-1].tasks.extend((local[f], w) for w, r in enumerate(owner[f]) if r == rank)
-        for child in np.flatnonzero(below_top).tolist():
-            f = int(whole.parent[child])
-            stage, handled = stages[stage_of[f]], []
-            for w, (giver, taker) in enumerate(zip(owner[child], owner[f], strict=True)):
-                if giver == rank != taker:
-                    stage.sends.append((taker, local[child], w))
-                elif taker == rank != giver:
-                    stage.receives.append((giver, local[child], w))
-                handled += [w] * (rank in (giver, taker))
-            copies[child] = max(copies[child], _copies_for(handled))
-            if handled and top[child]:
-                lifetimes[int(local[child])] = range(stage_of[child], stage_of[f] + 1)
-
-        small, large = (local[:-1][own & kind] for kind in (mapping.in_lanes, ~mapping.in_lanes))
-        own_rows, copies = int(whole.pivots[own].sum()), copies[numbers].astype(np.int32)
-        return cls(tree, numbers, own_rows, small, large, stages, mapping.wave, copies, lifetimes)
+    def panel_sizes(self, rank: int) -> dict[int, int]:
+        """Return the multipliers on one side of each block of pivots that a rank owns."""
+        cuts, own = self.cuts, (b for b in range(self.panels) if self.owners[b] == rank)
+        return {b: (cuts[-1] - cuts[b]) * (cuts[b + 1] - cuts[b]) for b in own}
 
 
-def _copies_for(energies: list[int]) -> int:
-    """Energy w lies in copy w modulo their number, which has to divide the lanes'."""
-    divisors = (c for c in range(1, LANES + 1) if LANES % c == 0)
-    return next(c for c in divisors if len({w % c for w in energies}) == len(energies)) * bool(
-        energies
-    )
+class Share:
+    """The fronts that one rank knows, with its own numbers for them and for their rows.
 
-
-def _part(
-    whole: Tree,
-    numbers: np.ndarray,
-    local: np.ndarray,
-    own: np.ndarray,
-    top: np.ndarray,
-    worked: np.ndarray,
-) -> Tree:
-    """The fronts `numbers`, with the entries of those that are `worked` on."""
-    kept = np.concatenate([ranges(*whole.pivot_rows(np.flatnonzero(f))) for f in (own, top)])
-    local_row = np.full(len(whole.labels), -1, np.int32)
-    local_row[kept] = np.arange(len(kept))
-    rows = ranges(whole.row_start[numbers], whole.row_start[numbers + 1])
-    counts = np.diff(whole.entry_start)[numbers] * worked[numbers]
-    entries = ranges(whole.entry_start[numbers], whole.entry_start[numbers] + counts)
-    return Tree(
-        whole.pivots[numbers],
-        whole.size[numbers],
-        local[whole.parent[numbers]],
-        offsets(whole.size[numbers]),
-        local_row[whole.rows[rows]],
-        whole.place[rows],
-        offsets(counts),
-        whole.entry_row[entries],
-        whole.entry_column[entries],
-        whole.labels[kept],
-        whole.source[entries],
-        whole.image[entries],
-    )
-
-
-def _block_starts(sizes: np.ndarray, lifetimes: dict[int, range]) -> tuple[np.ndarray, int]:
-    """Where each block starts, and the room for all. Those of different stages share memory."""
-    lasting = sizes.copy()
-    lasting[list(lifetimes)] = 0
-    starts = offsets(lasting)
-    placed: list[int] = []
-    for f in sorted(lifetimes, key=lambda f: -sizes[f]):
-        starts[f] = starts[-1]
-        for other in sorted(placed, key=starts.__getitem__):  # the first gap that is wide enough
-            ours, theirs = lifetimes[f], lifetimes[other]
-            at_once = ours.start < theirs.stop and theirs.start < ours.stop
-            if at_once and starts[other] < starts[f] + sizes[f]:
-                starts[f] = max(starts[f], starts[other] + sizes[other])
-        placed.append(f)
-    return starts[:-1], int((starts[:-1] + sizes).max(initial=0))
-
-
-class Layout:
-    """A share's places in memory. `sides` is 1 for real matrices and 2 for complex ones.
-
-    `needs` has the bytes of each array that the sweeps work in. A `Solver` keeps the factor of all
-    small fronts, which makes that `needs_to_solve`. Selected inversion keeps that of one of their
-    `groups` only, and eliminates the others again when it comes back down to them. A sweep that
-    keeps no factor puts each panel in that room too.
+    These are its subtrees, whose fronts are `small` or `large`; the `top` of the groups that it is
+    in, from its own group outward; and their other children, of which it knows only the boundary.
+    `numbers` has each one's number in the whole outline. The rank's first `own_rows` rows are the
+    pivots of its subtrees, and those of its top follow, in that order. `row` has each front's first
+    pivot among them, or -1. `paired` marks the matrix rows that begin a 2 x 2 pivot.
     """
 
-    def __init__(self, share: Share, sides: int) -> None:
-        tree = share.tree
-        m, p = tree.size.astype(np.int64), tree.pivots.astype(np.int64)
-        q = m - p
-        self.block_size = q * (q + 1) // 2 if sides == 1 else q * q
-        self.block, all_blocks = _block_starts(self.block_size * share.copies, share.lifetimes)
-        self.block[share.copies == 0] = -1
-        panel, up_slot, down_slot = np.zeros((3, len(m)), np.int64)
-        self.fronts = fronts = tree.for_kernels()
-        fronts.panel, fronts.up_slot, fronts.down_slot = panel, up_slot, down_slot
-        fronts.block, fronts.copies = self.block, share.copies
+    def __init__(self, mapping: Mapping, rank: int, paired: np.ndarray | None = None) -> None:
+        loads, outline = mapping.loads, mapping.loads.outline
+        self.mapping, self.rank, self.wave, self._paired = mapping, rank, mapping.wave, paired
+        self.groups = mapping.whole.around(rank)[::-1]
+        roots, top = self.groups[0].roots, [f for group in self.groups for f in group.fronts]
+        own = ranges(loads.first[roots], roots + 1)
+        children = {f: loads.children(f) for f in top}
+        others = np.setdiff1d(np.array(sum(children.values(), top), int), roots)
+        self.numbers = numbers = np.insert(own, np.searchsorted(own, others), others)
+        self.pivots, self.size = outline.pivots[numbers], outline.size[numbers]
+        local = np.full(len(outline.size) + 1, -1, np.int32)
+        local[numbers] = np.arange(len(numbers), dtype=np.int32)
+        self.parent = local[outline.parent[numbers]]
+        self.top: list[int] = local[top].tolist()
+        self.children = {int(local[f]): local[found].tolist() for f, found in children.items()}
+        self.roots: list[int] = local[roots[outline.parent[roots] >= 0]].tolist()
 
-        self.needs: dict[object, int] = {
-            "blocks": COMPLEX * all_blocks,
-            "diagonal": COMPLEX * LANES * len(tree.labels),
-            "packing": native.PACKING_BYTES,
-            "stack": 0,
-        }
-        flags, panels = np.empty(len(m), np.uint8), []
+        in_lanes, own = loads.in_lanes[own], local[own]
+        self.small, self.large = own[in_lanes], own[~in_lanes]
+        self.pivoted = np.append(own, local[top])  # the fronts whose pivots are rows of this rank
+        starts, self.row = offsets(self.pivots[self.pivoted]), np.full(len(numbers), -1, np.int32)
+        self.row[self.pivoted] = starts[:-1]
+        self.own_rows, self.rows = int(starts[len(own)]), int(starts[-1])
 
-        def place(name: object, forest: np.ndarray, width: int) -> None:
-            starts = offsets(m[forest] * p[forest])
-            panel[forest] = starts[:-1]
-            stack = native.call("slots", fronts, native.Sweep(len(forest), forest), flags)
-            number, largest = COMPLEX * width, int(np.diff(starts).max(initial=0))
-            self.needs[name] = number * sides * int(starts[-1])
-            self.needs["stack"] = max(self.needs["stack"], number * stack)
-            panels.append(number * sides * largest)
+        # For how many energies a front's boundary block waits in memory between two kernels.
+        self.copies, is_small = np.zeros((2, len(numbers) + 1), np.int32)
+        is_small[self.small] = is_small[-1] = 1
+        self.copies[self.roots] = self.wave
+        self.copies[self.small[is_small[self.parent[self.small]] == 0]] = LANES
+        self.copies = self.copies[:-1]
+        self._spreads: dict[tuple[int, int], list[Spread]] = {}
 
-        place("small", share.small, LANES)
-        for w in range(share.wave):
-            place(("large", w), share.large, 1)
-        for stage in share.stages:
-            for front, w in stage.tasks:
-                place(("top", front, w), np.array([front], np.int32), 1)
+    def wave_for(self, energies: int) -> int:
+        """Return how many of so many energies the large fronts take at once. With few energies,
+        whole groups take one after the other, or crews would be idle."""
+        return self.wave if 2 * energies > self.wave else 1
 
-        before = COMPLEX * LANES * sides * offsets((m * p)[share.small])
-        is_root = (share.copies > 0) | (tree.parent < 0)
-        cuts = _group_cuts(before, np.flatnonzero(is_root[share.small]) + 1)
-        self.groups = np.split(share.small, cuts[1:-1])
-        self.needs["small"] = int(np.diff(before[cuts]).max(initial=max(panels)))
-        one_energy = int(before[-1]) // LANES
-        self.needs_to_solve = self.needs | {"small": max(self.needs["small"], one_energy)}
+    def spreads(self, front: int, wave: int) -> list[Spread]:
+        """Return where the columns of a front of the top, or of its child, lie for each energy."""
+        if (front, wave) not in self._spreads:
+            outline, number, paired = self.mapping.loads.outline, int(self.numbers[front]), None
+            if self._paired is not None:
+                paired = self._paired[outline.order[outline.first[number] :][: self.pivots[front]]]
+            shape, crews = (int(self.pivots[front]), int(self.size[front])), self.mapping.crews
+            made = {crew: Spread.of(crew, *shape, paired) for crew in set(crews(number, wave))}
+            self._spreads[front, wave] = [made[crew] for crew in crews(number, wave)]
+        return self._spreads[front, wave]
 
+    def tasks(self, wave: int) -> list[tuple[int, int, Spread]]:
+        """Return this rank's work in the top on the way up: the front, the energy, the columns."""
+        return [
+            (front, w, spread)
+            for front in self.top
+            for w, spread in enumerate(self.spreads(front, wave))
+            if self.rank in spread.owners
+        ]
 
-def _group_cuts(before: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """Cuts a list of fronts into groups of about `GROUP` bytes, at the `ends` of its subtrees.
+    def owned(self, waves: set[int]) -> np.ndarray:
+        """Return which of this rank's rows it eliminates, for some energy of one of these waves."""
+        found = np.arange(self.rows) < self.own_rows
+        for front, _, spread in (task for wave in waves for task in self.tasks(wave)):
+            first, count = self.row[front], self.pivots[front]
+            found[first : first + count] |= spread.by_column[:count] == self.rank
+        return found
 
-    `before` has the bytes before each front, and then all. The last group is a full one, since it
-    is eliminated only once.
-    """
-    full = np.searchsorted(before[ends], np.arange(before[-1] - GROUP, 0, -GROUP))
-    return np.union1d(ends[full], [0, len(before) - 1])
+    def shared_rows(self) -> list[int]:
+        """Return, for each of the `groups`, the first row that all of its ranks have."""
+        pivots = self.mapping.loads.outline.pivots
+        counts = [int(pivots[group.fronts].sum()) for group in self.groups]
+        return (self.own_rows + offsets(counts)[:-1]).tolist()

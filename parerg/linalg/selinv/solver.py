@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 
 from parerg.linalg.selinv import native
+from parerg.linalg.selinv.post import posting
 from parerg.linalg.selinv.resolvent import FLOPS, Inertia, Resolvent
-from parerg.linalg.selinv.share import Stage
-from parerg.parallel.comm import Lookup, ranges, summed
+from parerg.parallel.comm import Lookup
 from parerg.parallel.runtime import PETSc
 
 
@@ -20,8 +20,7 @@ class Solver:
     factorises again.
 
     Vectors are columns, whose rows are divided among the ranks as the pattern's are. All is
-    collective. Every rank keeps the rows of the top, and they are summed after each stage.
-    A real H - z S takes real vectors, and works in real arithmetic.
+    collective. A real H - z S takes real vectors, and works in real arithmetic.
     """
 
     def __init__(self, resolvent: Resolvent, z: complex, sigma: np.ndarray | None = None) -> None:
@@ -31,9 +30,10 @@ class Solver:
         self._kernel = resolvent.kernels.large_real if real else resolvent.kernels.large
         self._z, self._sigma = np.array([z]), None if sigma is None else sigma[None]
         self.inertia = self._factorise()
-        labels = self._share.tree.labels
-        self._held = len(labels) if self._comm.rank == 0 else self._share.own_rows
-        self._rows = Lookup(self._comm, resolvent.analysis.pattern.cuts, labels[: self._held])
+        # Each row of a vector goes to the rank that eliminates it.
+        self._held = np.flatnonzero(self._share.owned({1})) if self._share.top else slice(None)
+        analysis = resolvent.analysis
+        self._rows = Lookup(self._comm, analysis.pattern.cuts, analysis.tree.labels[self._held])
 
     def _factorise(self) -> Inertia:
         self._batch = self._resolvent.batch(self._z, sigma=self._sigma)
@@ -42,21 +42,22 @@ class Solver:
         return inertia
 
     def solve(self, B: np.ndarray) -> np.ndarray:
-        """G(z) B."""
+        """Return G(z) B."""
         return self._run(B)
 
     def solve_imaginary(self, B: np.ndarray) -> np.ndarray:
-        """(G(z) - G(z)*) B / 2i. If H, S and B are real, that is Im G(z) B, and takes one solve."""
+        """Return (G(z) - G(z)*) B / 2i. For real H, S and B that is Im G(z) B: a single solve."""
         if self._resolvent.dtype.kind == "f":
             return self._run(B, part=np.imag)
         return (self._run(B) - self.solve_adjoint(B)) / 2j
 
     def solve_adjoint(self, B: np.ndarray) -> np.ndarray:
-        """G(z)* B."""
+        """Return G(z)* B, where * is the adjoint."""
         return self._run(B.conj(), transposed=True).conj()
 
     def whiten(self, B: np.ndarray) -> np.ndarray:
-        """U^-1 |D|^(-1/2) B. For a definite matrix A, it makes white noise of covariance A^-1."""
+        """Return U^-1 |D|^(-1/2) B. For a definite A it turns white noise into that of
+        covariance A^-1."""
         return self._run(B, whiten=True)
 
     def _run(
@@ -70,42 +71,24 @@ class Solver:
         if resolvent.workspace.uses != self._use:
             self._factorise()
         self._batch.progress, self._batch.stopped = resolvent.pulse.callback(), False
-        X = np.zeros((len(share.tree.labels), columns), self._dtype)
-        X[: self._held] = self._rows(B)
-        scratch = np.empty((share.tree.size.max(initial=0), columns), self._dtype)
+        X = np.zeros((share.rows, columns), self._dtype)
+        X[self._held] = self._rows(B)
+        scratch = np.empty((share.size.max(initial=0), columns), self._dtype)
         vectors = native.Vectors(columns, X, scratch, transposed, whiten)
         subtrees = [resolvent.small_factor(), resolvent.forest(("large", 0), share.large, 0)]
-
-        def sweep(way: str, forests: Iterable[native.Sweep]) -> None:
-            kernel, fronts = f"{self._kernel}_{way}", resolvent.layout.fronts
-            with resolvent.pulse.work():
-                for forest in forests:
-                    native.call(kernel, fronts, forest, self._batch, vectors)
-
-        def top(stage: Stage) -> Iterator[native.Sweep]:
-            for front in self._fronts(stage):
-                yield resolvent.forest(("top", front, 0), np.array([front], np.int32), 0)
-
-        sweep("forward", [] if whiten else subtrees)
-        for stage in share.stages:
-            X[stage.rows] = summed(self._comm, X[stage.rows]) * self._mine(stage)
-            sweep("forward", [] if whiten else top(stage))
-        for stage in reversed(share.stages):
-            sweep("backward", top(stage))
-            X[stage.rows] = summed(self._comm, X[stage.rows])
-        sweep("backward", reversed(subtrees))
-        PETSc.Log.logFlops(FLOPS * self._batch.work)
-        self._batch.work = 0
-        X = np.ascontiguousarray(part(X[: self._held]))
+        fronts, batch = resolvent.layout.fronts, self._batch
+        with posting(resolvent.pulse, batch) as post:
+            top = resolvent.top(1, self._kernel, batch, post)
+            if not whiten:
+                for forest in subtrees:
+                    native.call(f"{self._kernel}_forward", fronts, forest, batch, vectors)
+                top.forward(vectors, X)
+            top.backward(vectors, X)
+            for forest in reversed(subtrees):
+                native.call(f"{self._kernel}_backward", fronts, forest, batch, vectors)
+        PETSc.Log.logFlops(FLOPS * batch.work)
+        batch.work = 0
+        X = np.ascontiguousarray(part(X[self._held]))
         result = np.empty(B.shape, X.dtype)
         self._rows.put(X, result)
         return result
-
-    @staticmethod
-    def _fronts(stage: Stage) -> list[int]:
-        return [front for front, w in stage.tasks if w == 0]
-
-    def _mine(self, stage: Stage) -> np.ndarray:
-        """A column that marks those of the stage's rows which this rank has eliminated."""
-        own = ranges(*self._share.tree.pivot_rows(np.array(self._fronts(stage), int)))
-        return np.isin(stage.rows, own)[:, None]

@@ -9,7 +9,7 @@ import numpy as np
 from parerg.greens.matrices import Matrices
 from parerg.greens.pencils import Pencils
 from parerg.greens.search import most_vectors
-from parerg.linalg.selinv.analysis import Work
+from parerg.linalg.selinv.cost import Work
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Estimate, Problem
 from parerg.numerics.rational_step import pole_count

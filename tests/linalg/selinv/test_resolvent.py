@@ -11,7 +11,7 @@ from scipy import linalg, sparse
 
 from parerg.errors import ParergError, Stopped
 from parerg.linalg.patterns import identity, stored_on, union
-from parerg.linalg.selinv import mapping, native, pulse, share
+from parerg.linalg.selinv import layout, mapping, native, pulse
 from parerg.linalg.selinv.analysis import Analysis
 from parerg.linalg.selinv.pivoting import pivoted
 from parerg.linalg.selinv.resolvent import Resolvent, Workspace
@@ -43,13 +43,21 @@ def kernels(request, monkeypatch):
     monkeypatch.setattr(native, "fastest", lambda: request.param)
 
 
-def resolvent_of(H, S, comm, tick=lambda: None):
+@pytest.fixture(autouse=True)
+def narrow_blocks(monkeypatch):
+    """Messages cost nothing and blocks are narrow, so that even these fronts span the ranks."""
+    for name, value in (("BLOCK", 3), ("STAGE_SECONDS", 0), ("SECONDS_PER_BYTE", 0)):
+        monkeypatch.setattr(mapping, name, value)
+
+
+def resolvent_of(H, S, comm, tick=lambda: None, frugal=False):
     H = distribute(H, comm)
     S = identity(H) if S is None else distribute(S, comm)
     pattern, sides = union([H, S]), 1 + np.iscomplexobj(H.local.data)
     values = [stored_on(A, pattern).local.data for A in (H, S)]
     parts = Workspace(), pulse.Pulse(comm, tick)
-    return lambda analysis=None: Resolvent(analysis or Analysis(pattern, sides), *values, *parts)
+    plain = Analysis(pattern, sides, frugal=frugal)
+    return lambda analysis=plain: Resolvent(analysis, *values, *parts)
 
 
 def check(resolvent, H, S, z, accuracy):
@@ -87,11 +95,10 @@ def check(resolvent, H, S, z, accuracy):
 def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
     """`small` sends all fronts to the kernels for large ones, or the larger ones, or none."""
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
-    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)  # or so small a tree would not be split
     H, S = MATRICES[name](), None
     if kind != "real":
         H, S = m.with_flux(H), random_overlap(H.shape[0], dtype=complex)
-    resolvent = resolvent_of(H, S, comm)()
+    resolvent = resolvent_of(H, S, comm, frugal=small == 20)()
     check(resolvent, H, S, Z[:3], 1e-11)
     energies = check(resolvent, H, S, Z, 1e-11)
     counted = resolvent.count(Z.real + 1e-4 + 1e-20j)
@@ -99,7 +106,8 @@ def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
 
 
 @pytest.mark.parametrize("kind", ["real", "complex"])
-def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm):
+def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm, monkeypatch):
+    monkeypatch.setattr(mapping, "BLOCK", 40)
     H = random_hermitian(830, reach=415) / 20
     H = H if kind == "real" else m.with_flux(H)
     resolvent = resolvent_of(H, None, comm)()
@@ -111,10 +119,9 @@ def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm):
 @pytest.mark.parametrize("kind", ["real", "complex"])
 def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", 20)
-    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
     H = MATRICES[name]() if kind == "real" else m.with_flux(MATRICES[name]())
     kept = resolvent_of(H, None, comm)().layout
-    monkeypatch.setattr(share, "GROUP", 3000)
+    monkeypatch.setattr(layout, "GROUP", 3000)
     resolvent = resolvent_of(H, None, comm)()
     assert len(kept.groups) == 1 and comm.allreduce(len(resolvent.layout.groups)) > 2 * comm.size
     assert comm.allreduce(resolvent.layout.needs["small"]) < comm.allreduce(kept.needs["small"])
@@ -125,7 +132,6 @@ def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
 @pytest.mark.parametrize("columns", [1, 3, 30])
 def test_a_real_matrix_is_solved_in_real_arithmetic(small, columns, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
-    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
     H, B = MATRICES["cube"](), np.random.default_rng(0).normal(size=(343, columns))
     resolvent = resolvent_of(H, None, comm)()
     mine = slice(*resolvent.analysis.pattern.cuts[comm.rank :][:2])
@@ -138,12 +144,11 @@ def test_a_real_matrix_is_solved_in_real_arithmetic(small, columns, comm, monkey
 def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm, monkeypatch):
     """At the centre of a square lattice's band, every region has a level."""
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
-    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
     H, z = m.lattice(20, 20), np.array([1e-6j, 1e-4j, 1e-2j, 1j])
     if gauge:
         U = sparse.diags(np.exp(1j * np.arange(400.0) ** 2))
         H = sparse.csr_matrix(U @ H @ U.conj())
-    make = resolvent_of(H, None, comm)
+    make = resolvent_of(H, None, comm, frugal=not small)
     plain = make()
     assert plain.select(z, np.zeros((0, 4))).residual_max[0] > 1e-6
     assert plain.count(np.array([1e-9 + 0j])).growth[0] > 1e8
@@ -166,10 +171,12 @@ def self_energies(H, count, symmetric):
 @pytest.mark.parametrize("pivoting", [False, True])
 def test_all_of_the_inverse_with_a_self_energy(kind, small, pivoting, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
-    monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
     H, z = m.lattice(13, 12), np.array([1e-3j, 0.3 + 0.1j, -1 + 0.4j])
     H = H if kind == "symmetric" else m.with_flux(H)
-    make, sigma = resolvent_of(H, None, comm), self_energies(H, 3, kind == "symmetric")
+    make, sigma = (
+        resolvent_of(H, None, comm, frugal=not small),
+        self_energies(H, 3, kind == "symmetric"),
+    )
     resolvent = make()
     pattern = resolvent.analysis.pattern
     row, column, _ = pattern.entries()
@@ -234,34 +241,31 @@ def test_whitened_noise_has_the_inverse_as_its_covariance(comm):
 
 
 def test_more_entries_than_metis_can_count_are_refused(comm, monkeypatch):
-    monkeypatch.setattr("parerg.linalg.selinv.analysis.MOST_ENTRIES", 100)
+    monkeypatch.setattr("parerg.linalg.selinv.ordering.MOST_ENTRIES", 100)
     with pytest.raises(ParergError, match="at most 100 entries"):
-        resolvent_of(m.lattice(9, 8), None, comm)()
+        resolvent_of(m.lattice(9, 8), None, comm)
 
 
-def test_the_ranks_share_the_factor(comm):
-    own = resolvent_of(m.lattice(80, 80), None, comm)().share
-    tasks = [front for stage in own.stages for front, w in stage.tasks if w == 0]
-    fronts = np.concatenate([own.small, own.large, tasks]).astype(int)
-    held = comm.allgather(int(own.tree.size[fronts] @ own.tree.pivots[fronts]))
-    assert comm.allreduce(int(own.tree.pivots[fronts].sum())) == 80 * 80
-    assert max(held) <= 1.5 * sum(held) / comm.size  # The work is evened out, not the entries.
-
-
-def test_a_stop_ends_the_kernel_on_all_ranks(comm, monkeypatch):
+@pytest.mark.parametrize("meeting", [1, 4])
+def test_a_stop_ends_the_sweep_on_all_ranks_and_leaves_no_message(meeting, comm, monkeypatch):
+    """The ranks meet in their kernels, and whenever one has to wait for a message."""
     monkeypatch.setattr(clock, "PERIOD", 0)
-    inside = []
+    monkeypatch.setattr(mapping, "BLOCK", 16)
+    ticks = []
 
     def tick():
-        if comm.allreduce(bool(inside)):
+        ticks.append(1)
+        if len(ticks) == (meeting if comm.size > 1 else 1):
             raise Stopped("now")
 
-    original = pulse.Pulse._from_kernel
-    monkeypatch.setattr(pulse.Pulse, "_from_kernel", lambda *a: inside.append(1) or original(*a))
-    resolvent = resolvent_of(sparse.csr_matrix(np.ones((900, 900))), None, comm, tick)()
+    H = random_hermitian(600, reach=600) / 30
+    resolvent = resolvent_of(H, None, comm, tick)()
     with pytest.raises(Stopped):
-        resolvent.select(Z, np.ones((1, 4)))
-    assert comm.allreduce(len(inside)) <= comm.size
+        for _ in range(meeting):
+            resolvent.select(Z, np.ones((1, 4)))
+    assert len(ticks) == (meeting if comm.size > 1 else 1)
+    monkeypatch.setattr(clock, "PERIOD", 10)
+    assert resolvent.select(Z[:1], np.ones((1, 1))).residual_max[0] < 1e-10
 
 
 def test_an_array_of_the_wrong_type_does_not_reach_a_kernel():

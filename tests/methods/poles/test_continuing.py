@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 import parerg
 from parerg.driver.job import prepare
 from parerg.greens.pencil import Pencil
-from parerg.linalg.selinv import analysis
+from parerg.linalg.selinv.ordering import Ordering
 from tests.methods.folded import matrices as m
 from tests.methods.poles.test_promise import CASES
 from tests.methods.turns import in_turn
@@ -59,8 +59,8 @@ def test_a_run_in_stages_keeps_the_promise(name, way, route, comm, folder):
 def test_a_loop_orders_once_and_counts_less(monkeypatch, route):
     route("counts")
     orders, counts = [], []
-    shares, count = analysis._shares, Pencil.count
-    monkeypatch.setattr(analysis, "_shares", lambda *a: orders.append(1) or shares(*a))
+    fastest, count = Ordering.fastest, Pencil.count
+    monkeypatch.setattr(Ordering, "fastest", lambda *a: orders.append(1) or fastest(*a))
     monkeypatch.setattr(Pencil, "count", lambda p, e, r: counts.extend(e) or count(p, e, r))
     H, made = m.lattice(24, 23, disorder=1), []
     with parerg.Reuse() as reuse:

@@ -5,3 +5,4 @@
 #include "up.h"
 #include "down.h"
 #include "solve.h"
+#include "spanning.h"

@@ -4,3 +4,4 @@
 #include "blas.h"
 #include "up.h"
 #include "solve.h"
+#include "spanning.h"

@@ -2,10 +2,10 @@
 #include "selinv.h"
 
 /* The sizes of the structures and of the room for packing, which Python compares with its own. */
-void selinv_sizes(idx sizes[5]) {
+void selinv_sizes(idx sizes[6]) {
     sizes[0] = sizeof(Fronts), sizes[1] = sizeof(Batch);
     sizes[2] = sizeof(Sweep), sizes[3] = sizeof(Vectors);
-    sizes[4] = PACKING * sizeof(double);
+    sizes[4] = sizeof(Span), sizes[5] = PACKING * sizeof(double);
 }
 
 /* Whether the kernels in AVX-512 were compiled, and can run here. */

@@ -14,38 +14,67 @@ typedef struct {
     int32_t distance[LANDMARKS], row;
 } Site;
 
+/* The ranks share the work by the positions in the order. Each follows the regions that overlap
+ * its own positions, `from` up to `to`, and finishes the small ones whose middle is among them. */
 typedef struct {
     const Graph *graph;
-    const Site *by_row;
-    Site *sites, *spare;   /* each region is a range of `sites` */
+    int32_t *distances;    /* LANDMARKS x n */
+    Site *sites, *spare;   /* each region is a range of `sites`, which are in the order so far */
     int32_t *histogram;    /* room for n + 1 */
     uint8_t *is_separator; /* for each row */
+    idx from, to, small;
+    uint8_t *role; /* for each position */
 } Dissection;
 
-/* Breadth-first search. It lists the rows that it reaches, and gives their number. */
+enum { ANOTHERS, IN_DOMAIN, IN_TOP };
+
+/* Breadth-first search. It lists the rows that it reaches, and gives their number. Rows in no
+ * order are far apart in memory, so it asks for those that it will soon need. */
 static idx spread_from(const Graph *g, int32_t start, int32_t *distance, int32_t *queue) {
     idx end = 1;
     queue[0] = start, distance[start] = 0;
-    for (idx next = 0; next < end; next++)
-        for (idx row = queue[next], e = g->indptr[row]; e < g->indptr[row + 1]; e++)
-            if (distance[g->indices[e]] < 0)
-                distance[queue[end++] = g->indices[e]] = distance[row] + 1;
+    for (idx next = 0; next < end; next++) {
+        if (next + 16 < end) {
+            __builtin_prefetch(g->indptr + queue[next + 16]);
+            __builtin_prefetch(g->indices + g->indptr[queue[next + 8]]);
+        }
+        int32_t row = queue[next], further = distance[row] + 1;
+        for (idx e = g->indptr[row], last = g->indptr[row + 1]; e < last; e++)
+            if (distance[g->indices[e]] < 0) distance[queue[end++] = g->indices[e]] = further;
+    }
     return end;
 }
 
-/* Each landmark is the row farthest from those before it, so the first ones are the corners.
- * `distance` is -1 on the connected piece around `start`, whose rows go to `piece`. */
-static idx survey(const Graph *g, int32_t start, Site *by_row, int32_t *distance, int32_t *piece) {
-    idx size = spread_from(g, start, distance, piece), landmark = piece[size - 1];
+/* The root mean square, over the rows, of the rows on their contour around an end of their piece.
+ * That is about the width of the narrowest band. `work` has room for 3 n. */
+double selinv_width(const Graph *g, int32_t *work) {
+    int32_t *seen = memset(work, -1, 2 * g->n * sizeof *work), *distance = work + g->n;
+    int32_t *queue = work + 2 * g->n;
+    double sum = 0;
+    for (idx row = 0; row < g->n; row++) {
+        if (seen[row] >= 0) continue;
+        idx size = spread_from(g, row, seen, queue);
+        spread_from(g, queue[size - 1], distance, queue);
+        for (idx i = 1, first = 0; i <= size; i++)
+            if (i == size || distance[queue[i]] != distance[queue[first]])
+                sum += (double)(i - first) * (i - first) * (i - first), first = i;
+    }
+    return sqrt(sum / g->n);
+}
+
+/* Find the distances on the connected piece around `start`, list its rows, and give their number.
+ * Each landmark is the row farthest from those before it, so the first ones are the corners.
+ * `nearest` is -1 on the piece. */
+static idx survey(const Dissection *d, int32_t start, int32_t *nearest, int32_t *piece) {
+    const Graph *g = d->graph;
+    idx size = spread_from(g, start, nearest, piece), landmark = piece[size - 1];
     for (int k = 0; k < LANDMARKS; k++) {
-        for (idx i = 0; i < size; i++) distance[piece[i]] = -1;
+        int32_t *distance = d->distances + k * g->n;
         spread_from(g, landmark, distance, piece);
         for (idx i = 0, farthest = -1; i < size; i++) {
-            Site *site = by_row + piece[i];
-            idx nearest = site->distance[k] = distance[site->row = piece[i]];
-            for (int before = 0; before < k; before++)
-                if (site->distance[before] < nearest) nearest = site->distance[before];
-            if (nearest >= farthest) farthest = nearest, landmark = piece[i];
+            int32_t row = piece[i];
+            if (!k || distance[row] < nearest[row]) nearest[row] = distance[row];
+            if (nearest[row] >= farthest) farthest = nearest[row], landmark = row;
         }
     }
     return size;
@@ -86,17 +115,30 @@ INLINE Contour best_contour(const Site *sites, idx n, int32_t *histogram) {
 INLINE int reaches_beyond(const Dissection *d, int32_t row, Contour cut) {
     const Graph *g = d->graph;
     for (idx e = g->indptr[row]; e < g->indptr[row + 1]; e++)
-        if (d->by_row[g->indices[e]].distance[cut.landmark] > cut.distance &&
+        if (d->distances[cut.landmark * g->n + g->indices[e]] > cut.distance &&
             !d->is_separator[g->indices[e]])
             return 1;
     return 0;
 }
 
-/* Sort a region into its near side, its far side and the separator, and then each side alike. */
-VECTORISED static void dissect(const Dissection *d, Site *sites, idx n) {
-    while (n > LEAF) {
-        Contour cut = best_contour(sites, n, d->histogram);
-        if (cut.landmark < 0) return;
+INLINE int is_ours(const Dissection *d, idx position) {
+    return d->from <= position && position < d->to;
+}
+
+/* Sort a region into its near side, its far side and the separator, and then each side alike. A
+ * region is `shared` until it becomes one rank's domain. */
+VECTORISED static void dissect(const Dissection *d, Site *sites, idx n, int shared) {
+    for (;;) {
+        idx start = sites - d->sites;
+        if (shared && (start >= d->to || start + n <= d->from)) return;
+        Contour cut = {-1, 0};
+        if (n > LEAF && !(shared && n <= d->small)) cut = best_contour(sites, n, d->histogram);
+        if (cut.landmark < 0) {
+            if (!shared || !is_ours(d, start + n / 2)) return;
+            memset(d->role + start, IN_DOMAIN, n);
+            shared = 0;
+            continue;
+        }
         idx near = 0, far = 0, last = n;
         for (idx i = 0; i < n; i++) {
             int32_t beyond = sites[i].distance[cut.landmark] - cut.distance;
@@ -109,29 +151,39 @@ VECTORISED static void dissect(const Dissection *d, Site *sites, idx n) {
         }
         memcpy(sites + near, d->spare, far * sizeof(Site));
         memcpy(sites + last, d->spare + last, (n - last) * sizeof(Site));
+        if (shared && is_ours(d, start + last)) memset(d->role + start + last, IN_TOP, n - last);
         /* Only the smaller side takes a call, so that the calls never nest deeply. */
-        dissect(d, near < far ? sites : sites + near, near < far ? near : far);
+        dissect(d, near < far ? sites : sites + near, near < far ? near : far, shared);
         if (near < far) sites += near;
         n = near < far ? far : near;
     }
 }
 
-/* Fill the graph's `order`. Its `position` is used as room. */
-int selinv_dissect(const Graph *g) {
-    Site *by_row = malloc(g->n * (3 * sizeof(Site) + sizeof(int32_t) + 1) + sizeof(int32_t));
-    if (!by_row) return OUT_OF_MEMORY;
-    int32_t *histogram = (int32_t *)(by_row + 3 * g->n);
-    uint8_t *is_separator = memset(histogram + g->n + 1, 0, g->n);
-    Dissection d = {g, by_row, by_row + g->n, by_row + 2 * g->n, histogram, is_separator};
-    for (idx row = 0; row < g->n; row++) g->position[row] = -1;
-    int32_t *piece = g->order;
-    for (idx row = 0; row < g->n; row++) {
-        if (g->position[row] >= 0) continue;
-        idx size = survey(g, row, by_row, g->position, piece);
-        for (idx i = 0; i < size; i++) d.sites[i] = by_row[piece[i]];
-        dissect(&d, d.sites, size);
-        for (idx i = 0; i < size; i++) *piece++ = d.sites[i].row;
+/* Fill this rank's positions in the graph's `order`, and their `role`, which begins as zeros. The
+ * graph's `position` is used as room. */
+int selinv_dissect(const Graph *g, idx rank, idx ranks, uint8_t *role) {
+    idx n = g->n;
+    Site *sites = malloc(n * (2 * sizeof(Site) + (LANDMARKS + 1) * sizeof(int32_t) + 1) + 4);
+    if (!sites) return OUT_OF_MEMORY;
+    int32_t *distances = memset(sites + 2 * n, -1, LANDMARKS * n * sizeof(int32_t));
+    int32_t *histogram = distances + LANDMARKS * n, *nearest = g->position;
+    uint8_t *is_separator = memset(histogram + n + 1, 0, n);
+    idx from = n * rank / ranks, to = n * (rank + 1) / ranks, small = ranks > 1 ? n / ranks / 2 : n;
+    Dissection d = {g, distances, sites, sites + n, histogram, is_separator, from, to, small, role};
+    memset(nearest, -1, n * sizeof *nearest);
+    for (idx row = 0, done = 0; done < to; row++) {
+        if (nearest[row] >= 0) continue;
+        int32_t *piece = g->order + done;
+        idx size = survey(&d, row, nearest, piece);
+        for (idx i = 0; i < size; i++) {
+            sites[done + i].row = piece[i];
+            for (int k = 0; k < LANDMARKS; k++)
+                sites[done + i].distance[k] = distances[k * n + piece[i]];
+        }
+        dissect(&d, sites + done, size, 1);
+        for (idx i = 0; i < size; i++) piece[i] = sites[done + i].row;
+        done += size;
     }
-    free(by_row);
+    free(sites);
     return DONE;
 }

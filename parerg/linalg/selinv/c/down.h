@@ -10,14 +10,16 @@ INLINE void add_to_diagonal(Batch *batch, idx row, idx lane, Number term) {
 #endif
 }
 
-/* Add G at the front's entries to the weighted sums, to the diagonal of A G, and to Tr(G S). */
+/* Add G at the front's entries to the weighted sums, to the diagonal of A G, and to Tr(G S).
+ * G[1] is the transpose of G[0]. They may hold some columns only, which `local` then numbers. */
 INLINE Number collect(const Fronts *tree, Batch *batch, idx sides, idx lane, idx f, Number z,
-                      const Number *weights, View G) {
+                      const Number *weights, const View G[2], const int32_t *local) {
     const int32_t *rows = tree->rows + tree->row_start[f];
     Number trace = ZERO;
     for (idx e = tree->entry_start[f]; e < tree->entry_start[f + 1]; e++) {
-        idx i = tree->entry_row[e], j = tree->entry_column[e];
-        Number lower = AT(G, i, j), upper = sides == 1 ? lower : AT(G, j, i);
+        idx i = tree->entry_row[e], j = tree->entry_column[e], own = local ? local[j] : j;
+        if (local && own < 0) continue;
+        Number lower = AT(G[0], i, own), upper = sides == 1 ? lower : AT(G[1], i, own);
         Number s = spread(batch->S[sides * e], sides == 1 ? 0 : batch->S[2 * e + 1]);
         for (idx n = 0; n < batch->functions; n++) {
             double *sum = batch->sums + sides * (n * batch->entries + e);
@@ -52,7 +54,7 @@ INLINE void front_down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx
     prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
     if (tree->block[f] >= 0) {
         const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
-        EACH_STORED(i, j, front.q) AT(boundary, i, j) = from_lanes(next++, stride);
+        EACH_PACKED(s, i, j, front.q) AT(side_of(boundary, s), i, j) = from_lanes(next++, stride);
         if (sides == 1) mirror(boundary, front.q, front.q);
     } else if (front.q) {
         idx parent = tree->parent[f];
@@ -70,19 +72,23 @@ INLINE void front_down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx
 
 #define MOST_FUNCTIONS 4
 
+INLINE void weights_of(const Batch *batch, idx lane, Number weights[MOST_FUNCTIONS]) {
+    for (idx n = 0; n < batch->functions; n++)
+        weights[n] = from_lanes(batch->weights + n * LANES + lane, 1);
+}
+
 INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
     Number z = from_lanes(batch->z + sweep->lane, 1), weights[MOST_FUNCTIONS];
     Number trace = ZERO, lost = ZERO;
-    for (idx n = 0; n < batch->functions; n++)
-        weights[n] = from_lanes(batch->weights + n * LANES + sweep->lane, 1);
+    weights_of(batch, sweep->lane, weights);
     for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
         idx f = sweep->fronts[t], stride;
         Shape front = shape_of(tree, f);
         front_down(tree, sweep, batch, sides, front);
-        View G = on_stack(batch, tree->down_slot[f], front.m);
+        View G = on_stack(batch, tree->down_slot[f], front.m), both[2] = {G, transposed(G)};
 
         /* Kahan's sum: the electron count needs the last digits of a million terms. */
-        Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, G), lost);
+        Number term = plus(collect(tree, batch, sides, sweep->lane, f, z, weights, both, NULL), lost);
         Number total = plus(trace, term);
         lost = number(term.re - (total.re - trace.re), term.im - (total.im - trace.im));
         trace = total;
@@ -91,8 +97,8 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
             if (tree->block[c] < 0) continue;
             Shape child = shape_of(tree, c);
             Complex *next = handed(tree, sweep, batch, sides, c, &stride);
-            EACH_STORED(i, j, child.q)
-                to_lanes(next++, stride, AT(G, child.place[i], child.place[j]));
+            EACH_PACKED(s, i, j, child.q)
+                to_lanes(next++, stride, AT(side_of(G, s), child.place[i], child.place[j]));
         }
     }
     to_lanes(batch->trace + sweep->lane, 1, plus(from_lanes(batch->trace + sweep->lane, 1), trace));

@@ -110,20 +110,20 @@ INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View 
     }
 }
 
+/* Multiply the first two columns of F by Q, or by Q* for `sign` = -1, or by their conjugates. */
+INLINE void rotate_pair(idx m, View F, Rotation q, double sign, idx conjugate) {
+    double re = sign * q.s.re, im = conjugate ? -sign * q.s.im : sign * q.s.im;
+    Number c = spread(q.c, 0), minus_s = spread(-re, -im), s_conjugate = spread(re, -im);
+    for (idx i = 0; i < m; i++) {
+        Number x = AT(F, i, 0), y = AT(F, i, 1);
+        AT(F, i, 0) = less(times(c, x), minus_s, y);
+        AT(F, i, 1) = less(times(c, y), s_conjugate, x);
+    }
+}
+
 /* F = Q* F Q for the rotations Q among the pivots, or the reverse for `sign` = -1. */
 VECTORISED static void rotate(idx m, idx p, View F, const Rotation *rotations, double sign) {
-    for (idx k = 0; k + 1 < p; k++) {
-        Rotation q = rotations[k];
-        if (!q.s.re && !q.s.im) continue;
-        for (idx side = 0; side < 2; side++) {
-            View f = side_of(F, side);
-            double re = sign * q.s.re, im = side ? -sign * q.s.im : sign * q.s.im;
-            Number c = spread(q.c, 0), minus_s = spread(-re, -im), s_conjugate = spread(re, -im);
-            for (idx i = 0; i < m; i++) {
-                Number x = AT(f, i, k), y = AT(f, i, k + 1);
-                AT(f, i, k) = less(times(c, x), minus_s, y);
-                AT(f, i, k + 1) = less(times(c, y), s_conjugate, x);
-            }
-        }
-    }
+    for (idx k = 0; k + 1 < p; k++)
+        for (idx side = 0; side < 2 && (rotations[k].s.re || rotations[k].s.im); side++)
+            rotate_pair(m, from(side_of(F, side), 0, k), rotations[k], sign, side);
 }

@@ -105,6 +105,25 @@ INLINE void to_lanes(Complex *values, idx stride, Number x) {
     for (int l = 0; l < WIDTH; l++) values[l * stride] = in_lane(x, l);
 }
 
+/* One energy's number in a boundary block. Real ones make messages of half the length. */
+#if ON_AXIS
+typedef double Scalar;
+
+INLINE Number from_block(const Scalar *values, idx stride) {
+    Number x;
+    for (int l = 0; l < WIDTH; l++) LANE(x.re, l) = values[l * stride];
+    return x;
+}
+
+INLINE void to_block(Scalar *values, idx stride, Number x) {
+    for (int l = 0; l < WIDTH; l++) values[l * stride] = LANE(x.re, l);
+}
+#else
+typedef Complex Scalar;
+#define from_block from_lanes
+#define to_block to_lanes
+#endif
+
 INLINE double lane_sum(Real x) {
     double sum = 0;
     for (int l = 0; l < WIDTH; l++) sum += LANE(x, l);

@@ -8,4 +8,5 @@
 #include "up.h"
 #include "down.h"
 #include "solve.h"
+#include "spanning.h"
 #endif

@@ -7,4 +7,5 @@
 #include "packed.h"
 #include "up.h"
 #include "solve.h"
+#include "spanning.h"
 #endif

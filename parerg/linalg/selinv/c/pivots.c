@@ -165,7 +165,7 @@ INLINE void assemble(const Fronts *tree, const Batch *batch, Pivoting *plan, idx
 /* The effective Hamiltonian of the rows that are left, or NULL if there is no room for it. */
 INLINE Remainder *finish(const Batch *batch, Dense *d) {
     idx size = d->m - d->done, delayed = d->ready - d->done;
-    idx bytes = sizeof(Remainder) + size * size * sizeof(Value) + delayed * sizeof(int32_t);
+    idx bytes = sizeof(Remainder) + size * size * sizeof(Value) + (delayed + 1) / 2 * sizeof(idx);
     int m = d->m, q = d->m - d->ready, done = d->done;
     Remainder *r = malloc(bytes);
     Value *L = malloc(((idx)q * done + 1) * sizeof(Value));

@@ -67,9 +67,10 @@ typedef struct {
 } Complex;
 
 /* A symmetric pattern with sorted columns and a full diagonal. Row `order[k]` is eliminated k-th,
- * and `position` is the inverse of `order`. */
+ * and `position` is the inverse of `order`. A rank may take n of the rows only. Their neighbours
+ * among the others, the halo, then have the positions from n up to n + `halo`. */
 typedef struct {
-    idx n;
+    idx n, halo;
     idx *indptr;
     int32_t *indices, *order, *position;
 } Graph;
@@ -86,7 +87,7 @@ typedef struct {
     int32_t *pivots, *size; /* p and m */
     int32_t *parent, *child, *sibling;
     idx *row_start;
-    int32_t *rows;  /* each front's rows, ascending. The pivots are consecutive */
+    int32_t *rows;  /* each front's rows, in the order of elimination. Pivots are consecutive */
     int32_t *place; /* for a boundary row, its position in the parent */
     idx *entry_start;
     int32_t *entry_row, *entry_column; /* the entries of A in the pivot columns, row >= column */
@@ -96,6 +97,18 @@ typedef struct {
     int32_t *copies; /* the energies for which there is room there */
     Rotation *rotations; /* for each row, or NULL */
 } Fronts;
+
+/* Where the fronts that one rank knows lie in the order of elimination. Of another rank's subtree
+ * it knows the root alone, and of that root only the boundary. */
+typedef struct {
+    idx count;
+    int32_t *first;   /* the position of each front's first pivot */
+    int32_t *covered; /* the same, or for such a root the first position in its subtree */
+    int32_t *row;     /* the rank's own number for that pivot, or -1 for such a root */
+    int32_t *labels;  /* for each of the rank's rows: the row of the matrix, */
+    uint8_t *wanted;  /* whether the rank needs the entries in that column, */
+    idx *next_entry;  /* and room for where they lie */
+} Part;
 
 /* The routines of one precision. */
 typedef struct {
@@ -145,6 +158,17 @@ typedef struct {
     idx again;    /* whether an earlier sweep has given all but the factor */
     void *factor; /* for each front and side m x p multipliers, with 1 / pivot on the diagonal */
 } Sweep;
+
+/* One rank's columns of a front of the top, for one energy. They lie at the start of the stack. */
+typedef struct {
+    idx front, lane;
+    idx size, columns; /* m, and how many of the columns are this rank's */
+    idx block;         /* the most columns that are updated at once */
+    int32_t *local;    /* for each column of the front, its number among this rank's, or -1 */
+    void *room;        /* for two square blocks, of `block` + 1 rows */
+} Span;
+
+enum { ADD, TAKE, GIVE }; /* what a front does with a boundary block */
 
 /* The right sides of a solve, which become its solutions. Both arrays are real on the axis. */
 typedef struct {

@@ -35,30 +35,60 @@ INLINE void rotate_rows(const Fronts *tree, Shape front, const Vectors *v, doubl
     }
 }
 
-/* The pivots' rows X = L_PP^-1 X, and Y = -L_BP X. A matrix product would copy L for one vector. */
-INLINE void forward_in_blocks(Batch *batch, int p, int q, int n, View L, View X, View Y) {
-    if (n > 1) {
-        divide_by_halves(batch, n, p, X, L, 1);
-        subtract_product(batch, n, q, p, Y, X, transposed(from(L, p, 0)), 1);
-        return;
-    }
-    int m = p + q;
-    Number minus_one = spread(-1, 0), zero = ZERO;
-    routines(batch)->trsv("L", "N", "U", &p, L.at, &m, X.at, &n);
-    routines(batch)->gemv("N", &q, &p, &minus_one, L.at + p, &m, X.at, &n, &zero, Y.at, &n);
+INLINE View pivot_rows(Shape front, const Vectors *v) {
+    return (View){row_of(v, front.rows[0]), 1, v->columns};
 }
 
-/* X = L_PP^-T (X - L_BP^T Y) */
-INLINE void backward_in_blocks(Batch *batch, int p, int q, int n, View L, View X, View Y) {
-    if (n > 1) {
-        subtract_product(batch, n, p, q, X, Y, from(L, p, 0), 0);
-        divide_by_halves(batch, n, p, X, L, 0);
-        return;
+/* X_P = L_PP^-1 X_P, `forward`, or else L_PP^-T X_P. A matrix product would copy L for one vector.
+ */
+INLINE void divide_rows_by(Batch *batch, Shape front, const Vectors *v, View L, int forward) {
+    int p = front.p, m = front.m, n = v->columns;
+    View X = pivot_rows(front, v);
+    if (n > 1)
+        divide_by_halves(batch, n, p, X, L, forward);
+    else
+        routines(batch)->trsv("L", forward ? "N" : "T", "U", &p, L.at, &m, X.at, &n);
+}
+
+/* X_I -= L_IP X_P, for the rows I = i0..i1 of the boundary. */
+INLINE void push(Batch *batch, Shape front, const Vectors *v, View L, idx i0, idx i1) {
+    int p = front.p, q = i1 - i0, m = front.m, n = v->columns;
+    View X = pivot_rows(front, v), Y = {v->scratch, 1, n};
+    Number minus_one = spread(-1, 0), zero = ZERO;
+    if (n > 1)
+        subtract_product(batch, n, q, p, Y, X, transposed(from(L, i0, 0)), 1);
+    else
+        routines(batch)->gemv("N", &q, &p, &minus_one, L.at + i0, &m, X.at, &n, &zero, Y.at, &n);
+    for (idx i = 0; i < q; i++) {
+        Number *sum = row_of(v, front.rows[i0 + i]);
+        for (idx c = 0; c < n; c++) sum[c] = plus(sum[c], Y.at[c + i * n]);
     }
-    int m = p + q;
+}
+
+/* X_P -= L_IP^T X_I */
+INLINE void pull(Batch *batch, Shape front, const Vectors *v, View L, idx i0, idx i1) {
+    int p = front.p, q = i1 - i0, m = front.m, n = v->columns;
+    View X = pivot_rows(front, v), Y = {v->scratch, 1, n};
     Number minus_one = spread(-1, 0), one = spread(1, 0);
-    routines(batch)->gemv("T", &q, &p, &minus_one, L.at + p, &m, Y.at, &n, &one, X.at, &n);
-    routines(batch)->trsv("L", "T", "U", &p, L.at, &m, X.at, &n);
+    for (idx i = 0; i < q; i++)
+        memcpy(Y.at + i * n, row_of(v, front.rows[i0 + i]), n * sizeof(Number));
+    if (n > 1)
+        subtract_product(batch, n, p, q, X, Y, from(L, i0, 0), 0);
+    else
+        routines(batch)->gemv("T", &q, &p, &minus_one, L.at + i0, &m, Y.at, &n, &one, X.at, &n);
+}
+
+INLINE void divide_by_pivots(Shape front, const Vectors *v, View L) {
+    for (idx k = 0; k < front.p; k++) scale(v->columns, AT(L, k, k), row_of(v, front.rows[0] + k));
+}
+
+/* X_P = |D|^(-1/2) X_P */
+INLINE void whiten(Shape front, const Vectors *v, View L) {
+    for (idx k = 0; k < front.p; k++) {
+        Complex inverse = in_lane(AT(L, k, k), 0);
+        Number root = spread(sqrt(hypot(inverse.re, inverse.im)), 0);
+        scale(v->columns, root, row_of(v, front.rows[k]));
+    }
 }
 
 /* X = D^-1 L^-1 X, from the leaves upward. */
@@ -67,21 +97,18 @@ VECTORISED int NAME(forward)(const Fronts *tree, const Sweep *sweep, Batch *batc
     idx n = v->columns;
     for (idx t = 0; t < sweep->count && !batch->stopped; t++) {
         Shape front = shape_of(tree, sweep->fronts[t]);
-        View both[2], X = {row_of(v, front.rows[0]), 1, n}, Y = {v->scratch, 1, n};
+        View both[2], X = pivot_rows(front, v);
         panels(tree, sweep, batch->sides, front, both);
         View L = both[v->transposed];
         rotate_rows(tree, front, v, -1);
         if (front.m * front.p * n > FEW) {
-            forward_in_blocks(batch, front.p, front.q, n, L, X, Y);
-            for (idx i = 0; i < front.q; i++) {
-                Number *sum = row_of(v, front.rows[front.p + i]);
-                for (idx c = 0; c < n; c++) sum[c] = plus(sum[c], Y.at[c + i * n]);
-            }
+            divide_rows_by(batch, front, v, L, 1);
+            push(batch, front, v, L, front.p, front.m);
         } else
             for (idx k = 0; k < front.p; k++)
                 for (idx i = k + 1; i < front.m; i++)
                     subtract(n, AT(L, i, k), X.at + k * n, row_of(v, front.rows[i]));
-        for (idx k = 0; k < front.p; k++) scale(n, AT(L, k, k), X.at + k * n);
+        divide_by_pivots(front, v, L);
         batch->work += WEIGHT * n * front.p * (front.m + front.q) / 2;
     }
     return batch->stopped ? STOPPED : DONE;
@@ -93,17 +120,13 @@ VECTORISED int NAME(backward)(const Fronts *tree, const Sweep *sweep, Batch *bat
     idx n = v->columns;
     for (idx t = sweep->count - 1; t >= 0 && !batch->stopped; t--) {
         Shape front = shape_of(tree, sweep->fronts[t]);
-        View both[2], X = {row_of(v, front.rows[0]), 1, n}, Y = {v->scratch, 1, n};
+        View both[2], X = pivot_rows(front, v);
         panels(tree, sweep, batch->sides, front, both);
         View L = both[!v->transposed];
-        for (idx k = 0; v->whiten && k < front.p; k++) {
-            Complex inverse = in_lane(AT(L, k, k), 0);
-            scale(n, spread(sqrt(hypot(inverse.re, inverse.im)), 0), X.at + k * n);
-        }
+        if (v->whiten) whiten(front, v, L);
         if (front.m * front.p * n > FEW) {
-            for (idx i = 0; i < front.q; i++)
-                memcpy(Y.at + i * n, row_of(v, front.rows[front.p + i]), n * sizeof(Number));
-            backward_in_blocks(batch, front.p, front.q, n, L, X, Y);
+            pull(batch, front, v, L, front.p, front.m);
+            divide_rows_by(batch, front, v, L, 0);
         } else
             for (idx k = front.p - 1; k >= 0; k--)
                 for (idx i = k + 1; i < front.m; i++)

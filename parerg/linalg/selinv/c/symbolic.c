@@ -8,7 +8,6 @@
 
 /* The first row below the diagonal in each column of L, or -1. */
 static void elimination_tree(const Graph *g, int32_t *parent, int32_t *ancestor) {
-    for (idx k = 0; k < g->n; k++) g->position[g->order[k]] = k;
     for (idx k = 0; k < g->n; k++) {
         parent[k] = ancestor[k] = -1;
         EACH_NEIGHBOUR(e, k)
@@ -27,8 +26,9 @@ static void elimination_tree(const Graph *g, int32_t *parent, int32_t *ancestor)
  * entries, and takes 1 off where the path joins that of the entry before, and above i. A column's
  * count is then the sum over its subtree. */
 static void count_columns(const Graph *g, const int32_t *parent, int32_t *counts, int32_t *work) {
-    int32_t *last_entry = work, *finished_under = work + g->n;
-    for (idx k = 0; k < g->n; k++) counts[k] = 0, last_entry[k] = -1, finished_under[k] = k;
+    int32_t *finished_under = work, *last_entry = work + g->n;
+    for (idx k = 0; k < g->n; k++) counts[k] = 0, finished_under[k] = k;
+    for (idx k = 0; k < g->n + g->halo; k++) last_entry[k] = -1;
     for (idx k = 0; k < g->n; k++) {
         EACH_NEIGHBOUR(e, k) {
             int32_t i = g->position[g->indices[e]], join = last_entry[i];
@@ -37,7 +37,7 @@ static void count_columns(const Graph *g, const int32_t *parent, int32_t *counts
             if (join < 0) continue;
             while (finished_under[join] != join)
                 join = finished_under[join] = finished_under[finished_under[join]];
-            counts[join]--;
+            counts[join] -= join >= k; /* A row of the halo may come from a finished tree. */
         }
         if (parent[k] >= 0) counts[parent[k]] += counts[k] - 1, finished_under[k] = parent[k];
     }
@@ -45,7 +45,7 @@ static void count_columns(const Graph *g, const int32_t *parent, int32_t *counts
 
 /* Renumber so that every subtree is consecutive, which changes no arithmetic. Children keep their
  * order, so the two rows of a 2 x 2 pivot stay together. Gives the tree, and the entries in each
- * column of L. `work` has room for 3 n. */
+ * column of L. `work` has room for 3 n and the halo. */
 void selinv_columns(const Graph *g, int32_t *parent, int32_t *counts, int32_t *work) {
     idx n = g->n;
     int32_t *old_parent = counts, *room = work, *renumbered = work + n, *old_order = work + 2 * n;
@@ -76,16 +76,19 @@ static double effort(double p, double q, double small) {
     return (m * m * m - q * q * q) / 2 + (m > small ? 10 : 2.5) * m * m + 40;
 }
 
+enum { FREE, TO_NEXT, APART };
+
 /* Join consecutive columns into fronts wherever that saves time, at the price of stored zeros.
- * A column that is `paired` joins the next. Gives the number of fronts, and their first columns. */
-idx selinv_join(idx n, const int32_t *parent, const int32_t *counts, const uint8_t *paired,
+ * A column's `bond` may be TO_NEXT or APART. Gives the number of fronts, and their first columns. */
+idx selinv_join(idx n, const int32_t *parent, const int32_t *counts, const uint8_t *bond,
                 idx small, int32_t *first) {
     idx fronts = 0;
     for (idx k = 0, end; k < n; k = end) {
-        for (end = k + 1; end < n && parent[end - 1] == end; end++)
-            if (counts[end - 1] != counts[end] + 1 && !paired[end - 1]) break;
+        for (end = k + 1; end < n && parent[end - 1] == end && bond[end - 1] != APART; end++)
+            if (counts[end - 1] != counts[end] + 1 && bond[end - 1] != TO_NEXT) break;
         idx start = k, q = counts[end - 1] - 1;
-        while (fronts && parent[start - 1] >= start && parent[start - 1] < end) {
+        while (fronts && parent[start - 1] >= start && parent[start - 1] < end &&
+               bond[start - 1] != APART) {
             idx before = first[fronts - 1];
             double apart = effort(start - before, counts[start - 1] - 1, small) +
                            effort(end - start, q, small);
@@ -98,43 +101,84 @@ idx selinv_join(idx n, const int32_t *parent, const int32_t *counts, const uint8
     return fronts;
 }
 
-/* Count the entries of the lower triangle in each front, of which `front` names each column's. */
-void selinv_count_entries(const Graph *g, const int32_t *front, idx *counts) {
-    for (idx k = 0; k < g->n; k++)
-        EACH_NEIGHBOUR(e, k) counts[front[k]] += g->position[g->indices[e]] >= k;
+/* List the rows of the halo that each tree of a forest touches, tree after tree. The trees end at
+ * the positions `ends`, and `seen` has a zero for each row of the halo. */
+void selinv_touched(const Graph *g, idx trees, const int32_t *ends, int32_t *seen, int32_t *rows) {
+    for (idx t = 0, k = 0; t < trees; t++)
+        for (; k < ends[t]; k++)
+            EACH_NEIGHBOUR(e, k) {
+                idx i = g->position[g->indices[e]] - g->n;
+                if (i >= 0 && seen[i] <= t) seen[i] = t + 1, *rows++ = i;
+            }
 }
 
-/* Fill the rows, places and entries of all fronts, and note where the pattern stores each entry
- * and its mirror image. Row k of L reaches from its entries in A up the tree to k's own front. */
-int selinv_structure(const Graph *g, const int32_t *front, const int32_t *first, idx count,
-                     const Fronts *tree, idx *source, idx *image) {
-    idx *next_entry = malloc((2 * count + g->n + g->indptr[g->n]) * sizeof(idx));
-    if (!next_entry) return OUT_OF_MEMORY;
-    idx *last_row = next_entry + count, *cursor = last_row + count, *mirrored = cursor + g->n;
-    memcpy(cursor, g->indptr, g->n * sizeof(idx));
-    for (idx e = 0; e < g->indptr[g->n]; e++) mirrored[e] = cursor[g->indices[e]]++;
-    for (idx f = 0; f < count; f++) next_entry[f] = tree->entry_start[f], last_row[f] = -1;
+#define EACH_PIVOT(k, row, f) \
+    for (idx k = part->first[f], row = part->row[f]; \
+         row >= 0 && k < part->first[f] + tree->pivots[f]; k++, row++)
 
-    for (idx k = 0; k < g->n; k++) {
-        idx own = front[k];
-        last_row[own] = tree->row_start[own] + k - first[own];
-        tree->rows[last_row[own]] = k, tree->place[last_row[own]] = -1;
-        EACH_NEIGHBOUR(e, k) {
-            idx j = g->position[g->indices[e]];
-            if (j > k) continue;
-            for (idx f = front[j]; tree->rows[last_row[f]] != k; f = tree->parent[f]) {
-                idx above = tree->parent[f], is_new = tree->rows[last_row[above]] != k;
-                /* Ancestors that row k has not reached yet will list it after all their pivots. */
-                tree->rows[++last_row[f]] = k;
-                tree->place[last_row[f]] = last_row[above] + is_new - tree->row_start[above];
-            }
-            idx f = front[j], at = next_entry[f]++;
-            tree->entry_row[at] = last_row[f] - tree->row_start[f];
-            tree->entry_column[at] = j - first[f];
-            source[at] = e, image[at] = mirrored[e];
+/* Count the entries on and below the diagonal in each wanted column, and in each front. */
+void selinv_count_entries(const Graph *g, const Fronts *tree, const Part *part) {
+    idx total = 0;
+    for (idx f = 0; f < part->count; f++) {
+        tree->entry_start[f] = total;
+        EACH_PIVOT(k, row, f) {
+            part->next_entry[row] = total;
+            if (part->wanted[row]) EACH_NEIGHBOUR(e, k) total += g->position[g->indices[e]] >= k;
         }
     }
-    free(next_entry);
+    tree->entry_start[part->count] = total;
+}
+
+/* Fill the rows, places and entries of a rank's fronts, and note where the pattern stores each
+ * entry. Row k of L reaches from its entries in A up the tree to k's own front. `front` has room
+ * for each position, and `last_row` for each front. */
+static void list_rows(const Graph *g, const Fronts *tree, const Part *part, idx *source,
+                      int32_t *front, idx *last_row) {
+    for (idx f = 0; f < part->count; f++) {
+        for (idx k = part->covered[f]; k < part->first[f] + tree->pivots[f]; k++) front[k] = f;
+        last_row[f] = tree->row_start[f] + tree->pivots[f] - 1;
+        for (idx at = tree->row_start[f]; at <= last_row[f]; at++)
+            tree->rows[at] = tree->place[at] = -1;
+    }
+    for (idx own = 0; own < part->count; own++)
+        EACH_PIVOT(k, row, own) {
+            last_row[own] = tree->row_start[own] + k - part->first[own];
+            tree->rows[last_row[own]] = row;
+            EACH_NEIGHBOUR(e, k) {
+                idx j = g->position[g->indices[e]];
+                if (j > k) continue;
+                for (idx f = front[j]; tree->rows[last_row[f]] != row; f = tree->parent[f]) {
+                    idx above = tree->parent[f], is_new = tree->rows[last_row[above]] != row;
+                    /* Ancestors that row k has not reached yet will list it after their pivots. */
+                    tree->rows[++last_row[f]] = row;
+                    tree->place[last_row[f]] = last_row[above] + is_new - tree->row_start[above];
+                }
+                idx f = front[j], column = j - part->first[f];
+                if (part->row[f] < 0 || !part->wanted[part->row[f] + column]) continue;
+                idx at = part->next_entry[part->row[f] + column]++;
+                tree->entry_row[at] = last_row[f] - tree->row_start[f];
+                tree->entry_column[at] = column, source[at] = e;
+            }
+        }
+}
+
+/* The same, and where the pattern stores each entry's mirror image. */
+int selinv_structure(const Graph *g, const Fronts *tree, const Part *part, idx *source,
+                     idx *image) {
+    idx *last_row = malloc(part->count * sizeof(idx) + g->n * sizeof(int32_t));
+    if (!last_row) return OUT_OF_MEMORY;
+    int32_t *room = (int32_t *)(last_row + part->count), *place_in_row = room;
+    list_rows(g, tree, part, source, room, last_row);
+    for (idx f = 0, at = 0; f < part->count; f++)
+        EACH_PIVOT(k, row, f) {
+            if (!part->wanted[row]) continue;
+            idx start = g->indptr[g->order[k]];
+            const int32_t *rows = tree->rows + tree->row_start[f];
+            EACH_NEIGHBOUR(e, k) place_in_row[g->indices[e]] = e - start;
+            for (; at < part->next_entry[row]; at++)
+                image[at] = start + place_in_row[part->labels[rows[tree->entry_row[at]]]];
+        }
+    free(last_row);
     return DONE;
 }
 
@@ -145,13 +189,22 @@ void selinv_scatter(idx count, idx parts, const idx *places, const double *value
 }
 
 /* For each front, the first front of its subtree and the largest size there. */
-void selinv_subtrees(const Fronts *tree, idx count, int32_t *first, int32_t *largest) {
-    for (idx f = 0; f < count; f++) first[f] = f, largest[f] = tree->size[f];
+void selinv_subtrees(idx count, const int32_t *parent, const int32_t *size, int32_t *first,
+                     int32_t *largest) {
+    for (idx f = 0; f < count; f++) first[f] = f, largest[f] = size[f];
     for (idx f = 0; f < count; f++) {
-        idx above = tree->parent[f];
+        idx above = parent[f];
         if (above < 0) continue;
         if (first[f] < first[above]) first[above] = first[f];
         if (largest[f] > largest[above]) largest[above] = largest[f];
+    }
+}
+
+/* For each front, the largest sum of `cost` on a path from it to a leaf. `path` begins as zeros. */
+void selinv_longest(idx count, const int32_t *parent, const double *cost, double *path) {
+    for (idx f = 0; f < count; f++) {
+        path[f] += cost[f];
+        if (parent[f] >= 0 && path[f] > path[parent[f]]) path[parent[f]] = path[f];
     }
 }
 

@@ -34,14 +34,20 @@ INLINE void prefetch(const void *at, idx numbers, idx ahead) {
         __builtin_prefetch((const void *)((uintptr_t)at + (k + ahead) * sizeof(Number)));
 }
 
-/* A boundary block that passes between sweeps. For each energy it is packed by columns, which in
- * a symmetric one start at the diagonal. `stride` leads from one energy to the next. */
-INLINE Complex *handed(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
-                       idx *stride) {
+/* A boundary block that passes between sweeps. For each energy it is packed by columns, from the
+ * diagonal down. Unless it is symmetric, each column is followed by the row to its right. `stride`
+ * leads from one energy to the next. */
+INLINE Scalar *handed(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides, idx f,
+                      idx *stride) {
     idx q = tree->size[f] - tree->pivots[f];
     *stride = sides == 1 ? q * (q + 1) / 2 : q * q;
-    return batch->blocks + tree->block[f] + sweep->lane % tree->copies[f] * *stride;
+    return (Scalar *)(batch->blocks + tree->block[f]) + sweep->lane % tree->copies[f] * *stride;
 }
+
+#define EACH_PACKED(s, i, j, q) \
+    for (idx j = 0; j < (q); j++) \
+        for (idx s = 0; s < sides; s++) \
+            for (idx i = j + s; i < (q); i++)
 
 #define EACH_STORED(i, j, q) \
     for (idx j = 0; j < (q); j++) \
@@ -101,10 +107,10 @@ INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch,
                 *sum = plus(*sum, AT(C, i, j));
             }
         } else {
-            const Complex *next = handed(tree, sweep, batch, sides, c, &stride);
-            EACH_STORED(i, j, child.q) {
-                Number *sum = &AT(F, child.place[i], child.place[j]);
-                *sum = plus(*sum, from_lanes(next++, stride));
+            const Scalar *next = handed(tree, sweep, batch, sides, c, &stride);
+            EACH_PACKED(s, i, j, child.q) {
+                Number *sum = &AT(side_of(F, s), child.place[i], child.place[j]);
+                *sum = plus(*sum, from_block(next++, stride));
             }
         }
     }
@@ -129,6 +135,22 @@ typedef struct {
     Real negative, growth, poison;
 } Tally;
 
+INLINE void count_pivots(Batch *batch, idx lane, idx p, View L, Tally *tally) {
+    for (idx k = 0; k < p; k++) {
+        tally->negative += is_negative(AT(L, k, k).re);
+        tally->poison += 0 * AT(L, k, k).re;
+    }
+    if (batch->logarithms) add_logarithms(batch, lane, p, L);
+}
+
+INLINE void report(Batch *batch, idx lane, const Tally *tally) {
+    for (int l = 0; l < WIDTH; l++) {
+        double *largest = batch->growth + lane + l, growth = LANE(tally->growth, l);
+        batch->negative[lane + l] += LANE(tally->negative, l);
+        *largest = isnan(LANE(tally->poison, l)) ? INFINITY : fmax(*largest, growth);
+    }
+}
+
 INLINE void front_up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides, Shape front,
                      Number z, Tally *tally) {
     idx f = front.f, stride;
@@ -145,14 +167,11 @@ INLINE void front_up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx s
     eliminate(batch, sides, front.m, front.p, F, L, &tally->growth, sweep->again && handed_on);
     pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
     if (sweep->again) return;
-    for (idx k = 0; k < front.p; k++) {
-        tally->negative += is_negative(AT(L[0], k, k).re);
-        tally->poison += 0 * AT(L[0], k, k).re;
-    }
-    if (batch->logarithms) add_logarithms(batch, sweep->lane, front.p, L[0]);
+    count_pivots(batch, sweep->lane, front.p, L[0], tally);
     if (handed_on) {
-        Complex *next = handed(tree, sweep, batch, sides, f, &stride);
-        EACH_STORED(i, j, front.q) to_lanes(next++, stride, AT(F, front.p + i, front.p + j));
+        Scalar *next = handed(tree, sweep, batch, sides, f, &stride);
+        EACH_PACKED(s, i, j, front.q)
+            to_block(next++, stride, AT(side_of(F, s), front.p + i, front.p + j));
     }
     batch->work += WEIGHT * WIDTH * sides * multiplications(front) / 3;
 }
@@ -162,11 +181,7 @@ INLINE int up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides) {
     Tally tally = {0};
     for (idx t = 0; t < sweep->count && !batch->stopped; t++)
         front_up(tree, sweep, batch, sides, shape_of(tree, sweep->fronts[t]), z, &tally);
-    for (int l = 0; l < WIDTH; l++) {
-        double *largest = batch->growth + sweep->lane + l;
-        batch->negative[sweep->lane + l] += LANE(tally.negative, l);
-        *largest = isnan(LANE(tally.poison, l)) ? INFINITY : fmax(*largest, LANE(tally.growth, l));
-    }
+    report(batch, sweep->lane, &tally);
     return batch->stopped ? STOPPED : DONE;
 }
 
