@@ -12,6 +12,7 @@ from parerg.greens.eigenpairs import Nearest
 from parerg.greens.scale import EPSILON, Scale, orbital_scales, scaled
 from parerg.greens.subspace import Eigenpairs
 from parerg.methods.contract import Monitor, State, Stored, once
+from parerg.methods.dense.bloch import eigenpairs_at
 from parerg.methods.spectra.bands import (
     DEGENERATE,
     PointStates,
@@ -121,13 +122,12 @@ def find_states(job: Job, k: np.ndarray, found: PathStates, monitor: Monitor) ->
     observables = [[tasks.copied(A) for A in own] for own in job.observables.values()]
     vectors = found.vectors is not None
     width = set_width(job) if observables or vectors else None
-    whole = k_points.WholeMatrices(job) if dense else None
     neighbours: dict[int, np.ndarray] = {}  # each channel's vectors at the team's last point
 
     def work(task: int) -> PointStates:
         p, c = divmod(task, channels)
-        if whole:
-            states = _of_whole(whole, tasks, k[p], c, found)
+        if dense:
+            states = _by_diagonalising(tasks, k[p], c, found)
         else:
             pencil, start = tasks.pencil(k[p], c), neighbours.pop(c, None)
             states = by_elimination(pencil, found.mu, found.states, tasks.tol, width, start)
@@ -141,12 +141,9 @@ def find_states(job: Job, k: np.ndarray, found: PathStates, monitor: Monitor) ->
     tasks.run(TITLE, found.done, work, collect, found.to_state, monitor)
 
 
-def _of_whole(
-    whole: k_points.WholeMatrices, tasks: Tasks, k: np.ndarray, channel: int, found: PathStates
-) -> Nearest:
-    energies, V, _ = whole.eigenpairs(k, channel)
-    if tasks.S:
-        V = V * tasks.S[channel % len(tasks.S)].local.diagonal().real[:, None] ** -0.5
+def _by_diagonalising(tasks: Tasks, k: np.ndarray, channel: int, found: PathStates) -> Nearest:
+    S, cutoff = tasks.S[channel % len(tasks.S)] if tasks.S else None, tasks.job.options.overlap_cutoff
+    energies, V, _ = eigenpairs_at(tasks.H[channel], S, k, cutoff, tasks.tol)
     if len(energies) < found.states:
         raise InputError(
             f"the overlap's cut-off leaves {len(energies)} states at a k-point of the path, and "
