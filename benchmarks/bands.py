@@ -91,7 +91,9 @@ def peer(python: str, H: Any, path: list[Any], states: int) -> dict[str, Any] | 
         kept = {name: os.environ[name] for name in ("PATH", "HOME") if name in os.environ}
         command = [python, __file__, "--matrices", folder, "--states", str(states)]
         env = dict(os.environ) if python == sys.executable else kept
-        return json.loads(subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout)
+        return json.loads(
+            subprocess.run(command, env=env, check=True, stdout=subprocess.PIPE).stdout
+        )
 
 
 def compare(other: str | None) -> None:

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 
 import parerg
-from parerg.driver import k_points
+from parerg.driver import band_points
 from parerg.driver.bands import BandsJob, compute_bands
 from parerg.driver.job import prepare
 from parerg.driver.path import KPath
@@ -79,7 +79,7 @@ def test_a_crystal_with_an_overlap(method, dtype, spins):
 
 @pytest.mark.parametrize("where", ["--filling 0.5", "--filling 0.3", "--mu 20"])
 def test_the_degenerate_levels_of_a_folded_zone(command, monkeypatch, where):
-    monkeypatch.setattr(k_points, "SMALL", 0)
+    monkeypatch.setattr(band_points, "SMALL", 0)
     line = f"--model graphene:6x6 --periodic --path 0,0,0 0.5,0,0 --points 3 --states 6 {where}"
     found = json.loads(command("bands", *line.split(), "--json").stdout)
     spectra = []

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from parerg.driver import k_points
 from parerg.driver.job import Job
 from parerg.driver.tasks import Tasks, bloch_sum
 from parerg.errors import InputError, ParergError
@@ -24,6 +23,9 @@ from parerg.parallel.memory import available
 from parerg.parallel.teams import Teams
 
 TITLE = "bands"
+# Up to this many orbitals, LAPACK takes no longer than the factors and their bookkeeping do.
+SMALL = 300
+BYTES_PER_ELEMENT = 16 * 8  # of a dense matrix: H, S, the vectors and LAPACK's work space
 # For this share of all states, Lanczos' basis takes as long as LAPACK and as much memory. But no
 # rank is given a whole matrix of more orbitals than this, which takes about 1 GB.
 MANY_STATES, MOST_FOR_MANY = 1 / 8, 3000
@@ -97,8 +99,10 @@ class PathStates:
 
 def diagonalises(job: Job, states: int) -> bool:
     """Return whether each k-point is diagonalised whole, to find so many states."""
-    many = job.options.method != "poles" and MANY_STATES * job.n <= states
-    return k_points.diagonalises(job) or (many and job.n <= MOST_FOR_MANY)
+    if job.options.method == "dense" or (job.options.overlap_cutoff and job.S):
+        return True
+    many = MANY_STATES * job.n <= states and job.n <= MOST_FOR_MANY
+    return job.options.method != "poles" and (job.n <= SMALL or many)
 
 
 def set_width(job: Job) -> float:
@@ -118,6 +122,8 @@ def set_width(job: Job) -> float:
 def find_states(job: Job, k: np.ndarray, found: PathStates, monitor: Monitor) -> None:
     """Do the tasks that are left. Each team takes a stretch of the path. Collective."""
     dense, channels = diagonalises(job, found.states), len(job.H)
+    if dense:
+        _check_room_to_diagonalise(job)
     tasks = Tasks(job, int((~found.done).sum()), alone=dense)
     observables = [[tasks.copied(A) for A in own] for own in job.observables.values()]
     vectors = found.vectors is not None
@@ -141,8 +147,20 @@ def find_states(job: Job, k: np.ndarray, found: PathStates, monitor: Monitor) ->
     tasks.run(TITLE, found.done, work, collect, found.to_state, monitor)
 
 
+def _check_room_to_diagonalise(job: Job) -> None:
+    need, room = BYTES_PER_ELEMENT * job.n**2, available(job.comm)
+    if need > min(room.one_rank, room.total / job.comm.size):
+        raise ParergError(
+            f"diagonalising {job.n} orbitals takes {need / 1e9:.3g} GB on each rank, and "
+            f"{room.total / 1e9:.3g} GB is free for all: use method poles, or fewer ranks"
+        )
+
+
 def _by_diagonalising(tasks: Tasks, k: np.ndarray, channel: int, found: PathStates) -> Nearest:
-    S, cutoff = tasks.S[channel % len(tasks.S)] if tasks.S else None, tasks.job.options.overlap_cutoff
+    S, cutoff = (
+        tasks.S[channel % len(tasks.S)] if tasks.S else None,
+        tasks.job.options.overlap_cutoff,
+    )
     energies, V, _ = eigenpairs_at(tasks.H[channel], S, k, cutoff, tasks.tol)
     if len(energies) < found.states:
         raise InputError(

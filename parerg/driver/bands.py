@@ -13,10 +13,11 @@ import numpy as np
 from parerg.driver.band_points import PathStates, diagonalises, find_states, set_width
 from parerg.driver.execute import execute, predict
 from parerg.driver.job import Job
-from parerg.driver.k_points import mesh_of, problem_at
+from parerg.driver.mesh import at_points
 from parerg.driver.options import LOOSEST
 from parerg.driver.path import KPath, Words
 from parerg.driver.periodic import coupled_axes, periodic
+from parerg.driver.scaling import Posed, problem_of
 from parerg.driver.supervise import Supervision
 from parerg.errors import AccuracyError, InputError
 from parerg.io.bands import KIND, Bands, ChannelBands
@@ -27,6 +28,7 @@ from parerg.models.bloch import crossing_shares, is_small
 from parerg.models.cell import Cell
 from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
+from parerg.reuse import Reuse
 
 _log = logging.getLogger("parerg")
 
@@ -143,9 +145,9 @@ def _fermi_level(job: Job, monitor: Monitor) -> tuple[float, list[str]]:
     if job.options.mu is not None:
         return job.options.mu, []
     if _can_count(job, monitor):
-        points, shares = mesh_of(job)
-        weights = np.outer(shares, job.weights).ravel().tolist()
-        return by_counting(problem_at(job, points, list(range(len(job.H))), weights), monitor), []
+        assert job.mesh is not None
+        on_mesh = at_points(problem_of(job, Reuse()), job.mesh.points, job.mesh.weights)
+        return by_counting(Posed(on_mesh).problem, monitor), []
     result = execute(job, monitor)
     if not result.converged:
         raise AccuracyError(f"method {result.method} did not converge, so mu is unknown")
