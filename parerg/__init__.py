@@ -6,13 +6,16 @@ Importing the package does not start MPI. The first use of `solve` or of a resul
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from parerg.dos import dos
 from parerg.errors import AccuracyError, InputError, ParergError, Stopped
+from parerg.green import green
+from parerg.ldos import ldos
 from parerg.load import load
 from parerg.resume import resume
 from parerg.reuse import Reuse
 from parerg.self_consistent import self_consistent
 from parerg.solve import predict, solve
-from parerg.spectra import bands, ldos
+from parerg.spectra import bands
 
 if TYPE_CHECKING:
     from parerg.driver.system import System
@@ -31,6 +34,8 @@ __all__ = [
     "Stopped",
     "System",
     "bands",
+    "dos",
+    "green",
     "ldos",
     "load",
     "predict",

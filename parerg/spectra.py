@@ -1,12 +1,10 @@
-"""`parerg.bands` and `parerg.ldos`. Importing them loads neither NumPy nor MPI."""
+"""`parerg.bands`. Importing it loads neither NumPy nor MPI."""
 
 from __future__ import annotations
 
 import time
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
-
-from parerg.errors import InputError
 
 if TYPE_CHECKING:
     from collections.abc import Mapping, Sequence
@@ -15,7 +13,6 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from parerg.driver.inputs import MatrixLike
-    from parerg.driver.ldos import LocalDensityOfStates
     from parerg.driver.projections import Projections
     from parerg.io.bands import Bands
     from parerg.methods.contract import Monitor
@@ -100,58 +97,3 @@ def bands(
         job = projected(job if cell is None else replace(job, lattice=cell), project, job.geometry)
         asked = BandsJob.of(job, path_of(job, corners, points), states, has_mesh, vectors)
         return compute_bands(asked, supervision)
-
-
-def ldos(
-    H: MatrixLike | Sequence[MatrixLike],
-    S: MatrixLike | Sequence[MatrixLike] = None,
-    *,
-    energies: float | Sequence[float],
-    broadening: float,
-    comm: MPI.Comm | None = None,
-    monitor: Monitor | None = None,
-    checkpoint: str | Path | None = None,
-    checkpoint_interval: float | None = None,
-    max_time: float | None = None,
-    **problem: Any,
-) -> LocalDensityOfStates:
-    """The local density of states, g sum_n Re[v_in (S v_n)_i*] L(e_n - E). Collective.
-
-    L is the Lorentzian of unit area whose half width is the `broadening`.
-
-    >>> import numpy as np, parerg
-    >>> parerg.ldos(np.zeros((1, 1)), energies=0, broadening=1 / np.pi).total.round(9)
-    array([2.])
-
-    Args:
-        H, S: as for `parerg.solve`. Channels and k-points are summed with their weights.
-        energies: the values of E, in H's units. Each takes one selected inversion.
-        problem: the arguments spin_degeneracy, weights, kmesh, overlap_cutoff, tol, method and
-            units of `parerg.solve`.
-
-    The other arguments and the errors are those of `parerg.solve`.
-    """
-    started = time.monotonic()
-    from parerg.driver.job import prepare
-    from parerg.driver.ldos import check_request, local_density
-    from parerg.driver.supervise import Supervision
-    from parerg.parallel.threads import one_thread
-
-    _check_names("ldos", problem, _MATRICES)
-    values, width = check_request(energies, broadening)
-    limits = Supervision(checkpoint, max_time, checkpoint_interval, started, monitor=monitor)
-    with one_thread():
-        job = prepare(H, S, comm=comm, mu=0.0, **problem)  # No count of electrons enters.
-        _check_alike(job.comm, (values.tolist(), width))
-        return local_density(job, values, width, limits)
-
-
-def _check_names(function: str, given: dict[str, Any], known: tuple[str, ...]) -> None:
-    for name in given.keys() - {*known, "teams"}:
-        raise TypeError(f"{function}() got an unexpected keyword argument {name!r}")
-
-
-def _check_alike(comm: MPI.Comm, arguments: object) -> None:
-    """Ranks that went separate ways would wait for each other for ever."""
-    if any(other != arguments for other in comm.allgather(arguments)):
-        raise InputError("the ranks pass different arguments: give all the same")

@@ -22,7 +22,18 @@ from parerg.cli.failure import Failures
 from parerg.cli.terminal import warnings_shown
 from parerg.parallel import launch
 
-COMMANDS = ("solve", "bands", "resume", "info", "plot", "convert", "paper", "library", "doctor")
+COMMANDS = (
+    "solve",
+    "bands",
+    "dos",
+    "resume",
+    "info",
+    "plot",
+    "convert",
+    "paper",
+    "library",
+    "doctor",
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -1,8 +1,9 @@
-"""`parerg plot`: a picture of a result or of bands. It needs neither MPI nor a screen."""
+"""`parerg plot`: a picture of a result, of bands or of a density of states. It needs no MPI."""
 
 from __future__ import annotations
 
 import argparse
+from contextlib import ExitStack
 from importlib.util import find_spec
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -16,14 +17,20 @@ if TYPE_CHECKING:
 
     from parerg.io.stored import StoredFile
 
-HELP = "draw a result's density of states, convergence and maps, or draw bands"
+HELP = "draw a result with its maps, bands, a density of states, or the last two side by side"
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("path", metavar="PATH", help="the --output of solve or bands, or a finished checkpoint")
+    add("path", metavar="PATH", help="the --output of a command, or a finished checkpoint")
+    add(
+        "dos",
+        nargs="?",
+        metavar="DOS",
+        help="the --output of dos, to be drawn beside PATH's bands or with PATH's Fermi level",
+    )
     add(
         "-o",
         "--output",
@@ -59,27 +66,51 @@ def _plot(args: argparse.Namespace) -> None:
     from parerg.io.stored import verify
 
     geometry.check(args)
-    with _open(Path(args.path)) as stored:
-        picture = _beside(Path(args.path)) if args.output is None else Path(args.output)
+    with ExitStack() as stack:
+        paths = [Path(name) for name in (args.path, args.dos) if name is not None]
+        files = [stack.enter_context(_open(path)) for path in paths]
+        picture = _beside(paths[0]) if args.output is None else Path(args.output)
         check_picture(picture)
-        check_path(picture, [stored.path, *filter(None, [args.geometry])])
-        verify(stored)
-        figure = _draw(stored, args)
+        check_path(picture, [*(file.path for file in files), *filter(None, [args.geometry])])
+        for file in files:
+            verify(file)
+        figure = _draw(files, args)
     save_picture(figure, picture)
     print(picture)
 
 
-def _draw(stored: StoredFile, args: argparse.Namespace) -> Figure:
-    from parerg.cli.figures import bands, result
+def _draw(files: list[StoredFile], args: argparse.Namespace) -> Figure:
+    from parerg.cli.figures import bands, dos, result
     from parerg.io.bands import KIND, Bands
+    from parerg.io.dos import SpectralDensity, holds_dos
 
-    if KIND in stored.meta:
-        if args.geometry is not None:
-            raise InputError(f"{args.path} holds bands, which are not drawn on the atoms")
-        return bands.draw(Bands.from_stored(stored))
-    if "summary" not in stored.meta:
-        raise InputError(f"{args.path} is not a result file, nor one of bands")
-    return result.draw(stored, geometry.sites(args, stored.meta["summary"]["n"]))
+    curves = [SpectralDensity.from_stored(file) for file in files if holds_dos(file.meta)]
+    others = [file for file in files if not holds_dos(file.meta)]
+    for file in others:
+        if not (KIND in file.meta or "summary" in file.meta):
+            raise InputError(f"{file.path} is not a result file, nor one of bands or of parerg dos")
+    if len(files) == 2 and len(curves) != 1:
+        raise InputError("of two files, one must be the --output of parerg dos, and one not")
+    if not curves and KIND not in others[0].meta:
+        return result.draw(others[0], geometry.sites(args, others[0].meta["summary"]["n"]))
+    if args.geometry is not None:
+        what = "a density of states, which is" if curves else "bands, which are"
+        raise InputError(f"{args.dos or args.path} holds {what} not drawn on the atoms")
+    if not others:
+        return dos.draw(curves[0])
+    if KIND not in others[0].meta:
+        _check_units(curves[0].units, others[0].meta["units"])
+        return dos.draw(curves[0], others[0].meta["summary"]["mu"])
+    found = Bands.from_stored(others[0])
+    if not curves:
+        return bands.draw(found)
+    _check_units(curves[0].units, found.units)
+    return bands.draw(found, beside=lambda axes: dos.draw_beside(axes, curves[0], found.mu))
+
+
+def _check_units(first: str | None, second: str | None) -> None:
+    if first and second and first != second:
+        raise InputError(f"the two files differ in their units: {first!r} and {second!r}")
 
 
 def _beside(path: Path) -> Path:

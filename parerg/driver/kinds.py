@@ -29,6 +29,8 @@ class Kind(NamedTuple):
 KINDS = {
     "solve": Kind("driver.job:Job", "driver.solving:finish", "cli.running:run_job"),
     "bands": Kind("driver.bands:BandsJob", "driver.bands:compute_bands", "cli.bands:run_job"),
+    "dos": Kind("driver.dos:DosJob", "driver.dos:compute_dos", "cli.dos:run_job"),
+    "green": Kind("driver.green:GreenJob", "driver.green:compute_green"),
 }
 
 

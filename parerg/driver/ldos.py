@@ -3,34 +3,41 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from parerg.driver.eigenstates import Eigenstates, Stack, dense_seconds
 from parerg.driver.job import Job
-from parerg.driver.k_points import WholeMatrices, diagonalises, mesh_of, problem_at
+from parerg.driver.spectral import SparseMatrices, add_from_teams, full_states
 from parerg.driver.supervise import Supervision
-from parerg.errors import InputError
+from parerg.greens.pencil import ERROR_OVER_RESIDUAL
 from parerg.io.checkpoint.identity import Identity
 from parerg.methods.contract import Monitor, State, Stored, once
-from parerg.methods.spectra.ldos import BATCH, by_inversion, from_eigenpairs
-from parerg.methods.spectra.pencils import Pencils
-from parerg.parallel.comm import collective_errors, joined, summed
+from parerg.methods.spectra.ldos import (
+    BATCH,
+    allowed_residual,
+    by_inversion,
+    check_rounding,
+)
+from parerg.parallel.comm import joined, summed
 from parerg.parallel.runtime import MPI
+from parerg.reuse import Reuse
 
 TASK = "local density of states"
+ENERGIES_AT_ONCE = 64  # for which the Lorentzians of a stack of eigenstates are held
 
 
 @dataclass(frozen=True, eq=False)
 class LocalDensityOfStates:
-    """`values[i, j]` belongs to this rank's row i and to `energies[j]`, and `total[j]` is the sum
-    over all rows. Both are in electrons per unit of energy.
+    """The result of `parerg.ldos`, in electrons per unit of energy.
 
-    `residual` is the largest on the diagonal of (H - z S) G, or None after a diagonalisation.
+    `values[i, j]` belongs to this rank's row i and to `energies[j]`, and `total[j]` is the sum over
+    all rows. `residual` is the largest on the diagonal of (z S - H) G, or None after a
+    diagonalisation.
     """
 
     energies: np.ndarray
@@ -41,11 +48,11 @@ class LocalDensityOfStates:
     comm: MPI.Comm = field(repr=False)
 
     def gather(self) -> np.ndarray:
-        """All rows of `values`, on every rank. Collective."""
+        """Return all rows of `values`, on every rank. Collective."""
         return joined(self.comm, self.values)
 
     def summary(self) -> dict[str, Any]:
-        """The object `ldos` of `parerg solve --json`."""
+        """Return the object `ldos` of `parerg solve --json`."""
         return {
             "energies": self.energies.tolist(),
             "broadening": self.broadening,
@@ -54,38 +61,46 @@ class LocalDensityOfStates:
         }
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """This rank's pieces of the result file's arrays."""
+        """Return this rank's pieces of the result file's arrays."""
         return {"ldos/energies": once(self.energies, self.comm), "ldos/values": self.values}
 
 
-def check_request(energies: Any, broadening: Any) -> tuple[np.ndarray, float]:
-    """The two as numbers. Raises `InputError`."""
-    listed = list(energies) if isinstance(energies, Iterable) else [energies]
-    if not (listed and all(isinstance(e, Real) and abs(float(e)) <= 1e100 for e in listed)):
-        raise InputError(f"the energies must be one or more finite numbers, not {energies!r:.60}")
-    if not (isinstance(broadening, Real) and 1e-100 <= float(broadening) <= 1e100):
-        raise InputError(f"the broadening must be a positive number, not {broadening!r}")
-    return np.array(listed, float), float(broadening)
-
-
 def local_density(
-    job: Job, energies: np.ndarray, broadening: float, supervision: Supervision
+    job: Job,
+    energies: np.ndarray,
+    broadening: float,
+    supervision: Supervision,
+    reuse: Reuse | None = None,
 ) -> LocalDensityOfStates:
-    """Collective. Each set of energies saves in a folder of its own inside the checkpoint."""
+    """Return it by diagonalisation or by selected inversion, whichever is faster. Collective.
+
+    Each set of energies saves in a folder of its own inside the checkpoint. `reuse` may hold the
+    analysis of an earlier call.
+    """
     options = {"energies": energies.tolist(), "broadening": broadening}
     if supervision.checkpoint:
         name = f"ldos-{hashlib.sha256(repr(options).encode()).hexdigest()[:8]}"
         supervision = replace(supervision, checkpoint=Path(supervision.checkpoint, name))
+    count, batches = len(full_states(job)), math.ceil(len(energies) / BATCH)
 
     def problem() -> State:
         matrices = Identity.of(job.to_state(), job.comm)
-        asked = matrices.options | options
-        return State({"n": job.n, "matrices": matrices.fingerprint, "options": asked}, {})
+        meta = {"kind": "ldos", "n": job.n, "matrices": matrices.fingerprint}
+        return State(meta | {"options": matrices.options | options}, {})
 
     def work(monitor: Monitor) -> _Sum:
-        empty = _Sum(np.zeros((job.H[0].local.shape[0], len(energies))))
-        total = _Sum.read(monitor.partial, job) if monitor.partial else empty
-        (_diagonalise if diagonalises(job) else _invert)(job, energies, broadening, total, monitor)
+        sparse = SparseMatrices(job, count * batches, reuse=reuse)
+        total = _Sum.read(monitor.partial, job) if monitor.partial else None
+        if total is None or not total.done.any():
+            dense = _diagonalises(job, sparse, len(energies))
+            values = np.zeros((job.H[0].local.shape[0], len(energies)))
+            done = np.zeros(count * (1 if dense else batches), bool)
+            total = _Sum(values, done, None if dense else 0.0, job.comm)
+        if total.residual is None:
+            del sparse
+            _diagonalise(job, energies, broadening, total, monitor)
+        else:
+            _invert(sparse, energies, broadening, total, monitor)
         return total
 
     found, _ = supervision.run(
@@ -95,60 +110,87 @@ def local_density(
     return LocalDensityOfStates(energies, broadening, total, found.residual, found.values, job.comm)
 
 
+def _diagonalises(job: Job, sparse: SparseMatrices, energies: int) -> bool:
+    options = job.options
+    if options.method == "dense" or (options.overlap_cutoff and job.S):
+        return True
+    dense = math.inf if options.method == "poles" else dense_seconds(job)
+    return dense < math.inf and dense <= sparse.inversion_seconds(energies, dense)
+
+
 @dataclass
 class _Sum:
-    """The sum so far: over the first `matrices`, and the first `energies` of the next.
+    """The sum over the tasks that are `done`.
 
-    The matrices are counted k-point by k-point, and within each channel by channel.
+    A diagonalisation has a task for each matrix, and no `residual`. Selected inversion has a task
+    for each batch of energies of each matrix.
     """
 
     values: np.ndarray
-    matrices: int = 0
-    energies: int = 0
-    residual: float | None = None
+    done: np.ndarray
+    residual: float | None
+    comm: MPI.Comm
 
     def state(self) -> State:
-        meta = {"matrices": self.matrices, "energies": self.energies, "residual": self.residual}
-        return State(meta, {"values": self.values})
+        arrays = {"values": self.values, "done": once(self.done.view(np.uint8), self.comm)}
+        return State({"residual": self.residual}, arrays)
 
     @classmethod
     def read(cls, stored: Stored, job: Job) -> _Sum:
-        values = stored.read("values", *job.H[0].cuts[job.comm.rank : job.comm.rank + 2])
-        return cls(values, *(stored.meta[key] for key in ("matrices", "energies", "residual")))
+        meta, comm = stored.meta, job.comm
+        values = stored.read("values", *job.H[0].cuts[comm.rank : comm.rank + 2])
+        if "matrices" not in meta:
+            return cls(values, stored.read("done").astype(bool), meta["residual"], comm)
+        # The first format counted the finished matrices, and the finished energies of the next.
+        batches = 1 if meta["residual"] is None else math.ceil(values.shape[1] / BATCH)
+        finished = meta["matrices"] * batches + meta["energies"] // BATCH
+        done = np.arange(len(full_states(job)) * batches) < finished
+        return cls(values, done, meta["residual"], comm)
 
 
-def _invert(job: Job, energies: np.ndarray, width: float, done: _Sum, monitor: Monitor) -> None:
-    (points, shares), weights = mesh_of(job), job.weights
-    count = len(points) * len(weights)
+def _invert(
+    sparse: SparseMatrices, energies: np.ndarray, width: float, total: _Sum, monitor: Monitor
+) -> None:
+    weights, batches = full_states(sparse.tasks.job), math.ceil(len(energies) / BATCH)
 
-    def tick() -> None:
-        monitor.tick(TASK, (done.matrices + done.energies / len(energies)) / count, done.state)
+    def part(task: int) -> slice:
+        return slice(task % batches * BATCH, (task % batches + 1) * BATCH)
 
-    pencils = Pencils(tick)
-    while done.matrices < count:
-        p, c = divmod(done.matrices, len(weights))
-        pencil, budget = pencils.of(problem_at(job, points[p : p + 1], [c], [1.0]))
-        while done.energies < len(energies):
-            tick()
-            batch = slice(done.energies, done.energies + BATCH)
-            values, residual = by_inversion(pencil, budget, energies[batch], width)
-            done.values[:, batch] += shares[p] * weights[c] * values
-            done.energies, done.residual = batch.stop, max(done.residual or 0.0, residual)
-        done.matrices, done.energies = done.matrices + 1, 0
+    def work(task: int) -> tuple[np.ndarray, float]:
+        pencil = sparse.pencil(task // batches)
+        values, residual = by_inversion(pencil, energies[part(task)], width, sparse.tasks.tol)
+        return weights[task // batches] * values, residual
+
+    def collect(results: dict[int, tuple[np.ndarray, float]], finished: dict[int, int]) -> None:
+        values = {task: found[0] for task, found in results.items()}
+        add_from_teams(sparse.teams, values, finished, lambda task: total.values[:, part(task)])
+        residuals = sparse.teams.collected({task: found[1] for task, found in results.items()})
+        total.residual = max(total.residual or 0.0, *residuals.values())
+
+    sparse.tasks.run(TASK, total.done, work, collect, total.state, monitor)
 
 
 def _diagonalise(
-    job: Job, energies: np.ndarray, width: float, done: _Sum, monitor: Monitor
+    job: Job, energies: np.ndarray, width: float, total: _Sum, monitor: Monitor
 ) -> None:
-    (points, shares), weights, comm = mesh_of(job), job.weights, job.comm
-    count, matrices = len(points) * len(weights), WholeMatrices(job)
-    while done.matrices < count:
-        monitor.tick(TASK, done.matrices / count, done.state)
-        stop, own = min(done.matrices + matrices.per_round, count), np.zeros((job.n, len(energies)))
-        with collective_errors(comm):
-            for index in range(done.matrices + comm.rank, stop, comm.size):
-                p, c = divmod(index, len(weights))
-                pairs = matrices.eigenpairs(points[p], c)
-                own += shares[p] * weights[c] * from_eigenpairs(*pairs, energies, width)
-        done.values += summed(comm, own)[slice(*job.H[0].cuts[comm.rank : comm.rank + 2])]
-        done.matrices = stop
+    states = Eigenstates(job)
+    allowed = allowed_residual(states.tasks.tol) * ERROR_OVER_RESIDUAL
+
+    def work(stack: Stack) -> np.ndarray:
+        shares = stack.shares(states.tasks.S) * stack.weights[:, None, :]
+        values = np.empty((job.n, len(energies)))
+        for first in range(0, len(energies), ENERGIES_AT_ONCE):
+            part = slice(first, first + ENERGIES_AT_ONCE)
+            distances = np.hypot(stack.energies[..., None] - energies[part], width)
+            # A Lorentzian changes by its own value over the distance from its centre.
+            check_rounding((stack.noise[..., None] / distances).max(), allowed, width)
+            lorentzians = width / np.pi / distances**2
+            values[:, part] = np.tensordot(shares, lorentzians, ([0, 2], [0, 1]))
+        return values
+
+    def collect(results: dict[int, np.ndarray], _finished: dict[int, int]) -> None:
+        own = sum(results.values(), np.zeros((job.n, len(energies))))
+        first, last = job.H[0].cuts[job.comm.rank : job.comm.rank + 2]
+        total.values += summed(job.comm, own)[first:last]
+
+    states.run(TASK, total.done, work, collect, total.state, monitor)

@@ -35,12 +35,13 @@ def projected(job: Job, project: Projections, geometry: Geometry | None = None) 
         project: one of the following, or a list of them. "species" gives a projection for each
             species, and "spin" gives "up" and "down". "NAME=1-8,12" lists atoms, counted from 1
             as on the command line. {"NAME": [0, 1]} lists atoms by Python's indices, from 0.
-        geometry: the atoms of one cell. In a supercell, they are numbered cell by cell.
+        geometry: the atoms of one cell, in place of the job's. In a supercell, the atoms are
+            numbered cell by cell.
     """
     if project is None:
         return job
     observables, warnings = dict(job.observables), list(job.warnings)
-    orbitals = _Orbitals(job, geometry or Geometry(), warnings)
+    orbitals = _Orbitals(job, geometry or job.geometry or Geometry(), warnings)
     with collective_errors(job.comm):
         chosen = [found for request in _listed(project) for found in orbitals.chosen(request)]
     names = [name for name, _ in chosen]

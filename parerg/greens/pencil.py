@@ -126,11 +126,17 @@ class Pencil(Matrices):
         return Factor(found[0], -1 / self.scale.unit, self.d)
 
     def until_stable(
-        self, z: np.ndarray, attempt: Attempt, plain: bool = True, last: bool = True
+        self,
+        z: np.ndarray,
+        attempt: Attempt,
+        plain: bool = True,
+        last: bool = True,
+        sigma: np.ndarray | None = None,
     ) -> None:
         """Try each energy in the `plain` order, then with the `last` pivots, then with its own.
 
         What its own pivots give is as accurate as the rounding of H allows, and is accepted.
+        `sigma[j]` is a self-energy at z[j], as values on the pattern in the kernels' units.
         """
         doubtful = np.ones(len(z), bool)
 
@@ -148,7 +154,7 @@ class Pencil(Matrices):
             served = doubtful & self._serves(z)
             worst = np.flatnonzero(served if served.any() else doubtful)
             worst = worst[z[worst].imag.argmin()]
-            make(self._stable_at(z[worst]), True)
+            make(self._stable_at(z[worst], None if sigma is None else sigma[worst]), True)
             doubtful[worst] = False
 
     def reduced(self, z: np.ndarray) -> np.ndarray:
@@ -169,15 +175,19 @@ class Pencil(Matrices):
             return np.zeros(len(z), bool)
         return (z.imag >= self._pivoted_at.imag) & (abs(z.real - self._pivoted_at.real) <= z.imag)
 
-    def _stable_at(self, z: complex) -> Resolvent:
-        """Return a resolvent that is stable at z, with new pivots unless the last ones serve."""
-        if self._pivoted is None or not self._serves(np.array([z]))[0]:
+    def _stable_at(self, z: complex, sigma: np.ndarray | None) -> Resolvent:
+        """Return a resolvent that is stable at z, with new pivots unless the last ones serve.
+
+        With a self-energy, the pivots of one energy are no more than a guess for another.
+        """
+        if self._pivoted is None or sigma is not None or not self._serves(np.array([z]))[0]:
             self._pivoted = self._pivoted_at = self.orders.pivoted = None
             self.workspace.clear()
-            analysis = pivoted(self.plain, complex(self.reduced(np.array(z))), THRESHOLD)
+            analysis = pivoted(self.plain, complex(self.reduced(np.array(z))), THRESHOLD, sigma)
             check_room(analysis, "the elimination has to pivot here, which")
             self.orders.pivoted = analysis
-            self._pivoted, self._pivoted_at = self._resolvent(analysis), z
+            self._pivoted = self._resolvent(analysis)
+            self._pivoted_at = z if sigma is None else None
         return self._pivoted
 
     def _inertia(

@@ -29,7 +29,8 @@ _SIGNATURES = {
     "panels_run": "i:pppiii",
     "cone_rows": "i:pppipipppip",
     "rows_times": ":ipppipp",
-    "chebyshev_step": ":ipppiiipp",
+    "chebyshev_step": ":ipppiiippipp",
+    "column_dots": ":iiiipipp",
     "graph_order": "i:ippip",
     "graph_relax": ":ppppiipp",
 }

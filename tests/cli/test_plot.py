@@ -124,3 +124,27 @@ def test_refusals(solved, command, tmp_path, line, cause):
     (tmp_path / "result.png").hardlink_to(tmp_path / "result.h5")
     done = command("plot", *line.split())
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and cause in done.stderr
+
+
+def test_a_density_of_states_alone_and_with_other_files(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    drawn, model = [], "--model graphene:1x1 --periodic --kmesh 6x6"
+    monkeypatch.setattr("parerg.cli.plot.save_picture", lambda figure, _: drawn.append(figure))
+    for line in (
+        f"dos {model} --energies -9:9:37 --broadening 0.5 --project _$a=1 --output dos.h5",
+        f"bands {model} --mu 1 --path 0,0,0 0.5,0,0 --points 3 --output bands.h5",
+        f"solve {model} --mu 2 --output result.h5",
+        "plot dos.h5",
+        "plot result.h5 dos.h5",
+        "plot bands.h5 dos.h5",
+    ):
+        assert command(*line.split()).returncode == 0
+    alone, marked, beside = (figure.axes for figure in drawn)
+    (energies, total), (_, half) = (line.get_data() for line in alone[0].lines)
+    assert np.trapz(total, energies) == pytest.approx(4, rel=0.01) == 2 * np.trapz(half, energies)
+    assert alone[0].get_legend().get_texts()[1].get_text() == r" _\$a"
+    assert marked[0].lines[-1].get_xdata() == [2, 2]
+    assert (np.array(beside[1].lines[0].get_data()) == [total, energies - 1]).all()
+    for line, cause in ("dos.h5 dos.h5", "one must be"), ("bands.h5 result.h5", "one must be"):
+        done = command("plot", *line.split())
+        assert done.returncode == 2 and cause in done.stderr

@@ -7,6 +7,10 @@
 #endif
 
 #define AHEAD 64 /* entries: the row of X that is needed so much later is fetched meanwhile */
+#define CACHED 64 /* rows of a few panels that fit into the first cache */
+
+void column_dots(idx first, idx last, idx width, idx bytes, const void *X, idx count,
+                 const void *const *others, double *sums); /* in dots.c */
 
 /* A row of X and Y has `width` real numbers. With `parts` = 2 they are pairs of a real and an
  * imaginary part, as are the entries of A. */
@@ -15,6 +19,7 @@ typedef struct {
     const int32_t *indptr, *columns;
     const void *A, *X;
     void *Y;
+    idx entries; /* of the whole matrix, of which these may be some rows */
 } Step;
 
 /* Define name(s, count, parts, c), which does `count` vectors of `bytes` in each row, from the real
@@ -24,9 +29,9 @@ typedef struct {
         typedef Real Vector __attribute__((vector_size(bytes), aligned(4), may_alias));            \
         enum { LENGTH = (bytes) / sizeof(Real) };                                                  \
         const Real *A = s.A, *X = s.X;                                                             \
-        idx last = s.indptr[s.rows] - AHEAD;                                                       \
+        idx last = s.entries - AHEAD;                                                              \
         for (; c + count * LENGTH <= s.width; c += count * LENGTH)                                 \
-            for (idx i = 0, e = 0; i < s.rows; i++) {                                              \
+            for (idx i = 0, e = s.indptr[0]; i < s.rows; i++) {                                    \
                 Vector sum[4], turned[4], *y = (Vector *)((Real *)s.Y + i * s.width + c);          \
                 for (int q = 0; q < count; q++) sum[q] = -y[q], turned[q] = (Vector){0};           \
                 for (idx end = s.indptr[i + 1]; e < end; e++) {                                    \
@@ -65,15 +70,24 @@ typedef struct {
 STEP(in_single, float)
 STEP(in_double, double)
 
-/* The step for real numbers of so many `bytes`. */
+/* The step for real numbers of so many `bytes`.
+ *
+ * If `count` is not 0, it adds the `column_dots` of the new Y and so many `others` to `dots`. That is
+ * done for a few rows at a time, while they are still in the cache. */
 void chebyshev_step(idx rows, const int32_t *indptr, const int32_t *columns, const void *A,
-                    idx bytes, idx parts, idx width, const void *X, void *Y) {
+                    idx bytes, idx parts, idx width, const void *X, void *Y, idx count,
+                    const void *const *others, double *dots) {
 #ifdef __SSE__
     unsigned mode = _mm_getcsr();
     _mm_setcsr(mode | FLUSH_TO_ZERO);
 #endif
-    (bytes == sizeof(float) ? in_single : in_double)(
-        (Step){rows, parts, width, indptr, columns, A, X, Y});
+    for (idx first = 0, height = count ? CACHED : rows; first < rows; first += height) {
+        idx last = first + height < rows ? first + height : rows;
+        void *y = (char *)Y + first * width * bytes;
+        (bytes == sizeof(float) ? in_single : in_double)(
+            (Step){last - first, parts, width, indptr + first, columns, A, X, y, indptr[rows]});
+        column_dots(first, last, width, bytes, Y, count, others, dots);
+    }
 #ifdef __SSE__
     _mm_setcsr(mode);
 #endif

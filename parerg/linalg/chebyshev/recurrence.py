@@ -4,11 +4,12 @@ Each step is one product of the matrix and the panel, by our kernel or by PETSc'
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from scipy import sparse
 
+from parerg.linalg.dots import column_dots
 from parerg.linalg.graph.ghosts import Ghosts
 from parerg.linalg.kernels import aligned, call
 from parerg.linalg.petsc.local import destroy_unused, local_rows, new_mat
@@ -61,19 +62,33 @@ class Recurrence(ABC):
             total += coefficient * term
         return total
 
-    def moments(self, X: np.ndarray, order: int) -> np.ndarray:
-        """Return Tr X* T_k(Y) X for k = 0 to `order`, from half as many steps.
+    def products(
+        self, X: np.ndarray, order: int, left: Sequence[np.ndarray] = (), single: bool = False
+    ) -> Iterator[np.ndarray]:
+        """Yield this rank's `column_dots` of T_k X, for k = 0 to `order`.
 
-        That uses T_2k = 2 T_k T_k - T_0 and T_(2k+1) = 2 T_(k+1) T_k - T_1.
+        Their rows are those with T_k X itself, with T_(k-1) X (or X, at first), and with `left`.
         """
-        products, previous = [], None
-        for term in self.terms(X, (order + 1) // 2):
-            flat = term.ravel("K")
-            products += [] if previous is None else [np.vdot(flat, previous).real]
-            products.append(np.vdot(flat, previous := flat).real)
-        moments = summed(self.comm, np.array(products))
-        moments[2:] = 2 * moments[2:] - np.resize(moments[:2], len(moments[2:]))
-        return moments[: order + 1]
+        previous = None
+        for term in self.terms(X, order, single):
+            yield column_dots(term, [term, term if previous is None else previous, *left])
+            previous = term
+
+    def moments(self, X: np.ndarray, order: int) -> np.ndarray:
+        """Return Tr X* T_k(Y) X for k = 0 to `order`, from half as many steps."""
+        products = np.array([own.sum(axis=1) for own in self.products(X, (order + 1) // 2)])
+        return doubled_moments(*summed(self.comm, products).T)[: order + 1]
+
+
+def doubled_moments(squares: np.ndarray, mixed: np.ndarray) -> np.ndarray:
+    """Return the moments up to 2 K from the `products` of K steps, along the last axis.
+
+    That uses T_2k = 2 T_k T_k - T_0 and T_(2k-1) = 2 T_k T_(k-1) - T_1.
+    """
+    moments = np.empty((*squares.shape[:-1], 2 * squares.shape[-1] - 1))
+    moments[..., 0::2] = 2 * squares - squares[..., :1]
+    moments[..., 1::2] = 2 * mixed[..., 1:] - mixed[..., 1:2]
+    return moments
 
 
 class KernelRecurrence(Recurrence):
@@ -85,6 +100,17 @@ class KernelRecurrence(Recurrence):
         self._values = {False: doubled.local.data.astype(self.dtype, copy=False)}
 
     def terms(self, X: np.ndarray, order: int, single: bool = False) -> Iterator[np.ndarray]:
+        return (term for term, _ in self._steps(X, order, single, None))
+
+    def products(
+        self, X: np.ndarray, order: int, left: Sequence[np.ndarray] = (), single: bool = False
+    ) -> Iterator[np.ndarray]:
+        return (dots for _, dots in self._steps(X, order, single, left))
+
+    def _steps(
+        self, X: np.ndarray, order: int, single: bool, left: Sequence[np.ndarray] | None
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield each term, and unless `left` is None its `products`, which the kernel forms too."""
         ghosts, real = self._ghosts, np.dtype(np.float32 if single else float)
         if single not in self._values:
             self._values[True] = self._values[False].view(float).astype(real)
@@ -92,17 +118,23 @@ class KernelRecurrence(Recurrence):
         dtype = np.result_type(real, np.complex64) if parts == 2 or np.iscomplexobj(X) else real
         current, previous = (aligned(ghosts.size, X.shape[1], dtype=dtype) for _ in range(2))
         current[: ghosts.owned] = X
-        yield current[: ghosts.owned]
+        term, others = current[: ghosts.owned], [np.ascontiguousarray(Y, dtype) for Y in left or ()]
+        count = 0 if left is None else 2 + len(others)
+        yield term, column_dots(term, [term, term, *others][:count])
         width = X.shape[1] * dtype.itemsize // real.itemsize  # in real numbers
         matrix = ghosts.owned, *self._pattern, values, real.itemsize, parts
         for k in range(1, order + 1):
             ghosts.update(current[None])
-            call("chebyshev_step", *matrix, width, current, previous)
+            panels = np.array([Y.ctypes.data for Y in (previous, current, *others)], np.uintp)
+            sums = np.zeros((count, X.shape[1], dtype.itemsize // real.itemsize))
+            call("chebyshev_step", *matrix, width, current, previous, count, panels, sums)
             PETSc.Log.logFlops(2.0 * parts * width * len(self._pattern[1]))
             if k == 1:
                 previous /= 2
+                sums /= 2
+                sums[:1] /= 2
             current, previous = previous, current
-            yield current[: ghosts.owned]
+            yield current[: ghosts.owned], sums.sum(axis=2)
 
 
 class PetscRecurrence(Recurrence):
