@@ -107,7 +107,8 @@ def run_page(name):
 
 
 @quick_on(2)
-def test_the_page_on_the_api(capsys):
+def test_the_page_on_the_api(capsys, folder, monkeypatch):
+    monkeypatch.chdir(folder)
     api = run_page("api.md")
     assert "level 0 has dimension 400" in capsys.readouterr().out
     assert api["up"] - api["down"] == pytest.approx(800 / np.pi * np.arcsin(0.05), abs=2)

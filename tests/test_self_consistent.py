@@ -3,6 +3,7 @@
 import doctest
 import logging
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -216,6 +217,17 @@ def test_a_checkpoint_continues_on_other_ranks(method, levels, comm, folder):
     assert (again.potential == result.potential).all()
     with pytest.raises(parerg.InputError, match="another potential"):
         run(checkpoint=folder, potential=hartree(N, 1.1))
+
+
+def test_a_time_limit_stops_the_loop(folder):
+    def slow(q):
+        time.sleep(0.02)
+        return hartree(N)(q)
+
+    problem = {"electrons": 12, "kT": 0.1, "checkpoint": folder}
+    with pytest.raises(parerg.Stopped, match="time limit"):
+        parerg.self_consistent(chain(N, 1.0), potential=slow, max_time=0.1, **problem)
+    check_fixed_point(chain(N, 1.0), None, hartree(N), **problem)
 
 
 def test_more_steps_continue_a_loop_that_ran_out(folder):

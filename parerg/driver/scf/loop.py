@@ -1,8 +1,7 @@
-"""The steps of the loop, and their checkpoint.
+"""The steps of the loop.
 
 A step solves with V_in = V(q_in) and gets q_out. The next q_in is Pulay's combination of the last
-steps, corrected by the screening model. In a checkpoint, level 0 holds the loop as it stands before
-a step, and the levels of that step's solve follow.
+steps, corrected by the screening model.
 """
 
 from __future__ import annotations
@@ -11,7 +10,7 @@ import logging
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from functools import partial
 from numbers import Integral, Real
 from typing import Any
@@ -22,12 +21,13 @@ from parerg.driver.call import check_alike
 from parerg.driver.execute import execute
 from parerg.driver.job import Job
 from parerg.driver.options import TIGHTEST
-from parerg.driver.scf.potential import AGREEMENT, Hamiltonians, Potential
+from parerg.driver.scf.potential import Hamiltonians, Potential
 from parerg.driver.scf.pulay import Step, mix
+from parerg.driver.scf.saving import Progress, StepMonitor
 from parerg.driver.scf.screening import Screening
 from parerg.driver.supervise import Supervision
 from parerg.errors import InputError, Stopped
-from parerg.methods.contract import Level, Monitor, State, Stored
+from parerg.methods.contract import Monitor, State, Stored
 from parerg.parallel.comm import collective_errors
 from parerg.result import Result
 from parerg.reuse import Reuse
@@ -41,46 +41,6 @@ LAST_SHARE = 1e-2
 EARLY_SHARE, EARLIEST = 1e-4, 1e-6
 # A step seldom gains more than this factor, so only from here on may the next one be the last.
 NEAR = 100
-
-
-@dataclass
-class _Progress:
-    """The loop before a step. `changes` has the largest |q_out - q_in| of each finished step.
-
-    `q_in` is None before the first step of a loop that has no start. That step has V = 0, and its
-    change is None.
-    """
-
-    q_in: np.ndarray | None
-    history: list[Step] = field(default_factory=list)
-    changes: list[float | None] = field(default_factory=list)
-
-    def state(self, V_in: np.ndarray) -> State:
-        """Return what to save. With `V_in`, a later run can tell if its potential is another."""
-        meta = {"changes": self.changes, "has_input": self.q_in is not None}
-        arrays = {} if self.q_in is None else {"loop/q_in": self.q_in.T, "loop/V_in": V_in.T}
-        arrays |= {f"loop/history/{k}": np.array(step).T for k, step in enumerate(self.history)}
-        return State({"loop": meta | {"history": len(self.history)}}, arrays)
-
-    @classmethod
-    def read(cls, stored: Stored, potential: Potential) -> _Progress:
-        """Read what `state` gave, on any number of ranks. Collective."""
-        meta, own = stored.meta["loop"], potential.own
-
-        def columns(name: str) -> np.ndarray:
-            return np.ascontiguousarray(stored.read(f"loop/{name}", own.start, own.stop).T)
-
-        q_in = columns("q_in") if meta["has_input"] else None
-        if q_in is not None:
-            V = potential(q_in)
-            with collective_errors(potential.comm):
-                if (abs(V[:, own] - columns("V_in")) > AGREEMENT * abs(V).max()).any():
-                    raise InputError(
-                        "the checkpoint belongs to a loop with another potential: use another "
-                        "checkpoint folder"
-                    )
-        history = [Step(*columns(f"history/{k}")) for k in range(meta["history"])]
-        return cls(q_in, history, list(meta["changes"]))
 
 
 class _OutOfSteps(Stopped):
@@ -113,7 +73,7 @@ class Loop:
         self._start = None
         if start is not None:
             self._start = self._potential.checked(start, "start")[:, self._potential.own]
-        self._progress = _Progress(self._start)
+        self._progress = Progress(self._start)
 
     def run(self, supervision: Supervision, reuse: Reuse) -> Result:
         """Return the last step's result, from the checkpoint if the loop is finished there."""
@@ -136,24 +96,24 @@ class Loop:
     def _finished(self, result: Result) -> State:
         assert result.potential is not None
         V_in = np.atleast_2d(result.potential)[:, self._potential.own]
-        loop, state = _Progress(self._progress.q_in).state(V_in), result.to_state()
+        loop, state = Progress(self._progress.q_in).state(V_in), result.to_state()
         return State(state.meta | loop.meta, state.arrays | loop.arrays)
 
     def _read_finished(self, stored: Stored) -> Result:
-        _Progress.read(stored, self._potential)
+        Progress.read(stored, self._potential)
         return Result.from_state(stored, self._job.comm, self._job.H[0].local.shape[0])
 
     def _iterate(self, saver: Monitor, listener: Monitor, reuse: Reuse) -> Result:
         began, potential = time.perf_counter() - self._job.seconds, self._potential
-        screening, resumed = Screening(self._job), bool(saver.saved)
+        screening, resumed = Screening(self._job, reuse), bool(saver.saved)
         if resumed:
-            self._progress = _Progress.read(saver.saved[0][1], potential)
+            self._progress = Progress.read(saver.saved[0][1], potential)
         first = len(self._progress.changes) + 1
         while True:
             progress, step = self._progress, len(self._progress.changes) + 1
             V = np.zeros(potential.shape) if progress.q_in is None else potential(progress.q_in)
             state = partial(progress.state, V[:, potential.own])
-            monitor = _StepMonitor(step, saver, listener, state, self._job.n)
+            monitor = StepMonitor(step, saver, listener, state, self._job.n)
             monitor.begin(from_checkpoint=resumed and step == first)
             may_be_last = self._may_be_last()
             job = self._job_of(V, may_be_last)
@@ -169,7 +129,7 @@ class Loop:
             if converged or step >= self._max_steps:
                 break
             screening.update(job, result, V)
-            self._progress = _Progress(*self._next_input(q_out, V, screening), changes)
+            self._progress = Progress(*self._next_input(q_out, V, screening), changes)
 
         seconds = job.comm.bcast(time.perf_counter() - began)
         result = replace(
@@ -252,36 +212,3 @@ def _check_limits(scf_tol: object, max_steps: object) -> None:
         raise InputError(f"scf_tol must be above 0 and below 1, not {scf_tol!r}")
     if not isinstance(max_steps, Integral) or max_steps is True or max_steps < 1:
         raise InputError(f"max_steps must be a whole number, 1 or more, not {max_steps!r}")
-
-
-class _StepMonitor(Monitor):
-    """Watches the solve of one step. The `saver` gets its levels after one that holds the `state`
-    of the loop, and the caller's `listener` hears of them as they are."""
-
-    def __init__(
-        self, step: int, saver: Monitor, listener: Monitor, state: Callable[[], State], n: int
-    ) -> None:
-        self._step, self._saver, self._listener = step, saver, listener
-        self._save_loop = partial(saver.level, Level(0, n, 0, 1.0, 0.0, 0.0), state)
-
-    def begin(self, from_checkpoint: bool) -> None:
-        """Take up what was saved of this step's solve, or else save the loop before it."""
-        if from_checkpoint:
-            inner = self._saver.saved[1:]
-            self.saved = [(replace(level, index=k), s) for k, (level, s) in enumerate(inner)]
-            self.partial = self._saver.partial
-        else:
-            self._save_loop()
-
-    def tick(self, task: str, fraction: float, state: Callable[[], State] | None = None) -> None:
-        self._listener.tick(f"step {self._step}: {task}", fraction, state)
-        self._saver.tick(f"step {self._step}: {task}", fraction, state)
-
-    def level(self, level: Level, state: Callable[[], State]) -> None:
-        self._saver.level(replace(level, index=level.index + 1), state)
-        self._listener.level(level, state)
-
-    def restart(self, reason: str) -> None:
-        self._listener.restart(reason)
-        self.saved, self.partial = (), None
-        self._save_loop()  # Level 0 replaces all levels after it.

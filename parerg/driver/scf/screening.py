@@ -30,6 +30,7 @@ from parerg.driver.supervise import Supervision
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
 from parerg.result import Result
+from parerg.reuse import Reuse
 
 # D is broadened by this many kT, or by this share of the electrons' mean depth below mu. It then
 # averages over the states that the next change of the potential may bring to the Fermi level.
@@ -42,7 +43,8 @@ RESIDUAL, MOST_ITERATIONS = 0.01, 60
 class Screening:
     """The model X of a job. Arrays are this rank's columns, and all methods are collective."""
 
-    def __init__(self, job: Job) -> None:
+    def __init__(self, job: Job, reuse: Reuse) -> None:
+        self._reuse = reuse
         self._comm, self._count_is_fixed = job.comm, job.options.mu is None
         self._shares = np.array(job.weights) / sum(job.weights)
         self._root = np.zeros(job.H[0].local.shape[0])  # the square root of D
@@ -60,7 +62,9 @@ class Screening:
                 return
         fermi_levels = np.unique([result.mu if c.mu is None else c.mu for c in result.channels])
         rough = replace(job, options=replace(job.options, tol=LOOSEST))
-        D = local_density(rough, fermi_levels, width, Supervision()).values.mean(axis=1)
+        D = local_density(rough, fermi_levels, width, Supervision(), self._reuse).values.mean(
+            axis=1
+        )
         # With an overlap, an orbital's share of a state may be slightly negative.
         self._root, self._potential = np.sqrt(np.maximum(D, 0)), V
 
