@@ -1,4 +1,4 @@
-"""Occupations of discrete levels, and the Fermi level that gives an electron count."""
+"""Occupations of discrete states, and the Fermi level that gives an electron count."""
 
 import math
 from collections.abc import Callable
@@ -37,7 +37,7 @@ def crossing(
 
 @dataclass(frozen=True)
 class Filling:
-    """Each level's occupation and entropy. `homo` is None if no level is occupied, and `lumo` if
+    """Each state's occupation and entropy. `homo` is None if no state is occupied, and `lumo` if
     all are full. `neglected` is the energy of carriers that were too few to be placed."""
 
     occupation: np.ndarray
@@ -55,10 +55,10 @@ def fill(
     mu: float | None,
     width: float,
 ) -> Filling:
-    """Fill levels, in any order and at least one, at zero temperature: by count or up to `mu`.
+    """Fill states, in any order and at least one, at zero temperature: by count or up to `mu`.
 
-    Levels within `width` of the Fermi level are one shell and are filled evenly. In a gap the
-    Fermi level is its middle, and for an empty or full set it is the nearest level.
+    States within `width` of the Fermi level are one shell and are filled evenly. In a gap the
+    Fermi level is its middle, and for an empty or full set it is the nearest state.
     """
     if electrons is None:
         assert mu is not None
@@ -95,12 +95,12 @@ def fill_warm(
     """As `fill`, with smeared occupations. `homo` and `lumo` are those of zero temperature.
 
     A smearing that is not monotonic may give the count at several mu. The one nearest to the
-    Gaussian's is taken, and that itself if no level is near enough to matter for `tol`.
+    Gaussian's is taken, and that itself if no state is near enough to matter for `tol`.
     """
     cold = fill(energies, weights, electrons, mu, width)
     if kT <= 1e-3 * width:
         return cold
-    # Measured from the cold Fermi level, even a tiny kT is resolved, and a shell stays one level.
+    # Measured from the cold Fermi level, even a tiny kT is resolved, and a shell stays one state.
     x = np.where(abs(energies - cold.mu) <= min(width, 1e-3 * kT), 0.0, energies - cold.mu) / kT
     shift = 0.0
     if electrons is not None:
@@ -138,7 +138,7 @@ def nearest_root(function: Callable[[float], float], start: float, reach: float 
 
 
 def _balance(x: np.ndarray, weights: np.ndarray, cold: np.ndarray, smearing: Smearing) -> float:
-    """The mu / kT at which warming moves as many electrons into levels as out of them."""
+    """The mu / kT at which warming moves as many electrons into states as out of them."""
     assert smearing.log_tail
     room, held = weights * (1 - cold), weights * cold
     above, below = (x[room > 0], room[room > 0]), (x[held > 0], held[held > 0])
@@ -171,7 +171,7 @@ def _root_between(
 def imbalance(
     above: tuple[np.ndarray, np.ndarray], below: tuple[np.ndarray, np.ndarray], log_tail: Function
 ) -> Callable[[float], float]:
-    """ln(electrons / holes) as a function of mu / kT, for levels given as e / kT and weights.
+    """ln(electrons / holes) as a function of mu / kT, for states given as e / kT and weights.
 
     The two sums are compared as logarithms, so that a gap of many kT still fixes mu.
     """

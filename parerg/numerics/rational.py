@@ -1,7 +1,7 @@
-"""Sums of simple poles that stand for the occupation of a level at x = e - mu.
+"""Sums of simple poles that stand for the occupation of a state at x = e - mu.
 
 Both kinds here hold from x = -depth up to infinity, where they vanish. So neither S^-1 nor the top
-of the spectrum is needed, and a level far above mu costs nothing.
+of the spectrum is needed, and a state far above mu costs nothing.
 """
 
 from __future__ import annotations

@@ -11,9 +11,11 @@ from parerg.methods.contract import Problem
 
 @dataclass(frozen=True)
 class Budget:
-    """The method solves (H - `origin` S) / `unit`. All other energies here are in those terms.
+    """The units of a run, and the errors that its tolerance allows.
 
-    `half_width` is a lower bound on dE that a minority of far levels, such as walls and core
+    The method solves (H - `origin` S) / `unit`, and all other energies here are in those terms.
+
+    `half_width` is a lower bound on dE that a minority of far states, such as walls and core
     states, does not raise. `capacity` is the electrons in a full band.
     """
 
@@ -30,9 +32,12 @@ class Budget:
         width = scale.half_width / scale.unit
         return cls(scale.origin, scale.unit, width, problem.tol, problem.capacity)
 
-    def around(self, level: float) -> Budget:
-        """The budget when a level at that energy matters. The origin is in the spectrum too."""
-        return replace(self, half_width=max(self.half_width, abs(level) / 2))
+    def around(self, energy: float) -> Budget:
+        """Return the budget for a run in which a state at that energy matters.
+
+        The origin lies in the spectrum too, so dE is at least half their distance.
+        """
+        return replace(self, half_width=max(self.half_width, abs(energy) / 2))
 
     @property
     def energy(self) -> float:
@@ -46,32 +51,32 @@ class Budget:
 
     @property
     def near(self) -> float:
-        """The promised error of mu, within which levels may also share their electrons."""
+        """The promised error of mu, within which states may also share their electrons."""
         return math.sqrt(self.tol) * self.half_width
 
     @property
     def resolution(self) -> float:
-        """The least distance at which counting tells two levels apart."""
+        """The least distance at which counting tells two states apart."""
         return 64 * EPSILON * self.half_width
 
     @property
     def blur(self) -> float:
-        """Levels that are closer than this differ by the rounding of the caller's H alone."""
+        """The distance below which two eigenvalues differ by the rounding of the given H alone."""
         return self.resolution + 16 * EPSILON * abs(self.origin) / self.unit
 
     @property
     def slack(self) -> float:
-        """Counts of electrons that are closer than this differ by the rounding of the weights."""
+        """The difference below which two counts of electrons differ by rounding alone."""
         return 1e-13 * self.capacity
 
     def rounding(self, depth: float) -> float:
-        """The band energy's rounding, when the filled levels reach `depth` below mu."""
+        """Return the band energy's rounding, when the filled states reach `depth` below mu."""
         return self.capacity * (self.blur + 16 * EPSILON * depth)
 
     def reduced(self, energy: float) -> float:
-        """From the caller's energy to the method's."""
+        """Return the caller's energy in the method's units."""
         return (energy - self.origin) / self.unit
 
     def absolute(self, energy: float) -> float:
-        """From the method's energy to the caller's."""
+        """Return the method's energy in the caller's units."""
         return self.origin + self.unit * energy

@@ -26,10 +26,10 @@ from parerg.numerics.rational import PoleSum, graded
 from parerg.numerics.rational_step import step
 from parerg.parallel.events import phase
 
-# With more of the window known to be empty, its levels lie at its edges and converge slowly.
+# With more of the window known to be empty, its states lie at its edges and converge slowly.
 MOSTLY_GAP = 0.7
 WINDOW_TRIALS = 2
-# A bracket that has shrunk so often around the same levels holds a degenerate or partly filled one.
+# A bracket that has shrunk so often around the same states holds a degenerate or partly filled one.
 STALLED = 2
 # A flat band that its neighbours have hidden is tried again in a bracket this much narrower.
 PINCH_AGAIN = 30
@@ -48,13 +48,16 @@ class Located:
 
     @property
     def edges(self) -> tuple[float | None, float | None]:
-        """homo and lumo, as the counts have them."""
+        """The highest filled and the lowest open eigenvalue, as the middles of their intervals."""
         bracket = self.search.bracket
         return (bracket.homo and sum(bracket.homo) / 2), (bracket.lumo and sum(bracket.lumo) / 2)
 
 
 def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> Located:
-    """Count until homo and lumo are known, to kT too, or until a window can be diagonalised.
+    """Return where the Fermi level of zero temperature lies, found by counting states.
+
+    It counts until homo and lumo are known, to within kT too, or until a window around them holds
+    so few states that it can be diagonalised.
 
     A window must reach `tails` beyond the two.
     """
@@ -78,7 +81,7 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
             found = np.concatenate([own.energies for own in pairs]) if pairs else np.zeros(0)
             if pairs and _has_room(found[(low < found) & (found < high)], window, tails):
                 return Located(search, window, pairs)
-            trials, affordable = trials - 1, _levels(run, window).max() // 4
+            trials, affordable = trials - 1, _states_in(run, window).max() // 4
         if kT and high - low <= min(budget.near, kT) / 2:
             return Located(search)
         if search.is_crowded(min(budget.near / NEAR_OVER_STEP, finest)):
@@ -92,23 +95,24 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
         search.narrow(finest, margin)
 
 
-def _levels(run: Run, window: Interval) -> np.ndarray:
-    """Each channel's levels between two counted energies."""
+def _states_in(run: Run, window: Interval) -> np.ndarray:
+    """Return the number of each channel's states between two counted energies."""
     stairs = run.known.stairs
-    return np.diff(stairs.levels[np.searchsorted(stairs.energies, window)], axis=0)[0]
+    return np.diff(stairs.counts[np.searchsorted(stairs.energies, window)], axis=0)[0]
 
 
 def _widest(run: Run, bracket: Interval, most: int) -> Interval | None:
-    """The widest counted interval around the bracket with at most `most` levels in each channel.
+    """Return the widest counted interval around the bracket in which no channel has more than
+    `most` states, or None if the bracket itself has more.
 
-    Its nearer end moves outward first, and none so far that the levels crowd its middle.
+    Its nearer end moves outward first, and none so far that the states crowd its middle.
     """
     stairs = run.known.stairs
     ends, middle = np.searchsorted(stairs.energies, bracket), sum(bracket) / 2
 
     def fits(ends: np.ndarray) -> bool:
         inside = ends[0] >= 0 and ends[1] < len(stairs.energies)
-        return inside and np.diff(stairs.levels[ends], axis=0).max() <= most
+        return inside and np.diff(stairs.counts[ends], axis=0).max() <= most
 
     if not fits(ends):
         return None
@@ -122,7 +126,7 @@ def _widest(run: Run, bracket: Interval, most: int) -> Interval | None:
 
 def _diagonalise(run: Run, window: Interval, budget: Budget) -> list[Eigenpairs] | None:
     """Return each channel's eigenpairs in the window, or None if some do not converge."""
-    counts = _levels(run, window)
+    counts = _states_in(run, window)
 
     def work(k: int, pencil: Pencil) -> tuple[np.ndarray | None, np.ndarray]:
         with phase("Window"):
@@ -135,6 +139,7 @@ def _diagonalise(run: Run, window: Interval, budget: Budget) -> list[Eigenpairs]
 
 
 def _has_room(energies: np.ndarray, window: Interval, tails: float) -> bool:
+    """Return whether there are `energies`, and they keep `tails` away from the window's ends."""
     return (
         bool(len(energies))
         and window[0] < energies.min() - tails < window[1] - np.ptp(energies) - 2 * tails
@@ -142,7 +147,10 @@ def _has_room(energies: np.ndarray, window: Interval, tails: float) -> bool:
 
 
 def expansion(run: Run, located: Located, kT: float = 0.0, mu: float | None = None) -> Expansion:
-    """The step for a located Fermi level. A window's levels are filled at kT, up to a given mu."""
+    """Return the plan of a pass with a sharp step at the located Fermi level.
+
+    The states of a window are filled exactly: at the temperature kT, and up to mu if that is given.
+    """
     search = located.search
     if located.window and located.pairs:
         return _across_window(run, search, located.window, located.pairs, kT, mu)
@@ -154,7 +162,10 @@ def expansion(run: Run, located: Located, kT: float = 0.0, mu: float | None = No
 
 
 def _step(run: Run, centre: float, reach: float, budget: Budget, share: float = 1.0) -> PoleSum:
-    """`share` is the part of all levels that has to take up the others' ripples in the count."""
+    """Return the poles of a step that is sharp beyond `reach` from the centre.
+
+    `share` is the part of all states that has to make up for the others' ripples in the count.
+    """
     depth, (near, far) = (
         centre - run.known.stairs.energies[0],
         allowed_ripple(run.known, budget, centre),
@@ -164,7 +175,10 @@ def _step(run: Run, centre: float, reach: float, budget: Budget, share: float = 
 
 
 def _across_gap(run: Run, located: Located) -> Expansion:
-    """Below an empty band no pole is needed. Above a full one, the gap is as wide as the band."""
+    """Return the plan for a Fermi level in a gap.
+
+    Below an empty band no pole is needed. Above a full one, the gap is taken as wide as the band.
+    """
     search, (homo, lumo) = located.search, located.edges
     bracket, budget, stairs = search.bracket, search.budget, run.known.stairs
     if bracket.homo is None:
@@ -182,6 +196,7 @@ def _across_gap(run: Run, located: Located) -> Expansion:
 def _across_window(
     run: Run, search: Search, window: Interval, pairs: list[Eigenpairs], kT: float, mu: float | None
 ) -> Expansion:
+    """Return the plan whose step crosses a window, with the exact occupations of its states."""
     stairs, budget = run.known.stairs, search.budget
     centre, reach = sum(window) / 2, (window[1] - window[0]) / 2
     counts = [len(own.energies) for own in pairs]
@@ -190,9 +205,9 @@ def _across_window(
         np.repeat(stairs.weights, counts),
     )
     below = float(stairs.electrons[np.searchsorted(stairs.energies, window[0])])
-    # Levels this close are one level: the Ritz values are no sharper, and it costs little energy.
+    # States this close are one state: the Ritz values are no sharper, and it costs little energy.
     shell = budget.tol / 100 * (budget.half_width + reach) + budget.blur
-    left = _rounded_to_levels(search.electrons - below, energies, weights, budget.slack)
+    left = _rounded_to_states(search.electrons - below, energies, weights, budget.slack)
     count = left if mu is None else None
     filling = fill_warm(energies, weights, count, mu, shell, kT, run.smearing, budget.tol)
     occupations = np.split(filling.occupation, np.cumsum(counts)[:-1])
@@ -212,10 +227,10 @@ def _across_window(
     )
 
 
-def _rounded_to_levels(
+def _rounded_to_states(
     electrons: float, energies: np.ndarray, weights: np.ndarray, slack: float
 ) -> float:
-    """The count, or that of whole levels if it differs by the rounding of all electrons only."""
+    """Return the count of electrons, rounded to whole states if it differs by rounding alone."""
     whole = np.cumsum(weights[np.argsort(energies)])
     nearest = float(whole[abs(whole - electrons).argmin()])
     return nearest if abs(nearest - electrons) <= slack else electrons
@@ -231,9 +246,11 @@ def _clearance(run: Run, crowd: Interval, budget: Budget) -> float:
 
 
 def _over_crowd(run: Run, search: Search) -> Expansion:
-    """A smooth step, as wide as the levels beside the bracket allow, and placed to give the count.
+    """Return the plan for a crowd: states at mu that are too close to be told apart.
 
-    A wide step takes few poles, and fills a degenerate level evenly in spite of rounding.
+    The step is smooth, as wide as the states beside the crowd allow, and placed to give the count.
+
+    A wide step takes few poles, and fills a degenerate state evenly in spite of rounding.
     """
     stairs, reach = run.known.stairs, search.budget.near / NEAR_OVER_STEP
     while True:
@@ -243,7 +260,7 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
             search.narrow()
         budget, crowd = search.budget, search.bracket.whole
         mu = sum(crowd) / 2
-        # A count may have split a degenerate level, at its rounding.
+        # A count may have split a degenerate state, at its rounding.
         inner = crowd[0] - 4 * budget.blur, crowd[1] + 4 * budget.blur
         resolutions = np.repeat([max(np.ptp(inner) / 100, budget.resolution), reach / 100], 2)
         run.count(np.array([*inner, mu - 2 * reach, mu + 2 * reach]), resolutions)

@@ -1,4 +1,4 @@
-"""Finds the Fermi level of zero temperature by counting levels, which takes no inversion."""
+"""Finds the Fermi level of zero temperature by counting states, which takes no inversion."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ from parerg.methods.poles.staircase import Staircase
 Counter = Callable[[np.ndarray, float], None]
 Interval = tuple[float, float]
 
-# A step over crowded levels is this many times wider than the interval that holds mu, so that
+# A step over crowded states is this many times wider than the interval that holds mu, so that
 # mending its count moves no occupation by more than about a tenth.
 STEP_OVER_BRACKET = 8
 # It is this many times narrower than `Budget.near`, beyond which that mending must have died out.
@@ -32,14 +32,14 @@ CAUTION = 5  # The likely miss grows by this factor with each round that has gai
 
 @dataclass(frozen=True)
 class Bracket:
-    """The intervals that hold the highest filled and the lowest open level, if there is one."""
+    """The intervals that hold the highest filled and the lowest open state, if there is one."""
 
     homo: Interval | None
     lumo: Interval | None
 
     @classmethod
     def of(cls, stairs: Staircase, electrons: float, slack: float) -> Bracket:
-        """As the staircase's counts have it."""
+        """Return the bracket that the staircase's counts give for so many electrons."""
         below = int(np.searchsorted(stairs.electrons, electrons - slack))
         above = int(np.searchsorted(stairs.electrons, electrons + slack, "right"))
 
@@ -51,27 +51,30 @@ class Bracket:
 
     @property
     def edges(self) -> list[Interval]:
-        """The distinct intervals."""
+        """The intervals of homo and lumo, or their one interval if they share it."""
         return list(dict.fromkeys(edge for edge in (self.homo, self.lumo) if edge))
 
     @property
     def whole(self) -> Interval:
-        """The interval that holds both."""
+        """The one interval that holds both homo and lumo."""
         return self.edges[0][0], self.edges[-1][1]
 
     @property
     def gap(self) -> float:
-        """The width that is known to be empty between them. It is negative if none is."""
+        """The width that is known to be empty between homo and lumo, or a negative number."""
         return self.lumo[0] - self.homo[1] if self.homo and self.lumo else np.inf
 
     @property
     def nearest(self) -> float:
-        """The least distance from the origin that a level of the intervals may have."""
+        """The least distance from the origin that a state of the intervals may have."""
         return min(max(low, -high, 0.0) for low, high in self.edges)
 
 
 class Search:
-    """Narrows the bracket of `electrons`, with `probes` energies at a time. Collective."""
+    """The search for the energy below which the states hold so many `electrons`. Collective.
+
+    Each round counts at `probes` energies, and so narrows the bracket.
+    """
 
     def __init__(
         self, stairs: Staircase, count: Counter, budget: Budget, electrons: float, probes: int
@@ -79,11 +82,11 @@ class Search:
         self.stairs, self.count, self.electrons, self.probes = stairs, count, electrons, probes
         self._budget = budget
         self._caution = 1.0  # how much further from the target the aimed counts have to stand
-        self.stalled = 0  # the rounds in a row in which the bracket lost no level
+        self.stalled = 0  # the rounds in a row in which the bracket lost no state
 
     @property
     def bracket(self) -> Bracket:
-        """The narrowest that is known."""
+        """The narrowest bracket that the counts give."""
         return Bracket.of(self.stairs, self.electrons, self._budget.slack)
 
     @property
@@ -102,7 +105,7 @@ class Search:
         return bool(self.held > FLAT * self.stairs.weights.sum() and self.bracket.gap < 0)
 
     def open_edges(self, finest: float) -> list[Interval]:
-        """The intervals that are too wide yet for homo, lumo and the gap between them."""
+        """Return the intervals that are still too wide to give homo, lumo and their gap."""
         bracket, found = self.bracket, []
         for low, high in bracket.edges:
             budget = self._budget.around(max(low, -high, 0.0))
@@ -112,11 +115,11 @@ class Search:
         return found
 
     def has_gap(self, finest: float = np.inf) -> bool:
-        """Whether the count falls in a gap whose edges are known well enough."""
+        """Return whether the count falls in a gap whose edges are known well enough."""
         return self.bracket.gap > 0 and not self.open_edges(finest)
 
     def is_crowded(self, step: float) -> bool:
-        """Whether the bracket's levels may be filled evenly, by a step of that half width."""
+        """Return whether a step of that half width may fill the bracket's states evenly."""
         (low, high), budget = self.bracket.whole, self.budget
         allowed = min(
             step / STEP_OVER_BRACKET, (budget.energy + budget.rounding(0)) / 8 / self.held
@@ -124,7 +127,7 @@ class Search:
         return np.isfinite(self.bracket.gap) and high - low <= max(allowed, 8 * budget.resolution)
 
     def narrow(self, finest: float = np.inf, margin: float = 0.0) -> None:
-        """One round. `margin` is the electrons that the bracket may keep on each side."""
+        """Make one round of counts. The bracket may keep `margin` electrons on each side."""
         bracket, held = self.bracket, self.held
         edges = self.open_edges(finest) or bracket.edges
         share, before = max(self.probes // len(edges), 1), self._uncertainty()
@@ -151,13 +154,13 @@ class Search:
         self.count(aimed, max(self.budget.near / 100, self.budget.resolution))
 
     def _distances(self, interval: Interval) -> np.ndarray:
-        """From the wanted count to those at an interval's ends."""
+        """Return by how many electrons the counts at an interval's ends miss the wanted one."""
         return abs(
             np.interp(interval, self.stairs.energies, self.stairs.electrons) - self.electrons
         )
 
     def _uncertainty(self) -> float:
-        """It falls when either end of the bracket comes nearer to the count."""
+        """Return a measure that falls when either end of the bracket nears the wanted count."""
         return float((self._distances(self.bracket.whole) + self.stairs.weights.max()).prod())
 
     def _aimed(self, edge: Interval, margin: float, probes: int) -> np.ndarray:
@@ -165,7 +168,7 @@ class Search:
 
         There are none if the interval holds so few states that it may as well be divided evenly.
 
-        Interpolation over d levels misses by a few percent of d for the curvature, and by up to
+        Interpolation over d states misses by a few percent of d for the curvature, and by up to
         sqrt(d) for the irregular spacing.
         """
         (low, high), distances = edge, self._distances(edge)
@@ -191,9 +194,10 @@ def _many_aims(probes: int) -> np.ndarray:
 
 
 def divided(interval: Interval, points: int, budget: Budget) -> np.ndarray:
-    """Evenly spaced energies inside an interval; far from the bulk, evenly in their logarithm.
+    """Return so many `points` inside an interval, evenly spaced, or evenly in their logarithm if it
+    reaches far from the band.
 
-    They are a little off centre, where a symmetric spectrum would have a level.
+    They are a little off centre, where a symmetric spectrum would have a state.
     """
     low, high = interval
     fractions = (np.arange(points) + 1 + np.sqrt(2) / 40) / (points + 1)

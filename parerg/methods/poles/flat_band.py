@@ -30,7 +30,7 @@ def pinch(run: Run, low: float, high: float, budget: Budget) -> None:
     The counts at its ends are then entered again on both sides of that energy. Collective.
     """
     stairs = run.known.stairs
-    ends = stairs.levels[np.searchsorted(stairs.energies, [low, high])]
+    ends = stairs.counts[np.searchsorted(stairs.energies, [low, high])]
     if run.known.careful or (ends[0] == ends[1]).all():
         return
 

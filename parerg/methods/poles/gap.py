@@ -50,15 +50,17 @@ def mu_in_gap(run: Run, search: Search, kT: float) -> Balance:
 
 
 def few_carriers(error: float) -> str:
-    """The warning about a mu that is known only to this error, in the caller's units."""
+    """Return the warning that mu is known only to this error, in the caller's units."""
     return f"so few carriers fix mu that it may be off by {error:.1e}"
 
 
 def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
-    """Fermi's tails follow Boltzmann's law. So the carriers are counted with mu near each edge.
+    """Return the mu that balances Fermi's tails, which follow Boltzmann's law.
 
-    There the excess over the cold count is D1 = C - V e and D2 = C e - V, with
-    e = exp(-(mu1 - mu2) / kT).
+    The electrons C and the holes V are counted with mu near each band edge in turn, at mu1 and mu2.
+
+    There the excess over the cold count is D1 = C - V e and D2 = C e - V, with e = exp(-(mu1 - mu2)
+    / kT).
     """
     bracket, budget, stairs = search.bracket, search.budget, run.known.stairs
     assert bracket.homo and bracket.lumo
@@ -83,7 +85,7 @@ def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
     )
     e = np.exp((lower - upper) / kT)
     C, V = D1 - e * D2, e * D1 - D2
-    # The ripples and the rounding of the levels add at random.
+    # The ripples and the rounding of the states add at random.
     noise = 2 * error * budget.capacity / np.sqrt(states)
     if min(C, V) < noise:
         return (upper + lower) / 2, (_UNRESOLVED,)
@@ -94,7 +96,7 @@ def _by_boltzmann(run: Run, search: Search, kT: float) -> Balance:
 def _by_band_edges(run: Run, search: Search, kT: float, smearing: Smearing) -> Balance:
     """Return the mu that balances Gaussian tails, for which only the band edges matter.
 
-    mu rises with each level's energy. So it is bounded by putting all levels at the lower ends of
+    mu rises with each state's energy. So it is bounded by putting all states at the lower ends of
     the intervals that the counts have left them, and at the upper ends. The intervals that hold
     the most carriers are divided until the two agree. The result is None if the carriers prove
     to be so many that their count fixes mu.

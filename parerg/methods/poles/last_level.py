@@ -38,7 +38,7 @@ class Verdict:
 
 
 def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
-    """Complete the `sums` in place."""
+    """Add the windows to the `sums`, mend their count of electrons, and return the errors."""
     channels = list(zip(run.channels, sums.matrices, strict=True))
     for (channel, matrices), window in zip(channels, plan.windows or (), strict=False):
         _add_window(channel, matrices, window, plan)
@@ -48,8 +48,8 @@ def finish(run: Run, plan: Expansion, sums: Sums, budget: Budget) -> Verdict:
 
     missing = left = 0.0 if plan.electrons is None else plan.electrons - traces("density")[0]
     amount, peak, mean = 0.0, 0.0, plan.centre
-    # A count that is off by its ripples is best mended on all levels alike. More than that comes
-    # from the levels beside mu: from a miss of mu, from a crowd's filling, or from rounding.
+    # A count that is off by its ripples is best mended on all states alike. More than that comes
+    # from the states beside mu: from a miss of mu, from a crowd's filling, or from rounding.
     noise = budget.energy / 4 / (budget.half_width + abs(plan.centre) + _carriers(plan, mean))
     if "peak" in sums.matrices[0] and (
         plan.crowded or not plan.mu_is_final or abs(missing) > noise
@@ -90,7 +90,7 @@ def _slope(run: Run, plan: Expansion, peak: float) -> float:
     """Return dN / dmu at a temperature, and else 0. Only an overshoot makes it negative.
 
     The `peak`'s trace is kT times that, but where carriers are few the error of its fit on all the
-    other levels outweighs them. The samples that the poles have left are far more exact.
+    other states outweighs them. The samples that the poles have left are far more exact.
     """
     if not plan.kT:
         return 0.0
@@ -103,8 +103,10 @@ def _slope(run: Run, plan: Expansion, peak: float) -> float:
 
 
 def _carriers(plan: Expansion, mean: float) -> float:
-    """How far from the centre the electrons and holes lie that a shift of mu adds at a temperature:
-    around their `mean` energy, as the peak has it, and at the band edges."""
+    """Return how far from the centre a shift of mu adds electrons and holes, at a temperature.
+
+    They lie around their `mean` energy, as the peak has it, and at the band edges.
+    """
     energies = np.array([e for e in (mean, plan.homo, plan.lumo) if e is not None])
     return float(abs(energies - plan.centre).max() + plan.kT) if plan.kT else 0.0
 
@@ -112,7 +114,7 @@ def _carriers(plan: Expansion, mean: float) -> float:
 def _add_window(
     channel: Matrices, matrices: dict[str, np.ndarray], window: Window, plan: Expansion
 ) -> None:
-    """rho += sum_k (f_k - step(x_k)) v_k v_k*, and the same with x_k for the first moment."""
+    """Add sum_k (f_k - step(x_k)) v_k v_k* to rho, and the same with x_k to its first moment."""
     x = window.pairs.energies - plan.centre
     change = window.occupations - plan.step(x)
     columns, extended = halo(channel.pattern)
@@ -127,8 +129,11 @@ def _add_window(
 def _spread(
     run: Run, sums: Sums, electrons: float, centre: float, budget: Budget
 ) -> tuple[float, float]:
-    """Add the electrons to the diagonal of rho, since they would enter the band energy times the
-    zero of energy. Gives the change of an entry, and the energy from the centre that it costs."""
+    """Spread the missing electrons over the diagonal of rho.
+
+    Else they would enter the band energy times the zero of energy. Returns the change of an entry,
+    and the energy, measured from the centre, that it costs.
+    """
     places, totals = [], np.zeros(2)
     for channel, weight in zip(run.channels, run.weights, strict=True):
         at = np.flatnonzero(on_diagonal(channel.pattern))
@@ -145,11 +150,13 @@ def _spread(
 def _ripple_errors(
     run: Run, plan: Expansion, amount: float, shift: float, mean: float, budget: Budget
 ) -> tuple[float, float, float]:
-    """What the function that was applied misses of the true occupations: bounds for the band
-    energy, for the occupation of a level that may not share its electrons, and for the count.
+    """Return bounds on what the applied function misses of the true occupations.
+
+    They are for the band energy, for the occupation of a state that may not share its electrons,
+    and for the count.
 
     The step was mended by an `amount` of the peak, and the true mu lies `shift` above the centre.
-    At a fixed count, a level's error is weighted with its distance from the carriers that make up
+    At a fixed count, a state's error is weighted with its distance from the carriers that make up
     for it.
     """
     stairs = run.known.stairs

@@ -1,6 +1,6 @@
 """Traces of any smooth function of H, from samples of ln det(H - z S) and Tr(G S).
 
-Each sample is the sum over all levels of a known function: ln(e - z), or 1 / (e - z). A function
+Each sample is the sum over all states of a known function: ln(e - z), or 1 / (e - z). A function
 that is close to a combination of those has the same combination of the samples as its trace.
 """
 
@@ -16,15 +16,15 @@ from parerg.numerics.smearing import Smearing
 NOISE = 1e-14  # of a sample, for each electron of the full band
 REACH = 12  # in kT: samples around energies further from mu than this are left out
 LEAST_WEIGHT = 0.02  # of the mean: the staircase is only an estimate between its counts
-EMPTY_WEIGHT = 1e-4  # where it shows no level, which keeps the fit smooth at the edges of a gap
+EMPTY_WEIGHT = 1e-4  # where it shows no state, which keeps the fit smooth at the edges of a gap
 
 
 def spectral_weights(
     known: Knowledge, mu: float, kT: float, smearing: Smearing, evenly: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Energies x from mu, and weights of either sign for which Tr f(H - mu) = sum weights f(x).
+    """Return energies x, and weights of either sign, with Tr f(H - mu) = sum weights f(x).
 
-    They give the least-squares fit of f, with errors weighted `evenly` or by the estimated levels.
+    They give the least-squares fit of f, with errors weighted `evenly` or by the estimated states.
     """
     stairs, capacity = known.stairs, known.budget.capacity
     samples = [sample for sample in known.samples if abs(sample.centre - mu) <= REACH * kT]
@@ -45,7 +45,7 @@ def spectral_weights(
     traces = z[traced].imag * np.array([samples[k].trace for k in traced], complex)
 
     def columns(one: np.ndarray, logs: np.ndarray, poles: np.ndarray) -> np.ndarray:
-        """Differences of the logarithms' real parts are free of ln det S."""
+        """Return the real basis. Taking differences of the logarithms removes ln det S."""
         parts = one, logs.real[..., 1:] - logs.real[..., :1], logs.imag, poles.real, poles.imag
         return np.concatenate(parts, axis=-1)
 

@@ -20,17 +20,19 @@ CAREFUL = 0.1  # the factor on both after a pass has failed
 
 
 class Ripple(NamedTuple):
-    """A level at the distance x from the step may be off by 1 / (1 / near + |x| / far)."""
+    """The error allowed in an occupation: 1 / (1 / near + |x| / far) at x from the step."""
 
     near: float
     far: float
 
 
 def allowed_ripple(known: Knowledge, budget: Budget, centre: float, width: float = 0.0) -> Ripple:
-    """`far` keeps the band energy, and `near` the entries of rho and the count of electrons.
+    """Return the ripple that keeps the promise, for a step at `centre`.
 
-    The count may be off by the tolerance too. That holds by itself where the levels within x of
-    the step grow as x. Any excess, such as a flat band or the thermal `width`, tightens `near`.
+    `far` keeps the band energy, and `near` the entries of rho and the count of electrons.
+
+    The count may be off by the tolerance too. That holds by itself where the states within x of the
+    step grow as x. Any excess, such as a flat band or the thermal `width`, tightens `near`.
     """
     share = ENERGY_SHARE * budget.tol * (CAREFUL if known.careful else 1)
     energies, electrons = known.stairs.estimate()
@@ -47,7 +49,10 @@ def allowed_ripple(known: Knowledge, budget: Budget, centre: float, width: float
 
 
 def smeared(run: Run, mu: float, kT: float, ripple: Ripple) -> PoleSum:
-    """The run's smearing at mu. Its parameters are rounded, so that a loop finds it again."""
+    """Return the run's smearing at mu as a sum of poles.
+
+    Its parameters are rounded, so that the next step of a loop finds the same fit in the cache.
+    """
 
     def rounded(value: float) -> float:
         return float(2 ** (np.floor(2 * np.log2(value)) / 2))

@@ -49,7 +49,7 @@ class LastFermiLevel(list[float]):
 
 @small_pages()
 def run(problem: Problem, monitor: Monitor) -> Solution:
-    """Solve by sums over poles."""
+    """Return the solution by sums over poles. A pass that misses the tolerance is repeated."""
     work = Run(problem, monitor)
     try:
         while True:
@@ -80,6 +80,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
 
 
 def _plan(work: Run) -> Expansion:
+    """Find the Fermi level, and return the poles and weights of the next pass."""
     problem, known = work.problem, work.known
     budget, stairs = known.budget, known.stairs
     work.announce("finding the Fermi level", searching=True)
@@ -118,7 +119,9 @@ def _rounding(work: Run, plan: Expansion, budget: Budget) -> float:
 
 
 def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget, lost: float) -> bool:
-    """Whether the band energy and rho keep the promise. Lost digits have cost `lost` of the error.
+    """Return whether the band energy and rho keep the promise.
+
+    `lost` is the part of the energy's error that lost digits have caused.
 
     What a pivoted elimination still loses is the rounding of H and S, which core states and an
     overlap magnify. That may use the tolerance of the whole spectrum, but not that of a wall.
@@ -132,7 +135,7 @@ def _meets(work: Run, plan: Expansion, verdict: Verdict, budget: Budget, lost: f
 
 
 def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str | None:
-    """Prepare a better pass, and give the reason for it. None if there is no better one."""
+    """Prepare a better pass and return the reason for it, or None if there is no better one."""
     known = work.known
     known.passes += 1
     if known.passes == MOST_PASSES:
@@ -152,7 +155,7 @@ def _learn(work: Run, plan: Expansion, verdict: Verdict, budget: Budget) -> str 
     known.careful, known.samples, known.mu_range, known.next_mu = True, [], None, None
     old = known.stairs  # Its counts may be the fault, but they still show where to look.
     known.stairs = Staircase(
-        old.energies[[0, -1]], old.levels[[0, -1]], old.weights, np.array(old.estimate())
+        old.energies[[0, -1]], old.counts[[0, -1]], old.weights, np.array(old.estimate())
     )
     return f"the error estimate was {budget.unit * verdict.energy_error:.1e}"
 
@@ -168,7 +171,7 @@ def _blame_overlap(work: Run) -> None:
 def _solution(
     work: Run, plan: Expansion, sums: Sums, levels: list[Level], verdict: Verdict, converged: bool
 ) -> Solution:
-    """The answer in the caller's units."""
+    """Return the answer in the caller's units."""
     problem, known, channels = work.problem, work.known, work.channels
     budget = replace(known.budget, half_width=plan.half_width)
     if not np.isfinite(verdict.energy_error):
@@ -235,7 +238,7 @@ def _solution(
 
 
 def _hull(work: Run) -> tuple[float, float]:
-    """An interval that certainly holds all levels. It is a point if they are all one."""
+    """Return an interval that certainly holds all eigenvalues. It is a point if all are equal."""
     if any(channel.has_overlap for channel in work.channels):
         return -np.inf, np.inf
     discs = np.array([gershgorin(own.pattern.with_values(own.H)) for own in work.channels])
@@ -243,7 +246,7 @@ def _hull(work: Run) -> tuple[float, float]:
 
 
 def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarray]) -> list[Level]:
-    """The levels with the last, which holds all that was added after the poles."""
+    """Return the levels with a last one, which holds all that was added after the poles."""
     budget = work.known.budget
     electrons, energy = work.traces(rho)
     rest = float(budget.origin * electrons + budget.unit * energy) - sum(
@@ -262,7 +265,7 @@ def _closed(work: Run, plan: Expansion, levels: list[Level], rho: list[np.ndarra
 
 
 def _entropy(work: Run, plan: Expansion, mu: float) -> float:
-    """From the window's occupations, or from the samples that the poles have left."""
+    """Return the entropy, from the window's occupations or from the samples of the poles."""
     if not plan.kT:
         return plan.entropy
     x, weights = spectral_weights(work.known, mu, plan.kT, work.smearing, evenly=True)
@@ -271,6 +274,7 @@ def _entropy(work: Run, plan: Expansion, mu: float) -> float:
 
 
 def _states(work: Run, mu: float) -> tuple[list[Eigenpairs], bool]:
+    """Return each channel's eigenpairs nearest mu, and whether all have converged."""
     work.announce("finding eigenpairs")
     budget = work.known.budget
 

@@ -48,7 +48,7 @@ def survey(pencils: SharedPencils, weights: np.ndarray, budget: Budget) -> Stair
     points = 2 * COARSE_BINS
     batches = max(len(own) * points / LANES / pencils.teams.count, 1)
     if batches * pencils.work.seconds / 3 <= CHEAP:
-        # The offset keeps the energies off those of a lattice's symmetric levels.
+        # The offset keeps the energies off those of a lattice's symmetric states.
         spacing = max(np.ptp(energies), budget.near) / (points - 4)
         even = energies[0] + spacing * (np.arange(points) - np.sqrt(2))
         even = even[(stairs.energies[0] < even) & (even < stairs.energies[-1])]
@@ -124,7 +124,7 @@ def _by_quadrature(pencil: Pencil, rows: np.ndarray | None, budget: Budget) -> n
 
 
 def _ends(pencil: Pencil, lowest: float, highest: float, budget: Budget) -> tuple[float, float]:
-    """An interval around the spectrum, of which the Ritz values `lowest` and `highest` are part.
+    """Return an interval around the spectrum, which holds the energies `lowest` and `highest`.
 
     Gershgorin's discs serve where they are tight, and else SLEPc's Lanczos. Neither applies to an
     overlap, and a real SLEPc not to a complex H: there the interval grows until counts confirm it.

@@ -10,21 +10,23 @@ import numpy as np
 
 @dataclass
 class Staircase:
-    """`levels[i, k]` levels of channel k lie below `energies[i]`, and each holds `weights[k]`.
+    """Exact counts: `counts[i, k]` states of channel k lie below `energies[i]`.
+
+    A state of channel k holds `weights[k]` electrons.
 
     The first energy lies below the spectrum and the last above it. `guide` is a smooth estimate of
     the whole staircase, as a row of energies and a row of electrons.
     """
 
     energies: np.ndarray
-    levels: np.ndarray
+    counts: np.ndarray
     weights: np.ndarray
     guide: np.ndarray
 
     @property
     def electrons(self) -> np.ndarray:
-        """N at the `energies`."""
-        return self.levels @ self.weights
+        """The electrons that fit below each of the `energies`."""
+        return self.counts @ self.weights
 
     def count(
         self,
@@ -36,32 +38,32 @@ class Staircase:
         resolution = np.broadcast_to(resolution, len(energies))
         energies, first = np.unique(energies, return_index=True)
         above = np.searchsorted(self.energies, energies).clip(max=len(self.energies) - 1)
-        levels = self.levels[above]
-        unknown = (self.levels[(above - 1).clip(0)] != levels).any(axis=1)
+        counts = self.counts[above]
+        unknown = (self.counts[(above - 1).clip(0)] != counts).any(axis=1)
         unknown &= self.energies[above] > energies
         if unknown.any():
             found = counter(energies[unknown], resolution[first[unknown]])
-            levels[unknown] = found.reshape(-1, levels.shape[1])
-        self.add(energies, levels)
+            counts[unknown] = found.reshape(-1, counts.shape[1])
+        self.add(energies, counts)
 
-    def add(self, energies: np.ndarray, levels: np.ndarray) -> None:
-        """Take in more counts. Where rounding has one contradict another, the staircase holds."""
-        for energy, counts in zip(energies, levels, strict=True):
+    def add(self, energies: np.ndarray, counts: np.ndarray) -> None:
+        """Take in more counts. One that contradicts its neighbours, by rounding, yields to them."""
+        for energy, own in zip(energies, counts, strict=True):
             at = int(np.searchsorted(self.energies, energy))
             if at < len(self.energies) and self.energies[at] == energy:
                 continue
-            counts = np.clip(
-                counts, self.levels[max(at - 1, 0)], self.levels[min(at, len(self.levels) - 1)]
+            own = np.clip(
+                own, self.counts[max(at - 1, 0)], self.counts[min(at, len(self.counts) - 1)]
             )
             self.energies = np.insert(self.energies, at, energy)
-            self.levels = np.insert(self.levels, at, counts, axis=0)
+            self.counts = np.insert(self.counts, at, own, axis=0)
 
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
-        """Energies and N: the guide, stretched between each two exact counts to meet them."""
+        """Return energies and N(E): the guide, stretched to meet the exact counts."""
         ends = self.energies[[0, -1]]
         inside = self.guide[0][(ends[0] < self.guide[0]) & (self.guide[0] < ends[1])]
         energies = np.union1d(self.energies, inside)
-        # A slight slope keeps the guide rising where it has missed some levels.
+        # A slight slope keeps the guide rising where it has missed some states.
         rise = np.diff(np.interp(energies, *self.guide))
         rise += 1e-6 * self.guide[1, -1] * np.diff(energies) / (ends[1] - ends[0])
         interval = np.searchsorted(self.energies, energies[:-1], "right") - 1
@@ -70,14 +72,17 @@ class Staircase:
         return energies, electrons
 
     def most_between(self, low: float, high: float) -> float:
-        """The most electrons that the counts allow between two energies."""
+        """Return the most electrons that the counts allow between two energies."""
         first = max(int(np.searchsorted(self.energies, low, "right")) - 1, 0)
         last = min(int(np.searchsorted(self.energies, high)), len(self.energies) - 1)
         return float(self.electrons[last] - self.electrons[first])
 
     def bound(self, energies: np.ndarray, values: np.ndarray) -> tuple[float, float]:
-        """Bounds on the weighted sum of a positive function over all levels, and on its largest
-        value at any level. The function is given at ascending energies that include the counts'."""
+        """Return bounds on a positive function's weighted sum over all states, and on its largest
+        value at any state.
+
+        The function is given at ascending energies that include those of the counts.
+        """
         starts = np.searchsorted(energies, self.energies)
         highest = np.maximum(np.maximum.reduceat(values, starts)[:-1], values[starts[1:]])
         held = np.diff(self.electrons)

@@ -55,14 +55,14 @@ class Knowledge:
     next_mu: tuple[float, float] | None = None  # with dN / dmu
 
     def to_meta(self) -> dict[str, Any]:
-        """As JSON."""
+        """Return all but the large arrays as JSON, for a checkpoint."""
         budget, stairs = self.budget, self.stairs
         return {
             "origin": budget.origin,
             "unit": budget.unit,
             "half_width": budget.half_width,
             "energies": stairs.energies.tolist(),
-            "levels": stairs.levels.tolist(),
+            "levels": stairs.counts.tolist(),
             "guide": stairs.guide.tolist(),
             "samples": [
                 _pairs(np.array([s.centre, s.z, s.log_det, *[s.trace] * (s.trace is not None)]))
@@ -76,7 +76,7 @@ class Knowledge:
 
     @classmethod
     def from_meta(cls, meta: dict[str, Any], tol: float, weights: np.ndarray) -> Knowledge:
-        """The inverse of `to_meta`."""
+        """Return what `to_meta` has stored."""
         levels = np.array(meta["levels"])
         capacity = float(levels[-1] @ weights)
         samples = [_complex(pairs).tolist() for pairs in meta["samples"]]
@@ -138,7 +138,7 @@ class Expansion:
         return weights
 
     def to_meta(self) -> dict[str, Any]:
-        """As JSON, without the windows' vectors."""
+        """Return all but the large arrays as JSON, for a checkpoint."""
         return {
             "centre": self.centre,
             "poles": _pairs(self.step.poles),
@@ -161,13 +161,13 @@ class Expansion:
         }
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The windows' vectors."""
+        """Return the large arrays by the names under which a checkpoint stores them."""
         vectors = (window.pairs.vectors for window in self.windows or ())
         return {f"{k}/vectors": V for k, V in enumerate(vectors) if V.shape[1]}
 
     @classmethod
     def from_stored(cls, stored: Stored, channels: list[Matrices]) -> Expansion:
-        """From the state of level 0, on any number of ranks."""
+        """Return what a checkpoint has stored, on any number of ranks."""
         meta = stored.meta["expansion"]
 
         def window(k: int, energies: list[float], occupations: list[float]) -> Window:
@@ -211,7 +211,7 @@ class Sums:
     density_error: float = 0.0
 
     def to_meta(self) -> dict[str, Any]:
-        """As JSON, without the matrices."""
+        """Return all but the large arrays as JSON, for a checkpoint."""
         return {
             "names": list(self.matrices[0]),
             "pivoting": self.pivoting,
@@ -221,12 +221,12 @@ class Sums:
         }
 
     def to_arrays(self) -> dict[str, np.ndarray]:
-        """The matrices."""
+        """Return the large arrays by the names under which a checkpoint stores them."""
         return {f"{k}/{name}": A for k, own in enumerate(self.matrices) for name, A in own.items()}
 
     @classmethod
     def from_stored(cls, stored: Stored, channels: list[Matrices]) -> Sums:
-        """From the state of the last finished level, on any number of ranks."""
+        """Return what a checkpoint has stored, on any number of ranks."""
         meta = stored.meta["sums"]
         matrices = [
             {name: read_part(f"{k}/{name}", stored, len(c.H), c.comm) for name in meta["names"]}

@@ -37,12 +37,15 @@ COLD_EDGE = 0.93
 
 
 def tails(run: Run, kT: float) -> float:
-    """Beyond this distance from mu, the occupations are cold to a thousandth of the tolerance."""
+    """Return the distance from mu beyond which occupations are 0 or 1, to tol / 1000."""
     return kT * run.smearing.tail(FAINT * run.problem.tol)
 
 
 def expansion(run: Run, located: Located, kT: float, mu: float | None) -> Expansion:
-    """The smearing's poles, or the cold step where no level is near enough to feel kT."""
+    """Return the plan of a pass at a temperature.
+
+    It has the smearing's poles, or the sharp step if no state is near enough to feel kT.
+    """
     search, (homo, lumo) = located.search, located.edges
     bracket, budget = search.bracket, search.budget
     if located.window:
@@ -79,14 +82,14 @@ def expansion(run: Run, located: Located, kT: float, mu: float | None) -> Expans
 
 
 def _cold(run: Run, located: Located, kT: float, mu: float | None = None) -> Expansion:
-    """The cold step, with the energy of the carriers beyond the tails as an error."""
+    """Return the plan with the sharp step, whose error includes the carriers that it leaves out."""
     plan, budget = cold.expansion(run, located, kT, mu), located.search.budget
     lost = 2 * budget.capacity * tails(run, kT) * FAINT * budget.tol
     return replace(plan, misplaced=plan.misplaced + float(lost))
 
 
 def _by_count(run: Run, located: Located, kT: float) -> tuple[float, float]:
-    """The mu at which the samples of ln det give the count, and dN / dmu there.
+    """Return the mu at which the samples of ln det give the count, and dN / dmu there.
 
     Of the roots of a smearing that is not monotonic, it is the nearest to the Gaussian's.
     """
@@ -114,7 +117,10 @@ def _by_count(run: Run, located: Located, kT: float) -> tuple[float, float]:
 def _settle(
     run: Run, located: Located, kT: float, smearing: Smearing, mu: float, limits: Interval
 ) -> tuple[float, float]:
-    """Take samples around mu and move it to where they give the count, until it stays."""
+    """Return the mu that gives the count, and dN / dmu, starting from a guess.
+
+    It takes samples around mu and moves it to where they give the count, until it stays.
+    """
     search, reach = located.search, TRUSTED * smearing.width
     for _ in range(MOST_LADDERS):
         mu = run.comm.bcast(mu)
@@ -138,7 +144,7 @@ def _settle(
 
 
 def _sample(run: Run, mu: float, kT: float, budget: Budget) -> None:
-    """Take the ladder of samples above mu, unless one stands near enough."""
+    """Sample ln det on a ladder of energies above mu, unless one stands near enough already."""
     known, smearing = run.known, run.smearing
     ladders = [sample.centre for sample in known.samples if sample.trace is None]
     if any(abs(centre - mu) <= SETTLED * smearing.width * kT / 2 for centre in ladders):
@@ -146,7 +152,7 @@ def _sample(run: Run, mu: float, kT: float, budget: Budget) -> None:
     # To samples within the band, a wall or a deep core adds a constant, which needs no rungs.
     extent = min(abs(known.stairs.energies[[0, -1]] - mu).max(), WALL * max(budget.half_width, kT))
     e_folds = np.log(max(extent / kT, 20) / LOWEST_RUNG)
-    # A miss is mended with a slope that is off by a twentieth of kT for each level.
+    # A miss is mended with a slope that is off by a twentieth of kT for each state.
     miss = min(10 * budget.tol * budget.half_width / kT, budget.occupation)
     rungs = LANES * np.ceil(np.clip(-np.log(miss) * e_folds / DIGITS_PER_RUNG, *RUNGS) / LANES)
     points = 1j * LOWEST_RUNG * np.exp(e_folds * np.linspace(0, 1, int(rungs)) ** CROWDING)
