@@ -47,16 +47,12 @@ class Staircase:
         self.add(energies, counts)
 
     def add(self, energies: np.ndarray, counts: np.ndarray) -> None:
-        """Take in more counts. One that contradicts its neighbours, by rounding, yields to them."""
-        for energy, own in zip(energies, counts, strict=True):
-            at = int(np.searchsorted(self.energies, energy))
-            if at < len(self.energies) and self.energies[at] == energy:
-                continue
-            own = np.clip(
-                own, self.counts[max(at - 1, 0)], self.counts[min(at, len(self.counts) - 1)]
-            )
-            self.energies = np.insert(self.energies, at, energy)
-            self.counts = np.insert(self.counts, at, own, axis=0)
+        """Take in counts at ascending energies. Where rounding has them fall, they are evened."""
+        at, last = np.searchsorted(self.energies, energies), len(self.energies) - 1
+        new = self.energies[at.clip(max=last)] != energies
+        counts = np.clip(counts, self.counts[(at - 1).clip(0)], self.counts[at.clip(max=last)])
+        self.energies = np.insert(self.energies, at[new], energies[new])
+        self.counts = np.maximum.accumulate(np.insert(self.counts, at[new], counts[new], axis=0))
 
     def estimate(self) -> tuple[np.ndarray, np.ndarray]:
         """Return energies and N(E): the guide, stretched to meet the exact counts."""
