@@ -111,7 +111,7 @@ class Request:
     @cached_property
     def sparse(self) -> SparseMatrices:
         """The matrices of the methods that do not diagonalise."""
-        return SparseMatrices(self.job, self.job.comm.size, self.observables)
+        return SparseMatrices(self.job, self.job.comm.size, self.observables, factors=False)
 
 
 class Diagonalisation:

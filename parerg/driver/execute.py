@@ -37,7 +37,11 @@ def predict(job: Job, thorough: bool = False, ranks: int | None = None) -> Predi
     if job.options.moment is not None:
         return predict(spin_jobs(job)[0], thorough, ranks).slower(2)
     with Reuse() as kept:
-        return choose(_posed(job, kept, ranks), job.options.method, thorough)
+        return choose(
+            _posed(job, kept, ranks or (job.comm.size if thorough else None)),
+            job.options.method,
+            thorough,
+        )
 
 
 def execute(job: Job, monitor: Monitor | None = None, reuse: Reuse | None = None) -> Result:

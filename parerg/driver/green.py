@@ -19,7 +19,6 @@ from parerg.driver.tasks import Tasks, bloch_sum
 from parerg.errors import AccuracyError, InputError
 from parerg.greens.entries import Entries, among, on_pattern
 from parerg.greens.pencil import Pencil
-from parerg.greens.pencils import Pencils
 from parerg.greens.scale import EPSILON
 from parerg.io.arrays import pack_rows
 from parerg.linalg.patterns import identity, stored_on, union, values_at
@@ -215,7 +214,7 @@ class _Sweep:
     def __init__(self, asked: GreenJob, self_energy: SelfEnergy | None, sums: _Sums) -> None:
         self._asked, self._function, self._sums = asked, self_energy, sums
         self._tasks = tasks = Tasks(asked.job, len(sums.done))
-        self._pencils, self._points = Pencils(tasks.teams), sums.mesh.points
+        self._pencils, self._points = tasks.pencils, sums.mesh.points
         self._wanted = [pattern and tasks.copied(pattern) for pattern in sums.patterns]
         # The entries beyond those of H and S that the pencil needs. They only ever grow.
         self._extra = [

@@ -106,8 +106,10 @@ class SparseMatrices:
         most_tasks: int,
         observables: Sequence[Sequence[Rows]] = (),
         reuse: Reuse | None = None,
+        factors: bool = True,
     ) -> None:
-        self.tasks, self._points = Tasks(job, most_tasks, reuse=reuse), mesh_of(job)[0]
+        self.tasks = Tasks(job, most_tasks, reuse=reuse, factors=factors)
+        self._points = mesh_of(job)[0]
         self.teams, self._channels = self.tasks.teams, len(job.H)
         self.count = len(self._points) * self._channels
         self._observables = [list(map(self.tasks.copied, own)) for own in observables]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -9,33 +10,52 @@ import numpy as np
 
 from parerg.driver.job import Job
 from parerg.driver.options import LOOSEST
+from parerg.greens.matrices import Matrices
 from parerg.greens.pencil import Pencil
-from parerg.greens.pencils import Pencils
+from parerg.greens.pencils import Pencils, orderings
+from parerg.greens.planning import Demand, Division, divide
 from parerg.linalg.copies import Matrix, team_copy
 from parerg.linalg.periodic import PeriodicRows
 from parerg.linalg.rows import Rows
+from parerg.linalg.selinv.cost import Work
 from parerg.methods.contract import Monitor, State
+from parerg.parallel.memory import available
 from parerg.parallel.teams import Teams
 from parerg.reuse import Reuse
 
 T = TypeVar("T")
 
+SECONDS_PER_TASK, SECONDS_PER_ENTRY = 3e-3, 1e-7  # outside the kernels
+# For a team's copies of H and S with a task's results, and for a few hundred vectors.
+BYTES_PER_ENTRY, BYTES_PER_ROW = 150, 4000
+
 
 class Tasks:
     """A job whose ranks have divided into `teams`, each with its own copy of H and S.
 
-    `count` is the number of tasks, and so the most teams that can work. If `alone`, every rank is
-    a team, as dense algebra needs. It is made collectively on all ranks.
+    `count` is the number of tasks, and so the most teams that can work. Unless the job names their
+    number, it is the fastest that leaves each team room for a factor, or 1 if the tasks need no
+    `factors`. If `alone`, every rank is a team, as dense algebra needs. It is made collectively.
     """
 
     def __init__(
-        self, job: Job, count: int, alone: bool = False, reuse: Reuse | None = None
+        self,
+        job: Job,
+        count: int,
+        alone: bool = False,
+        reuse: Reuse | None = None,
+        factors: bool = True,
     ) -> None:
         self.job, self.tol = job, min(job.options.tol, LOOSEST)
-        wanted = job.comm.size if alone else min(job.options.teams or 1, max(count, 1))
-        self.teams = Teams(job.comm, wanted)
+        reuse, teams = Reuse() if reuse is None else reuse, job.options.teams
+        teams = teams and min(teams, max(count, 1))
+        chosen = Division(job.comm.size if alone else teams or 1)
+        if factors and not alone and job.comm.size > 1:
+            room = available(job.comm)
+            chosen = divide(_demand(job, count, reuse), job.comm.size, room, job.comm, teams)
+        self.teams = Teams(job.comm, chosen.teams)
         self.H, self.S = ([self.copied(A) for A in matrices] for matrices in (job.H, job.S))
-        self._pencils = Pencils(self.teams, reuse)
+        self.pencils = Pencils(self.teams, reuse, chosen.frugal)
 
     def copied(self, A: Matrix) -> Matrix:
         """Return this team's copy of a further matrix, such as an observable. Collective on all."""
@@ -48,7 +68,7 @@ class Tasks:
 
     def pencil(self, k: np.ndarray, channel: int, pattern: Rows | None = None) -> Pencil:
         """Return the pencil z S(k) - H(k), as `Pencils.of` does. Collective on the team."""
-        return self._pencils.of(*self.at(k, channel), self.tol, pattern)
+        return self.pencils.of(*self.at(k, channel), self.tol, pattern)
 
     def run(
         self,
@@ -86,6 +106,24 @@ class Tasks:
                 teams.meet_if_due()
                 results[task] = work(task)
         catch_up()
+
+
+def _demand(job: Job, count: int, reuse: Reuse) -> Demand:
+    """Return what so many tasks need, each of which is taken for one batch of energies."""
+    H, S = (A and bloch_sum(A, np.zeros(3)) for A in (job.H[0], job.overlap(0)))
+    assert H is not None
+    (ordering,) = orderings([Matrices.of(H, S).pattern], reuse)
+    sides = 1 + (job.mesh is not None or np.iscomplexobj(H.local.data))
+    entries = job.comm.allreduce(sum(A.local.nnz for A in (*job.H, *job.S)))
+
+    def seconds(ranks: int, teams: int, work: Work) -> float:
+        outside = SECONDS_PER_TASK + SECONDS_PER_ENTRY * work.nonzeros / (ranks // teams)
+        return math.ceil(count / teams) * (work.seconds + outside)
+
+    def further(ranks: int, teams: int) -> float:
+        return (BYTES_PER_ENTRY * entries + BYTES_PER_ROW * job.n) / (ranks // teams)
+
+    return Demand(ordering, sides, count, True, seconds, further)
 
 
 def bloch_sum(A: Rows, k: np.ndarray) -> Rows:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -13,19 +13,46 @@ from parerg.greens.pencil import Orders, Pencil, check_room
 from parerg.greens.scale import Scale, orbital_scales, scaled
 from parerg.linalg.rows import Rows
 from parerg.linalg.selinv.analysis import Analysis
+from parerg.linalg.selinv.ordering import Ordering
 from parerg.linalg.selinv.pulse import Pulse
 from parerg.linalg.selinv.resolvent import Workspace
+from parerg.parallel.memory import available
+from parerg.parallel.runtime import MPI
 from parerg.parallel.teams import Teams
 from parerg.reuse import Reuse
+
+# Fresh memory costs about 5% of a run to touch, so a loop keeps its workspace, if all ranks' would
+# take less than this share of what is free on one node.
+KEPT_SHARE = 0.25
 
 
 @dataclass
 class Eliminations:
-    """The record of a `Reuse` that holds the analyses, each pencil's pivots, and the workspace."""
+    """The record of a `Reuse` that holds the analyses, each pencil's pivots, and the workspace.
 
+    The `orderings` are the same on all ranks. The rest is each team's own.
+    """
+
+    orderings: list[Ordering] = field(default_factory=list)
     analyses: list[Analysis] = field(default_factory=list)
     orders: dict[Hashable, Orders] = field(default_factory=dict)
     workspace: Workspace = field(default_factory=Workspace)
+    uses: int = 0
+
+
+def orderings(patterns: Sequence[Rows], reuse: Reuse, ranks: int | None = None) -> list[Ordering]:
+    """Return the order of elimination of each pattern, for a run on so many `ranks`.
+
+    All ranks make it together and only once, and `Pencils` find it in `reuse`. Collective.
+    """
+    kept, found = reuse.record(Eliminations), dict[int, Ordering]()
+    for pattern in patterns:
+        if id(pattern) not in found:  # The k-points of a mesh all have the same object.
+            tried = dict.fromkeys([*found.values(), *kept.orderings])
+            known = next((old for old in tried if old.serves(pattern)), None)
+            found[id(pattern)] = known or Ordering.of(pattern, ranks)
+    kept.orderings = list(dict.fromkeys(found.values()))
+    return [found[id(pattern)] for pattern in patterns]
 
 
 class Pencils:
@@ -33,11 +60,14 @@ class Pencils:
 
     Pencils with one pattern share its analysis. All share one workspace, so a `Factor` is valid
     only until the next elimination of any of them. Their kernels let the teams meet.
+    `frugal` ones save memory by taking one energy at a time.
     """
 
-    def __init__(self, teams: Teams, reuse: Reuse | None = None) -> None:
+    def __init__(self, teams: Teams, reuse: Reuse | None = None, frugal: bool = False) -> None:
+        self._frugal, self._ranks = frugal, teams.whole.size
         self._kept = Eliminations() if reuse is None else reuse.record(Eliminations)
-        self._earlier, self._kept.analyses = self._kept.analyses, []
+        self._earlier = [old for old in self._kept.analyses if old.comm == teams.comm]
+        self._kept.analyses = []
         self.workspace = self._kept.workspace
         self._pulse = Pulse(teams.comm, teams.meet, teams.clock)
 
@@ -70,11 +100,25 @@ class Pencils:
         """Return the plain order of elimination for their pattern, which is made only once."""
         pattern, sides, used = matrices.pattern, sides_of(matrices), self._kept.analyses
         tried = dict.fromkeys([*used, *self._earlier])
-        found = next((old for old in tried if old.serves(pattern, sides)), None)
+        fitting = (old for old in tried if old.frugal == self._frugal)
+        found = next((old for old in fitting if old.serves(pattern, sides)), None)
+        if found is None:
+            known = dict.fromkeys([*self._kept.orderings, *(old.ordering for old in tried)])
+            ordering = next((old for old in known if old.serves(pattern)), None)
+            found = Analysis(pattern, sides, ordering, self._frugal)
         if found not in used:
-            used.append(found := found or Analysis(pattern, sides))
-        assert found is not None
+            used.append(found)
         return found
+
+    def finish(self) -> None:
+        """Free the workspace, unless a loop will use it again and the node has room to spare.
+
+        A `Reuse` shows that it belongs to a loop by being used a second time.
+        """
+        self._kept.uses += 1
+        held, free = self._ranks * self.workspace.nbytes, available(MPI.COMM_SELF).total
+        if self._kept.uses == 1 or held > KEPT_SHARE * free:
+            self.workspace.clear()
 
 
 def sides_of(matrices: Matrices) -> int:

@@ -9,8 +9,9 @@ import numpy as np
 
 from parerg.greens.matrices import Matrices
 from parerg.greens.pencil import Pencil
-from parerg.greens.pencils import Pencils
+from parerg.greens.pencils import Pencils, orderings
 from parerg.greens.scale import Pair, Scale, orbital_scales, scaled
+from parerg.linalg.selinv.cost import Work
 from parerg.parallel.teams import Teams, dealt
 from parerg.reuse import Reuse
 
@@ -34,19 +35,20 @@ class SharedPencils:
         teams: Teams,
         reuse: Reuse,
         tick: Callable[[], None] = lambda: None,
+        frugal: bool = False,
     ) -> None:
         self.channels, self.teams, self._tick = channels, teams, tick
         C, count = len(channels), teams.count
         self.holders = [range(c * count // C, -(-(c + 1) * count // C)) for c in range(C)]
         copies = [A.for_teams(teams, own) for A, own in zip(channels, self.holders, strict=True)]
-        pencils, self.own = Pencils(teams, reuse), dict[int, Pencil]()
+        orderings([A.pattern for A in channels], reuse)
+        pencils, self.own = Pencils(teams, reuse, frugal), dict[int, Pencil]()
         with teams.apart(tick):
             for c, holders in enumerate(self.holders):
                 if teams.index in holders:
                     self.own[c] = pencils.scaled(copies[c], scale, name=c)
-        self.workspace = pencils.workspace
-        first = next(iter(self.own.values())).orders.plain
-        self.work, self.wave = teams.whole.bcast((first.work, first.share.wave))
+        self.finish = pencils.finish
+        self.work: Work = teams.whole.bcast(next(iter(self.own.values())).orders.plain.work)
 
     @classmethod
     def of(cls, pairs: Sequence[Pair], teams: Teams, reuse: Reuse) -> SharedPencils:

@@ -64,7 +64,7 @@ class Counter:
         """Return the number of eigenvalues below each energy, from one real elimination each."""
         with one_thread():
             counts = self._pencils.count(energies, RESOLUTION * self._half_width)[:, 0]
-        self._pencils.workspace.clear()  # The solve that follows needs the memory.
+        self._pencils.finish()  # The solve that follows needs the memory.
         return counts
 
     def slope(self, mu: float, kT: float, degeneracy: float) -> float:
@@ -88,5 +88,5 @@ class Counter:
 
         with one_thread():
             found = np.concatenate(self._pencils.each(POLES, traces)[0])
-        self._pencils.workspace.clear()
+        self._pencils.finish()
         return max(-2 * degeneracy * float((residues @ found).real), LEAST_SLOPE)

@@ -69,6 +69,11 @@ class Workspace:
             self._arrays[name] = memory[-memory.ctypes.data % CACHE_LINE :][:size].view(complex)
         return self._arrays[name][: size // 16]
 
+    @property
+    def nbytes(self) -> int:
+        """The memory that it holds."""
+        return sum(array.nbytes for array in self._arrays.values())
+
     def clear(self) -> None:
         """Give all memory back."""
         self._arrays.clear()

@@ -10,7 +10,7 @@ from parerg.greens.eigenpairs import between
 from parerg.greens.pencil import Pencil
 from parerg.methods.contract import Eigenpairs
 from parerg.methods.poles.budget import Budget
-from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_levels
+from parerg.methods.poles.cost import CHEAP_WINDOW, MOST_IN_WINDOW, window_states
 from parerg.methods.poles.fermi_level import (
     NEAR_OVER_STEP,
     Interval,
@@ -31,6 +31,8 @@ MOSTLY_GAP = 0.7
 WINDOW_TRIALS = 2
 # A bracket that has shrunk so often around the same states holds a degenerate or partly filled one.
 STALLED = 2
+# More teams than this count their way into a degenerate state faster than one of them finds it.
+FEW_TEAMS = 2
 # A flat band that its neighbours have hidden is tried again in a bracket this much narrower.
 PINCH_AGAIN = 30
 # In half widths: where to look for the neighbours of a flat band. A step that is as wide as they
@@ -64,13 +66,13 @@ def locate(run: Run, electrons: float, kT: float = 0.0, tails: float = 0.0) -> L
     known, pencils = run.known, run.pencils
     search = Search(known.stairs, run.count, known.budget, electrons, probes_per_round(pencils))
     finest, trials = kT or np.inf, 0 if known.careful else WINDOW_TRIALS
-    pinch_below, ranks = np.inf, run.comm.size / pencils.teams.count
-    affordable = window_levels(pencils.work, run.channels[0].has_overlap, ranks)
+    pinch_below, sharing = np.inf, pencils.teams_per_channel
+    affordable = window_states(pencils.work, run.channels[0].has_overlap, sharing)
     while True:
         bracket, budget = search.bracket, search.budget
         (low, high), most = bracket.whole, affordable
         margin = affordable * known.stairs.weights.sum() / 2
-        if search.stalled >= STALLED and bracket.gap < 0:
+        if search.stalled >= STALLED and bracket.gap < 0 and (affordable or sharing <= FEW_TEAMS):
             most = max(most, MOST_IN_WINDOW if affordable else CHEAP_WINDOW)
         window = _widest(run, bracket.whole, most) if trials and np.isfinite(bracket.gap) else None
         if window and bracket.gap < MOSTLY_GAP * (high - low) and np.ptp(window) > 4 * tails:

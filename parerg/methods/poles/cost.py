@@ -1,85 +1,176 @@
-"""Predicts the time and memory of a run, from the symbolic analysis."""
+"""Predicts the time and the memory of a run on any number of ranks, and so chooses its teams."""
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, field, replace
+from functools import partial
 
-import numpy as np
-
-from parerg.greens.matrices import Matrices
-from parerg.greens.pencils import Pencils
+from parerg.greens.pencils import orderings
+from parerg.greens.planning import Demand, Division, batches, divide
 from parerg.greens.search import most_vectors
 from parerg.linalg.selinv.cost import Work
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Estimate, Problem
+from parerg.methods.poles.fermi_level import probes_of_a_team
 from parerg.numerics.rational_step import pole_count
-from parerg.parallel.teams import Teams
 
-# Seconds, on the core of tree.py's figures. One step of a window's vector takes these for each
-# entry of the factor, for each row, and for each entry of an overlap.
-SOLVE_PER_ENTRY, SOLVE_PER_ROW, SOLVE_PER_OVERLAP = 3e-10, 4e-8, 3e-10
-PER_ENTRY, START = 4e-7, 0.028  # for each entry of the pattern outside the kernels, and for a run
-# Doubling a window saves a third of a batch, and costs 16 solves for each further level. So it
-# pays up to this many levels for each solve that fits in the time of a batch.
-LEVELS_PER_SOLVE = 0.03
+# All times are seconds on the core of selinv/outline.py's figures.
+START = 0.028  # of any run
+# For each entry of the pattern, outside the kernels: what all ranks divide, what each team does
+# with its own copy, and what every rank does alone to order it.
+PER_ENTRY, PER_TEAM_ENTRY, PER_SERIAL_ENTRY = 1.5e-7, 2e-7, 5e-8
+PER_ROUND, PER_ROUND_AND_RANK = 1e-3, 1e-5  # for the teams to share out a task and collect it
+# Each count of the search for mu gains about one bit, of which it needs so many beyond the guess.
+SEARCH_BITS, LEAST_ROUNDS = 13, 3
+# Doubling a window saves a third of a batch, and costs about 16 solves for each further state. So
+# it pays up to this many states for each solve that fits in the time of a batch.
+STATES_PER_SOLVE, SOLVES_PER_STATE = 0.03, 16
 MOST_IN_WINDOW = 48
-# Where a batch takes less than this, a window of this many levels is diagonalised in any case,
+# Where a batch takes less than this, a window of this many states is diagonalised in any case,
 # since it gives homo and lumo to all digits.
 CHEAP_BATCH, CHEAP_WINDOW = 2e-3, 8
-SEARCH_BATCHES = (1.0, 1.3)  # the counts for mu, in batches: with large fronts, and in lanes
-BYTES_PER_ENTRY = 90  # of the pattern: the tree's lists, H and S in both orders, and the sums
-BYTES_PER_ROW = 100  # the fronts' lists, and Lanczos' vectors
+# For each entry of the pattern: H, S and the sums, among all ranks and again in each team.
+BYTES_PER_ENTRY, BYTES_PER_TEAM_ENTRY = 34, 50
+BYTES_PER_ROW = 40  # Lanczos' vectors
 # For each row of a window's vector, beyond the memory of the sums, which are made after it.
-BYTES_PER_VECTOR = 8
+BYTES_PER_VECTOR = 50
 BLAS_BYTES = 6e6  # the buffers that large products touch
-BYTES_TO_ORDER = 70  # on rank 0, for each entry of the whole pattern
+# More ranks gain little if twice as many are faster by less than this. No more are looked at.
+WORTH_DOUBLING, MOST_RANKS = 1.25, 2**13
 
 
-def window_levels(work: Work, overlap: bool, ranks: float) -> int:
-    """The most levels that a window should hold. For none, counting alone is faster."""
-    levels = min(
-        int(LEVELS_PER_SOLVE * work.seconds * ranks / _solve_seconds(work, overlap)), MOST_IN_WINDOW
-    )
+def window_states(work: Work, overlap: bool, teams: int) -> int:
+    """Return the most states that a window should hold. For none, counting alone is faster.
+
+    One team finds its eigenpairs, while the poles that they save are shared by all `teams`.
+    """
+    solves = work.seconds / teams / _solve_seconds(work, overlap)
+    states = min(int(STATES_PER_SOLVE * solves), MOST_IN_WINDOW)
     if work.seconds < CHEAP_BATCH:
-        return max(levels, CHEAP_WINDOW)
-    return levels if levels >= 3 else 0
+        return max(states, CHEAP_WINDOW)
+    return states if states >= 3 else 0
 
 
 def _solve_seconds(work: Work, overlap: bool) -> float:
-    products = SOLVE_PER_OVERLAP * work.nonzeros * overlap
-    return SOLVE_PER_ENTRY * work.entries + SOLVE_PER_ROW * work.rows + products
+    """Return the time of one step of a window's vector, with its product by any overlap."""
+    return work.solve_seconds * (1 + overlap * work.nonzeros / work.entries)
 
 
 def least_seconds(problem: Problem) -> float:
-    """A lower bound that needs no analysis."""
+    """Return a lower bound on the time that needs no ordering. Collective."""
     entries = problem.comm.allreduce(sum(c.pattern.local.nnz for c in problem.channels))
-    return START + PER_ENTRY * entries / problem.comm.size
+    return START + (PER_ENTRY + PER_TEAM_ENTRY) * problem.points * entries / problem.ranks
+
+
+@dataclass(frozen=True)
+class _Model:
+    """A metal of evenly spaced states, in so many `channels` like the first, without pivoting."""
+
+    channels: int
+    rows: int
+    entries: int
+    sides: int
+    overlap: bool
+    tol: float
+    states: int
+
+    def poles(self, window: int) -> int:
+        gap = max(max(window, 0.5) / (self.rows * self.channels), math.sqrt(self.tol) / 10)
+        return pole_count(gap, 1.0, 0.04 * math.sqrt(self.tol), 0.2 * self.tol)
+
+    def seconds(self, ranks: int, teams: int, work: Work) -> float:
+        sharing, held = max(teams // self.channels, 1), math.ceil(self.channels / teams)
+        window, probes = window_states(work, self.overlap, sharing), probes_of_a_team(work)
+        poles = math.ceil(self.poles(window) * self.channels / teams)
+        rounds = max(SEARCH_BITS / math.log2(1 + probes * sharing), LEAST_ROUNDS)
+        counting = rounds * held * batches(work, probes) * work.count_seconds
+        solving = (
+            held * SOLVES_PER_STATE * (window + self.states) * _solve_seconds(work, self.overlap)
+        )
+        entries = PER_ENTRY * self.channels / ranks + PER_TEAM_ENTRY * held / (ranks // teams)
+        meetings = (rounds + poles / LANES) * (PER_ROUND + PER_ROUND_AND_RANK * ranks) * (ranks > 1)
+        fixed = START + (entries + PER_SERIAL_ENTRY) * self.entries + meetings
+        return fixed + counting + solving + batches(work, poles) * work.seconds
+
+    def further_bytes(self, ranks: int, teams: int, window: int = 0) -> float:
+        size, held = ranks // teams, math.ceil(self.channels / teams) + (self.channels % teams > 0)
+        held = min(held, self.channels)
+        copies = BYTES_PER_ENTRY * self.channels / ranks + BYTES_PER_TEAM_ENTRY * held / size * (
+            teams > 1
+        )
+        # The elimination's own figure has the lists of one channel.
+        copies += BYTES_PER_ENTRY * (held - 1) / size
+        states = max(window, self.states)
+        vectors = BYTES_PER_ROW + BYTES_PER_VECTOR * (most_vectors(states) if states else 0)
+        return self.sides * (copies * self.entries + vectors * self.rows / size) + BLAS_BYTES
+
+
+@dataclass
+class _Chosen:
+    """The record of a `Reuse` that holds the `division` of the ranks, and what it is for."""
+
+    key: object = None
+    division: Division = field(default_factory=Division)
+
+
+def _demand(problem: Problem) -> tuple[Demand, _Model]:
+    first, channels = problem.channels[0], len(problem.channels) * problem.points
+    ordering = orderings([c.pattern for c in problem.channels], problem.reuse, problem.ranks)[0]
+    sides, overlap = 1 + (first.H.local.dtype.kind == "c"), first.S is not None
+    entries = ordering.graph.nonzeros
+    model = _Model(channels, first.H.n, entries, sides, overlap, problem.tol, problem.states)
+    tasks = channels * model.poles(0)
+    return Demand(ordering, sides, tasks, True, model.seconds, model.further_bytes), model
+
+
+def division(problem: Problem) -> Division:
+    """Return how the ranks should divide. Collective.
+
+    A loop keeps the division while only the values of H and S change.
+    """
+    if problem.ranks == 1:
+        return Division()
+    return _division(problem, *_demand(problem))
+
+
+def _division(problem: Problem, demand: Demand, model: _Model) -> Division:
+    kept, key = (
+        problem.reuse.record(_Chosen),
+        (demand.ordering, model, problem.ranks, problem.teams),
+    )
+    if kept.key != key:
+        kept.division = divide(demand, problem.ranks, problem.room(), problem.comm, problem.teams)
+        kept.key = key
+    return kept.division
 
 
 def estimate(problem: Problem) -> Estimate:
-    """The factor's work and memory are exact. The number of poles is that of a metal whose levels
-    are evenly spaced, and pivoting is not foreseen. Collective."""
-    comm, n = problem.comm, problem.channels[0].H.n
-    pencils = Pencils(Teams(comm), problem.reuse)
-    plans = [pencils.analysis(Matrices.of(c.H, c.S, c.pattern)) for c in problem.channels]
-    work, tol = plans[0].work, problem.tol
-    levels = window_levels(work, problem.channels[0].S is not None, comm.size)
-    gap = max(max(levels, 0.5) / (n * len(plans)), math.sqrt(tol) / 10)
-    poles = pole_count(gap, 1.0, 0.04 * math.sqrt(tol), 0.2 * tol)
-    batches = poles / LANES + float(np.interp(work.lane_share, [0, 1], SEARCH_BATCHES))
-    seconds = batches * sum(plan.work.seconds for plan in plans) + least_seconds(problem)
-    seconds *= problem.points
+    """Return the predicted cost. The work and the memory of a factor are exact, but the number of
+    poles is that of a metal whose states are evenly spaced, and pivoting is not foreseen."""
+    (demand, model), ranks, comm = _demand(problem), problem.ranks, problem.comm
+    chosen = _division(problem, demand, model)
+    work = demand.predicted(ranks, chosen)
+    window = window_states(work, model.overlap, max(chosen.teams // model.channels, 1))
+    solves, further = (
+        window or model.overlap or model.states,
+        partial(model.further_bytes, window=window),
+    )
+    exact = replace(demand, solves=bool(solves), further=further)
+    # A run needs to know only whether it fits.
+    own = exact.bytes(ranks, chosen, None if problem.planned_ranks else problem.room())
+    useful = _useful_ranks(demand) if problem.planned_ranks and comm.rank == 0 else None
+    return Estimate(chosen.seconds, ranks * own, own, chosen.teams, comm.bcast(useful))
 
-    needs: dict[object, int] = {}
-    solves = levels or problem.states or any(channel.S for channel in problem.channels)
-    for plan in dict.fromkeys(plans):
-        arrays = plan.layout.needs_to_solve if solves else plan.layout.needs
-        needs |= {name: max(size, needs.get(name, 0)) for name, size in arrays.items()}
-    rows, sides = problem.channels[0].H.local.shape[0], plans[0].sides
-    entries = sum(channel.pattern.local.nnz for channel in problem.channels)
-    vectors = most_vectors(max(levels, problem.states)) if levels or problem.states else 0
-    own = sum(needs.values()) + BYTES_PER_ROW * rows + BLAS_BYTES * (work.lane_share < 1)
-    own += sides * (BYTES_PER_ENTRY * entries + BYTES_PER_VECTOR * rows * vectors)
-    whole = comm.allreduce(problem.channels[0].pattern.local.nnz)
-    peaks = comm.allgather(max(own, BYTES_TO_ORDER * whole * (comm.rank == 0)))
-    return Estimate(seconds, float(sum(peaks)), float(max(peaks)))
+
+def _useful_ranks(demand: Demand) -> int:
+    """Return the least power of two beyond which doubling the ranks gains little, given memory."""
+    ranks, before = 1, math.inf
+    while ranks <= MOST_RANKS:
+        counts = {min(ranks >> k, demand.tasks) for k in range(ranks.bit_length())}
+        counts = {count for count in counts if count >= min(ranks, demand.tasks) // 8}
+        seconds = min(demand.timed(ranks, count).seconds for count in counts)
+        if before < WORTH_DOUBLING * seconds:
+            break
+        ranks, before = 2 * ranks, seconds
+    return ranks // 2

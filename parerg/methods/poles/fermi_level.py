@@ -9,6 +9,7 @@ import numpy as np
 
 from parerg.errors import AccuracyError
 from parerg.greens.shared import SharedPencils
+from parerg.linalg.selinv.cost import Work
 from parerg.linalg.selinv.native import LANES
 from parerg.methods.poles.budget import Budget
 from parerg.methods.poles.staircase import Staircase
@@ -233,11 +234,14 @@ def electrons_below(
     return below + between / 2, between * reach
 
 
-def probes_per_round(pencils: SharedPencils) -> int:
-    """Return how many energies one round of the search should count at.
+def probes_of_a_team(work: Work) -> int:
+    """Return how many energies one team should count at in a round of the search.
 
     Small fronts count in all lanes for the price of one, and a wave keeps a team's ranks busy.
     """
-    lane_share = pencils.work.lane_share
-    own = LANES if lane_share > 0.5 else max(pencils.wave, 2 if lane_share > 0.25 else 1)
-    return own * pencils.teams_per_channel
+    return LANES if work.lane_share > 0.5 else max(work.wave, 2 if work.lane_share > 0.25 else 1)
+
+
+def probes_per_round(pencils: SharedPencils) -> int:
+    """Return how many energies all teams together count at in a round."""
+    return probes_of_a_team(pencils.work) * pencils.teams_per_channel

@@ -13,6 +13,7 @@ from parerg.greens.shared import SharedPencils
 from parerg.methods.contract import Channel, Monitor, Problem, State
 from parerg.methods.poles import spectrum
 from parerg.methods.poles.budget import Budget
+from parerg.methods.poles.cost import division
 from parerg.methods.poles.state import Knowledge
 from parerg.numerics.smearing import SMEARINGS
 from parerg.parallel.comm import summed
@@ -40,8 +41,11 @@ class Run:
         known = latest and Knowledge.from_meta(latest.meta["knowledge"], problem.tol, self.weights)
         budget = known.budget if known else Budget.of(problem)
         self.channels = [_reduced(channel, budget) for channel in problem.channels]
-        teams, scale = Teams(self.comm, problem.teams or 1), Scale(half_width=budget.half_width)
-        self.pencils = SharedPencils(self.channels, scale, teams, problem.reuse, self.tick)
+        chosen, scale = division(problem), Scale(half_width=budget.half_width)
+        teams = Teams(self.comm, chosen.teams)
+        self.pencils = SharedPencils(
+            self.channels, scale, teams, problem.reuse, self.tick, chosen.frugal
+        )
         self.announce("bounding the spectrum")
         self.known = known or Knowledge(budget, spectrum.survey(self.pencils, self.weights, budget))
 
@@ -84,4 +88,4 @@ class Run:
 def _reduced(channel: Channel, budget: Budget) -> Matrices:
     given = Matrices.of(channel.H, channel.S, channel.pattern)
     H = (given.H - budget.origin * given.S) / budget.unit
-    return Matrices(given.pattern, H, given.S, given.has_overlap)
+    return Matrices(channel.pattern, H, given.S, given.has_overlap)

@@ -76,7 +76,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
             _blame_overlap(work)
         return _solution(work, plan, sums, levels, verdict, converged)
     finally:
-        work.pencils.workspace.clear()
+        work.pencils.finish()
 
 
 def _plan(work: Run) -> Expansion:

@@ -22,6 +22,6 @@ def by_counting(problem: Problem, monitor: Monitor) -> float:
     search = Search(known.stairs, run.count, known.budget, problem.electrons, probes)
     while any(high - low > SHARPER * search.budget.near for low, high in search.bracket.edges):
         search.narrow(SHARPER * search.budget.near)
-    run.pencils.workspace.clear()
+    run.pencils.finish()
     edges = search.bracket.edges
     return known.budget.absolute(sum(low + high for low, high in edges) / (2 * len(edges)))

@@ -15,7 +15,7 @@ def route(monkeypatch):
         if way != "window":
             monkeypatch.setattr(spectrum, "CHEAP", 0)
             monkeypatch.setattr(mapping, "STAGE_SECONDS", 0)
-            monkeypatch.setattr(cold, "window_levels", lambda *_: 0 if way == "counts" else 20)
+            monkeypatch.setattr(cold, "window_states", lambda *_: 0 if way == "counts" else 20)
         if way == "counts":
             monkeypatch.setattr(cold, "WINDOW_TRIALS", 0)
         if way == "fronts":

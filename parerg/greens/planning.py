@@ -1,0 +1,113 @@
+"""Chooses the number of teams, from the predicted time and the free memory.
+
+A team of one rank sends no messages, but holds a whole factor. Larger teams divide the memory of a
+factor, and can use more ranks than there are tasks.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from parerg.linalg.selinv.cost import Prediction, Work, predict
+from parerg.linalg.selinv.native import LANES
+from parerg.linalg.selinv.ordering import Ordering
+from parerg.parallel.memory import Memory
+from parerg.parallel.runtime import MPI
+
+# Several teams may take this share of the free memory. The rest is left for pivoting, which
+# enlarges the fronts, and for the caller's program.
+MEMORY_SHARE = 0.6
+# Fewer teams need less memory, so more are taken only if they are faster by this factor.
+GAIN = 1.05
+# A rank never needs more than this many bytes for each entry of its share of the factor and for
+# each row of the matrix. So most runs fit without the slow look at the fullest rank.
+AMPLE_PER_ENTRY, AMPLE_PER_ROW = 300, 1000
+
+
+@dataclass(frozen=True)
+class Division:
+    """So many `teams` are predicted to take these `seconds`. `frugal` ones save memory by taking
+    one energy at a time."""
+
+    teams: int = 1
+    frugal: bool = False
+    seconds: float = 0.0
+
+
+@dataclass(frozen=True)
+class Demand:
+    """What is to be done with the factors of one `ordering`, by at most `tasks` teams.
+
+    `seconds(ranks, teams, work)` is its time if each team can do that `work`, and `further(ranks,
+    teams)` the bytes that it needs on a rank beside the elimination's. `sides` is 1 for real
+    matrices and 2 for complex ones. If it `solves`, it keeps whole factors.
+    """
+
+    ordering: Ordering
+    sides: int
+    tasks: int
+    solves: bool
+    seconds: Callable[[int, int, Work], float]
+    further: Callable[[int, int], float]
+
+    def predicted(self, ranks: int, division: Division) -> Prediction:
+        """Return the prediction for the smallest of the teams, which is the slowest and fullest."""
+        return predict(self.ordering, ranks // division.teams, self.sides, division.frugal)
+
+    def timed(self, ranks: int, teams: int, frugal: bool = False) -> Division:
+        """Return this division with its time."""
+        work = self.predicted(ranks, Division(teams, frugal))
+        return Division(teams, frugal, self.seconds(ranks, teams, work))
+
+    def bytes(self, ranks: int, division: Division, room: Memory | None = None) -> float:
+        """Return the memory of the fullest rank, or a quick bound if that fits in the `room`."""
+        work, further = self.predicted(ranks, division), self.further(ranks, division.teams)
+        entries = work.entries / (ranks // division.teams) + work.nonzeros
+        ample = AMPLE_PER_ENTRY * entries + AMPLE_PER_ROW * work.rows + further
+        if room is not None and ample <= _allowed(room, ranks):
+            return ample
+        return (work.bytes_to_solve if self.solves else work.bytes) + further
+
+
+def _allowed(room: Memory, ranks: int) -> float:
+    """Return each rank's part of the memory that teams may take."""
+    return MEMORY_SHARE * min(room.total / ranks, room.one_rank)
+
+
+def divide(demand: Demand, ranks: int, room: Memory, comm: MPI.Comm, teams: int | None) -> Division:
+    """Return the fastest division of so many ranks that fits, or else the smallest. Collective.
+
+    If the number of `teams` is given, only their frugality is chosen. The ranks of `comm` share
+    the predictions among them.
+    """
+    if ranks == 1:
+        return demand.timed(1, 1)
+    most = min(ranks, max(demand.tasks, 1))
+    # For each size of a team, the most teams that the ranks and the tasks allow.
+    counts = {min(teams, ranks)} if teams else {min(ranks // q, most) for q in range(1, ranks + 1)}
+    own = (demand.timed(ranks, count) for count in sorted(counts)[comm.rank :: comm.size])
+    fitting: list[Division] = []
+    for one in sorted(own, key=lambda one: one.seconds):
+        hopeless = fitting and one.seconds > GAIN * fitting[0].seconds
+        if not hopeless and demand.bytes(ranks, one, room) <= _allowed(room, ranks):
+            fitting.append(one)
+    if fitting := [one for part in comm.allgather(fitting) for one in part]:
+        fastest = min(one.seconds for one in fitting)
+        return min((one for one in fitting if one.seconds <= GAIN * fastest), key=_teams)
+    return demand.timed(ranks, min(counts), frugal=True)
+
+
+def _teams(division: Division) -> int:
+    return division.teams
+
+
+def batches(work: Work, energies: int) -> float:
+    """Return the time of so many energies on one team, in full batches.
+
+    Small fronts cost as much for one energy as for a batch. Large ones take a wave at a time, and
+    a wave that is not full wastes about half of what it lacks.
+    """
+    full, rest = divmod(energies, LANES)
+    large = (rest + -rest % work.wave / 2) / LANES
+    return full + bool(rest) * (work.lane_share + (1 - work.lane_share) * large)
