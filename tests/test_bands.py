@@ -152,7 +152,7 @@ HEXAGONAL = 2.46 * np.array([[1, 0, 0], [0.5, np.sqrt(0.75), 0], [0, 0, 6]])
 
 @pytest.mark.parametrize("words", [None, "G M K G", "GMKG", "gamma m k g", "\u0393-M-K-\u0393"])
 def test_the_named_points_of_a_sheet(words):
-    path = KPath.of(words, 2, 30 * HEXAGONAL.round(5), (True, True, False))
+    path = KPath.of(words, 2, 30 * HEXAGONAL.round(3), (True, True, False))
     sides = 2 * np.pi / 2.46 * np.array([1 / np.sqrt(3), 1 / 3, 2 / 3])
     assert_allclose(np.diff(path.distance(HEXAGONAL)), sides)
 

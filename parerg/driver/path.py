@@ -25,7 +25,9 @@ JUMP = "|"
 _GAMMA = re.compile(r"\\?gamma|\N{GREEK CAPITAL LETTER GAMMA}", re.IGNORECASE)
 _NAME = re.compile(r"[A-Z][a-z0-9']*|[,|]")
 _NAMES = re.compile(rf"(?:(?:{_NAME.pattern})-?)+")
-CELL_SIZE = 4.0  # in angstrom: the longest lattice vector, as ASE gets to see it
+# ASE sees the cell scaled so that its longest vector has this length, and takes lengths as equal
+# within this tolerance. So a lattice that is typed to four digits keeps its symmetry.
+CELL_SIZE, LENGTH_TOLERANCE = 4.0, 3e-3
 
 Words: TypeAlias = Iterable["str | Sequence[float] | Corner"]
 
@@ -190,12 +192,11 @@ def _special_points(
         )
     from ase.cell import Cell
 
-    # ASE compares lengths within a fixed tolerance, which suits a cell of a few angstrom.
     vectors = lattice * np.array(periodic)[:, None]
     try:
         with np.errstate(divide="raise", invalid="raise"):
             cell = Cell(vectors * (CELL_SIZE / np.linalg.norm(vectors, axis=1).max()))
-            standard = cell.bandpath(npoints=0, pbc=list(periodic))
+            standard = cell.bandpath(npoints=0, pbc=list(periodic), eps=LENGTH_TOLERANCE)
     except Exception as error:  # ASE raises errors of many kinds for a flat or skewed cell.
         raise InputError(
             f"ASE does not recognise the lattice ({error!s:.100}): check its vectors, {instead}"

@@ -61,6 +61,8 @@ def between(
         shift = low + (0.5 + (-1) ** run * (run + 1) * ASIDE) * (high - low)
         block = missing + SPARE if run else block_size(missing)
         search.run(shift, window, partial(_all, missing), missing, block, (high - low) / 2)
+        if len(search.found.energies) == count - missing and run:
+            break
     return search.found if len(search.found.energies) == count else None
 
 
@@ -183,6 +185,11 @@ class _NearestSearch(Search):
             return None
         chosen = self.chosen
         (low, high), margin = self._cuts_around(chosen)
+        # Once one edge of a gap is found, counting has to wait if the other edge may be as near.
+        for gap in self.lacking() if len(self.shifts) > 1 else ():
+            seen = self.seen(gap, self._centre) if self.shifts[0] in (gap.low, gap.high) else None
+            if seen is not None and low < seen < high and not np.isfinite(self._cuts).any():
+                return None
         cuts = np.array([energy for energy in {low, high} if energy not in self.counts])
         if len(cuts):
             counts = self.pencil.count(cuts, max(margin / 4, self.pencil.scale.resolution))

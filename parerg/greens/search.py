@@ -28,6 +28,9 @@ SPARE = 2  # vectors in a block beyond the wanted ones
 # In a metal, the basis converges with 3 vectors for each wanted state, and 6 to 10 blocks more.
 # Beyond this much room, a factor at a better shift is cheaper than further sweeps.
 ROOM_PER_STATE, ROOM_IN_BLOCKS = 4, 14
+# States whose distances from the shift differ by less than this share from those of the next ones
+# would take more than 15 sweeps. After this many, it is known roughly where they are.
+CROWDED, PATIENCE = 0.15, 5
 # A shift lies this share of an interval from its middle, where symmetry may put an eigenvalue.
 ASIDE = 0.02 * np.sqrt(2)
 
@@ -74,7 +77,7 @@ class Search:
         self.counts: dict[float, int] = {-np.inf: 0, np.inf: pencil.n}
         # For each shift, where it saw the next states that it did not find, below and above.
         self._beyond: dict[float, tuple[float, float]] = {}
-        self._runs = 0
+        self.shifts: list[float] = []
         self._aside = 0.0  # is added to the shifts, once one has hit an eigenvalue
         # The rounding that a factor may have, as a share of the distance to the wanted states.
         # The bound on it is far too high for most vectors, and `checked_pairs` mends the others.
@@ -90,19 +93,26 @@ class Search:
         """Return the number of eigenvalues below a counted energy that have not been found."""
         return self.counts[energy] - int(np.searchsorted(self.found.energies, energy))
 
-    def next_shift(self, interval: Interval, centre: float, step: float) -> float:
-        """Return an energy near those missing states of the interval that are nearest `centre`.
-
-        Where nothing is known of them, an interval without an end is entered by `step` or more.
-        """
+    def seen(self, interval: Interval, centre: float) -> float | None:
+        """Return an energy just short of the interval's first missing state, as seen from `centre`,
+        if a shift at its end has found out where that is."""
         low, high, _ = interval
         seen = []
         if high > centre:
             seen.append(self._beyond.get(low, (np.nan, np.nan))[1])
         if low < centre:
             seen.append(self._beyond.get(high, (np.nan, np.nan))[0])
-        if inside := [energy for energy in seen if low < energy < high]:
-            return min(inside, key=lambda energy: abs(energy - centre))
+        inside = [energy for energy in seen if low < energy < high]
+        return min(inside, key=lambda energy: abs(energy - centre), default=None)
+
+    def next_shift(self, interval: Interval, centre: float, step: float) -> float:
+        """Return an energy near those missing states of the interval that are nearest `centre`.
+
+        Where nothing is known of them, an interval without an end is entered by `step` or more.
+        """
+        low, high, _ = interval
+        if (seen := self.seen(interval, centre)) is not None:
+            return seen
         if np.isfinite([low, high]).all():
             return low + (0.5 + ASIDE) * (high - low)
         end = low if np.isfinite(low) else high if np.isfinite(high) else centre
@@ -134,6 +144,7 @@ class Search:
         They are expected within `width` of the shift. The vectors of `start` resemble theirs.
         """
         pencil, known, shift = self.pencil, self.found.vectors, shift + self._aside
+        self.shifts.append(shift)
         factor = pencil.solver_at(complex(shift), self._rounding * width)
         block = min(block, pencil.n - known.shape[1])
         room = min(_room(wanted, block), pencil.n - known.shape[1] + block)
@@ -146,6 +157,8 @@ class Search:
             ritz = lanczos.ritz()
             needed, enough, sharp = self._judge(ritz, shift, interval, goal)
             if enough and sharp[needed].all():
+                break
+            if lanczos.size >= PATIENCE * block and _crowded(ritz, needed & ~sharp, shift, block):
                 break
             # No state converges with less than two more vectors.
             look = lanczos.size + 2 * int((needed & ~sharp).sum()) * (wanted > 2 * block)
@@ -179,8 +192,7 @@ class Search:
 
         Those get some noise too, or else a state of another symmetry would be lacking.
         """
-        self._runs += 1
-        X, d = noise(self.pencil.pattern, block, self._runs), self.pencil.d
+        X, d = noise(self.pencil.pattern, block, len(self.shifts)), self.pencil.d
         X = (X if d is None else d[:, None] * X).astype(self.pencil.dtype, copy=False)
         if given is None:
             return X
@@ -194,6 +206,17 @@ def noise(like: Rows, columns: int, seed: int) -> np.ndarray:
     """Return this rank's rows of random vectors, which are the same on any number of ranks."""
     stream = np.random.PCG64(seed).advance(like.start * columns)
     return np.random.Generator(stream).random((like.local.shape[0], columns)) - 0.5
+
+
+def _crowded(ritz: Ritz, open_: np.ndarray, shift: float, block: int) -> bool:
+    """Return whether the `open_` pairs all lie at the foot of a band that is far from the shift."""
+    offsets = ritz.energies - shift
+    for side in np.unique(np.sign(offsets[open_])):
+        nearest = abs(offsets[open_ & (side * offsets > 0)]).min()
+        band = (nearest <= side * offsets) & (side * offsets < (1 + CROWDED) * nearest)
+        if band.sum() <= block:
+            return False
+    return bool(open_.any())
 
 
 def _first_beyond(ritz: Ritz, open_: np.ndarray, shift: float) -> tuple[float, float]:

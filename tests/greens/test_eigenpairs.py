@@ -120,7 +120,7 @@ def test_the_counts_reveal_a_state_that_the_start_lacks(comm, monkeypatch):
         eigenpairs.Search,
         "_start",
         lambda self, *more: (
-            noise(self, *more) * ((np.arange(100) < 50) | (self._runs > 1))[:, None]
+            noise(self, *more) * ((np.arange(100) < 50) | (len(self.shifts) > 1))[:, None]
         ),
     )
     monkeypatch.setitem(CASES, "two chains", (H, None, 1.3, 6))
