@@ -215,7 +215,9 @@ def test_stopped_bands_go_on_with_other_ranks(comm, folder):
     H = crystal(0, 8)
 
     def run(ranks, limit):
-        job = prepare(H, mu=0.3, kmesh=1, method="poles", observables={"H": H}, comm=ranks)
+        teams = 1 if limit else 2  # Several teams stop only when their clock is due.
+        options = {"mu": 0.3, "kmesh": 1, "method": "poles", "teams": teams}
+        job = prepare(H, observables={"H": H}, comm=ranks, **options)
         path, chances = KPath.of("0,0,0 0.5,0.1,0", 7), Chances(limit)
         asked = BandsJob.of(job, path, 3, True, vectors=True)
         stop = lambda: chances.count == limit  # noqa: E731
