@@ -18,8 +18,11 @@ _MOST_MAPS = 6  # Of more energies, evenly spaced ones are drawn.
 
 
 def draw(result: StoredFile, sites: Sites | None = None) -> Figure:
-    """The density of states, whole and near mu; the convergence; the populations; the local
-    density of states. `sites` take the place of the file's own atoms."""
+    """Return the figure of a result. `sites` take the place of the file's own atoms.
+
+    Its panels are the density of states, whole and near mu, then the convergence and the
+    populations, and last the maps of the local density of states.
+    """
     summary, units = result.meta["summary"], plain(result.meta["units"] or "")
     has_dos, view = "dos/edges" in result, _view(result, sites)
     energies = result.read("ldos/energies") if "ldos/energies" in result else np.zeros(0)
@@ -45,10 +48,10 @@ def draw(result: StoredFile, sites: Sites | None = None) -> Figure:
     ldos = result.read("ldos/values") if len(maps) else np.zeros((0, 0))
     for index, axes in zip(maps, panels, strict=False):
         draw_ldos(axes, ldos[:, index], view, units)
-        offset = energies[index] - summary["mu"]
+        offset, width = energies[index] - summary["mu"], summary["ldos"]["broadening"]
         axes.set_title(
-            rf"LDOS at {energies[index]:.6g} {units} ($\mu$ {offset:+.3g}), "
-            f"broadened by {summary['ldos']['broadening']:g}"
+            rf"LDOS at {_shown(energies[index], width, 6)} {units} ($\mu$ {offset:+.3g}), "
+            f"broadened by {width:g}"
         )
     source = plain(result.meta["provenance"].get("source", "parerg"))
     energy = f"band energy {summary['band_energy']:.12g} {units}".rstrip()
@@ -56,6 +59,11 @@ def draw(result: StoredFile, sites: Sites | None = None) -> Figure:
     orbitals = counted(summary["n"], "orbital")
     figure.suptitle(f"{source}\n{orbitals}, {summary['method']}, {energy}{state}")
     return figure
+
+
+def _shown(energy: float, scale: float, digits: int = 8) -> str:
+    """Return an energy for a label. What is only the rounding of `scale` is shown as 0."""
+    return f"{energy:.{digits}g}" if abs(energy) > 1e-10 * scale else "0"
 
 
 def _view(result: StoredFile, sites: Sites | None) -> View | None:
@@ -94,7 +102,9 @@ def _staircase(axes: Axes, edges: np.ndarray, values: np.ndarray, mu: float) -> 
         values, np.minimum(edges, mu), fill=True, color=BLUE, alpha=0.3, label=r"below $\mu$"
     )
     axes.stairs(values, edges, color=BLUE)
-    axes.axvline(mu, color=RED, linewidth=1, linestyle="--", label=rf"$\mu$ = {mu:.8g}")
+    axes.axvline(
+        mu, color=RED, linewidth=1, linestyle="--", label=rf"$\mu$ = {_shown(mu, np.ptp(edges))}"
+    )
 
 
 def _convergence(axes: Axes, summary: dict[str, Any], allowed: float | None) -> None:

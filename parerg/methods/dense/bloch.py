@@ -11,15 +11,12 @@ from parerg.linalg.patterns import diagonal, stored_on
 from parerg.linalg.periodic import PeriodicRows
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel
-from parerg.methods.dense.lapack import _above_cutoff, eigenpairs, stacked_eigenpairs
+from parerg.methods.dense.lapack import eigenpairs, stacked_eigenpairs
 from parerg.numerics.overlap import RESOLUTION, refusal
 from parerg.parallel.comm import joined
 
 # The table of shifts and pairs of orbitals is kept dense, for BLAS, if more of it is filled.
 DENSE_TABLE = 0.1
-
-
-above_cutoff = _above_cutoff  # until driver/k_points.py calls `eigenpairs_at`
 
 
 def eigenpairs_at(
