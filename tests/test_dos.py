@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg, sparse, stats
+from scipy import io, linalg, sparse, stats
 
 import parerg
 from parerg.driver import dos_methods, eigenstates
@@ -23,6 +23,7 @@ from parerg.models import lattice
 from parerg.parallel.clock import Clock
 from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
+from tests.conftest import ROOT
 from tests.driver.test_mesh import crystal, unfolded
 from tests.test_restart import Chances
 
@@ -235,6 +236,25 @@ def test_the_command(command, folder):
         )
     table = np.loadtxt(command("resume", folder / "run").stdout.splitlines())
     assert_allclose(table[:, [0, 1, 5]].T, [found["energies"], expected, expected / 6], rtol=1e-7)
+
+
+def test_the_first_file_format_opens(command):
+    path = ROOT / "tests" / "samples" / "dos-1.h5"
+    with StoredFile(path) as stored:
+        found = SpectralDensity.from_stored(stored)
+    expected = gaussians(np.array([1.0, 3.0]), found.energies, 0.5).sum(axis=0)
+    assert_allclose([found.total, found.observables["left"]], [2 * expected, expected])
+    assert "broadening  0.5" in command("info", path).stdout
+
+
+def test_the_histogram_of_a_solve_leaves_the_gaps_of_the_nanotube_empty():
+    H, S = (io.mmread(ROOT / "data" / "nanotube" / f"{name}.mtx.gz").toarray() for name in "HS")
+    eigenvalues = linalg.eigvalsh(H, S)
+    edges, values = parerg.solve(H, S, electrons=860, method="poles").dos
+    for below in 429, np.diff(eigenvalues).argmax():
+        low, high = eigenvalues[below : below + 2]
+        inside = (low < edges[:-1]) & (edges[1:] < high)
+        assert np.diff(edges)[inside].sum() > 0.8 * (high - low) and not values[inside].any()
 
 
 @pytest.mark.parametrize(

@@ -37,7 +37,9 @@ def run_page(request, cli, command, tmp_path, monkeypatch):
     return run
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/usage.md", "docs/bands.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/usage.md", "docs/bands.md", "docs/pictures.md"]
+)
 def test_the_commands_run(page, run_page):
     run_page(page)
 
@@ -58,6 +60,14 @@ def test_the_chain_of_two_sites_has_its_gap(capsys):
     (code,) = blocks("docs/bands.md", "python")
     exec(code, {})
     assert capsys.readouterr().out.strip() == code.split("# ")[-1].strip() == "[-0.4  0.4]"
+
+
+@pytest.mark.parametrize("page", ["docs/pictures.md", "docs/green.md"])
+def test_python_prints_what_the_comments_say(page, capsys):
+    code = "".join(blocks(page, "python"))
+    exec(code, {})
+    shown = re.findall(r"^print.*# (.*)", code, re.MULTILINE)
+    assert shown and capsys.readouterr().out.splitlines() == shown
 
 
 def test_the_functions_beside_the_equations_exist():

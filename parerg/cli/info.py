@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from parerg.cli import report
+from parerg.cli import dos, report
 from parerg.cli.failure import on_first_rank
 from parerg.errors import InputError
 
@@ -96,34 +96,40 @@ def _file(path: Path, thorough: bool) -> Facts:
 
 def _contents(file: StoredFile) -> Facts:
     facts = {"bytes": file.path.stat().st_size}
-    if file.kind in ("result", "bands"):
+    if file.kind in ("result", "bands", "dos"):
         return {**facts, **_problem(file.meta), **_outcome(file.meta)}
     return {**facts, "arrays": {name: file.shape(name) for name in file.checksums}}
 
 
 def _outcome(meta: dict[str, Any]) -> Facts:
-    return {"result": meta.get("summary")} | ({"bands": meta["bands"]} if "bands" in meta else {})
+    """Return the numbers of a finished run. A solve's `meta` has "dos" too, but as a flag."""
+    own = {kind: meta[kind] for kind in ("bands", "dos") if isinstance(meta.get(kind), dict)}
+    return {"result": meta.get("summary")} | own
 
 
 def _problem(meta: dict[str, Any]) -> Facts:
     provenance = meta.get("provenance", {})
+    numbers = next(filter(None, _outcome(meta).values()), meta)
     return {
         "source": provenance.get("source"),
-        "n": meta.get("summary", meta.get("bands", meta)).get("n"),
-        "units": meta.get("units", provenance.get("units")),
+        "n": numbers.get("n"),
+        "units": meta.get("units", provenance.get("units", numbers.get("units"))),
         "options": meta.get("options", {}),
     }
 
 
 def _in_words(facts: Facts) -> str:
     result, partial = facts.get("result"), facts.get("partial")
-    options = facts.get("options", {}).items()
+    options = [
+        (name, f"{len(value)} values" if isinstance(value, list) and len(value) > 12 else value)
+        for name, value in facts.get("options", {}).items()
+    ]
     lines = {
         "kind": f"{facts['kind']}, {report.size(facts['bytes'])}",
         "state": facts.get("state"),
         "in use by": facts.get("holder"),
         "problem": facts.get("source"),
-        "orbitals": None if result or "bands" in facts else facts.get("n"),
+        "orbitals": None if result or facts.keys() & {"bands", "dos"} else facts.get("n"),
         "options": ", ".join(f"{name} {value}" for name, value in options if value is not None),
         "last saved": facts.get("written") and _last_saved(facts["written"], facts["ranks"]),
         "under way": partial and f"{partial['task']}, {partial['fraction']:.0%}",
@@ -138,6 +144,7 @@ def _in_words(facts: Facts) -> str:
         report.level_table(levels) if levels else "",
         report.describe(result, facts["units"]) if result else "",
         report.describe_bands(facts["bands"]) if "bands" in facts else "",
+        dos.describe(facts["dos"]) if "dos" in facts else "",
     ]
     return "\n\n".join(filter(None, parts))
 
