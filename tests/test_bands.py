@@ -99,6 +99,7 @@ def test_the_edge_states_of_a_ribbon_and_their_weights(command):
     found = json.loads(command("bands", *line.split(), *weights.split()).stdout)
     hoppings = np.resize([2.7 * 2 * np.cos(0.475 * np.pi), 2.7], 119)
     assert found["first_band"][0] == 56
+    assert found["distance"][1] == pytest.approx(0.025 * 2 * np.pi / 2.46)
     exact = linalg.eigvalsh_tridiagonal(np.zeros(120), hoppings)[56:64]
     assert_allclose(found["energies"], [exact, [-2.7] * 6 + [0] * 2], atol=1e-9)
     outer, beside = (np.array(own) for own in found["observables"].values())
@@ -150,7 +151,9 @@ def test_the_command_writes_graphenes_cone(command, folder):
 HEXAGONAL = 2.46 * np.array([[1, 0, 0], [0.5, np.sqrt(0.75), 0], [0, 0, 6]])
 
 
-@pytest.mark.parametrize("words", [None, "G M K G", "GMKG", "gamma m k g", "\u0393-M-K-\u0393"])
+@pytest.mark.parametrize(
+    "words", [None, "G M K G", "GMKG", "G,M,K,G", "gamma m k g", "\u0393-M-K-\u0393"]
+)
 def test_the_named_points_of_a_sheet(words):
     path = KPath.of(words, 2, 30 * HEXAGONAL.round(3), (True, True, False))
     sides = 2 * np.pi / 2.46 * np.array([1 / np.sqrt(3), 1 / 3, 2 / 3])

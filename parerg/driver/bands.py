@@ -187,7 +187,7 @@ def _assemble(asked: BandsJob, found: PathStates, seconds: float) -> Bands:
     return Bands(
         mu=float(found.mu),
         k=path.k,
-        distance=path.distance(job.lattice),
+        distance=path.distance(job.lattice, coupled_axes([*job.H, *job.S])),
         lattice=job.lattice,
         energies=of_all.energies,
         first_band=of_all.first_band,

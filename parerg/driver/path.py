@@ -24,6 +24,7 @@ _FRACTION = re.compile(rf"\s*({_NUMBER})\s*(?:/\s*({_NUMBER})\s*)?", re.ASCII)
 JUMP = "|"
 _GAMMA = re.compile(r"\\?gamma|\N{GREEK CAPITAL LETTER GAMMA}", re.IGNORECASE)
 _NAME = re.compile(r"[A-Z][a-z0-9']*|[,|]")
+_LIST = re.compile(r"(?:[A-Z][a-z0-9']*,)+(?:[A-Z][a-z0-9']*)?")
 _NAMES = re.compile(rf"(?:(?:{_NAME.pattern})-?)+")
 # ASE sees the cell scaled so that its longest vector has this length, and takes lengths as equal
 # within this tolerance. So a lattice that is typed to four digits keeps its symmetry.
@@ -70,8 +71,8 @@ def _fraction(word: str) -> float:
 def corners_of(words: Words) -> list[Corner]:
     """Return the corners that the words spell. Those that are only named have no `k` yet.
 
-    A word is one corner with its coordinates, or names as in `K`, `GMKG` or `G-M-K-G`. A comma or a
-    bar among the names makes the path jump, as in `GXWK,UX`.
+    A word is one corner with its coordinates, or names as in `K`, `GMKG`, `G-M-K-G` or `G,M,K,G`. A
+    bar makes the path jump, and so does a comma alone or between runs of names, as in `GXWK,UX`.
     """
     if isinstance(words, str):
         words = words.split()
@@ -82,6 +83,7 @@ def corners_of(words: Words) -> list[Corner]:
             continue
         names = _GAMMA.sub("G", word).strip() if isinstance(word, str) else ""
         names = names.upper() if names.islower() else names
+        names = names.replace(",", "-") if _LIST.fullmatch(names) else names
         for part in _NAME.findall(names) if _NAMES.fullmatch(names) else [None]:
             if part in (",", JUMP):
                 jump = bool(corners)
@@ -156,15 +158,19 @@ class KPath:
         ]
         return np.vstack([[self.corners[0].k], *segments])
 
-    def distance(self, lattice: np.ndarray | None) -> np.ndarray:
+    def distance(
+        self, lattice: np.ndarray | None, periodic: Sequence[bool] | np.ndarray = (True, True, True)
+    ) -> np.ndarray:
         """Return the length of the path up to each point, to which a jump adds nothing.
 
         It is in 1 / angstrom, with the factor 2 pi. Without a lattice it is in fractions of
-        reciprocal vectors that are taken as orthonormal.
+        reciprocal vectors that are taken as orthonormal. The zone of a ribbon or slab is that of
+        its `periodic` lattice vectors, whichever way the others point.
         """
         steps = np.diff(self.k, axis=0)
         if lattice is not None:
-            steps = 2 * np.pi * steps @ np.linalg.pinv(lattice).T
+            used = np.array(periodic) | steps.any(axis=0)
+            steps = 2 * np.pi * steps @ np.linalg.pinv(lattice * used[:, None]).T
         lengths = np.append(0.0, np.linalg.norm(steps, axis=1))
         lengths[np.compress([corner.jump for corner in self.corners], self.indices)] = 0
         return np.cumsum(lengths)

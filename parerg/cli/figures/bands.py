@@ -110,8 +110,9 @@ def _draw_weights(axes: Axes, bands: Bands) -> list[tuple[Line2D, str]]:
                 "edgecolors": edge,
                 "alpha": 0.8,
             }
-            sizes = abs(areas[shown])
-            axes.scatter(x[shown], energies[shown], sizes, linewidths=0.8, clip_on=False, **looks)
+            if shown.any():
+                dots = x[shown], energies[shown], abs(areas[shown])
+                axes.scatter(*dots, linewidths=0.8, clip_on=False, **looks)
         entry = Line2D([], [], marker=sector, linestyle="", color=colour, markersize=9)
         ends = weights[name].min().round(12) + 0.0, weights[name].max().round(12) + 0.0
         legend.append((entry, f"{plain(name)}: {ends[0]:.2g} to {ends[1]:.2g}"))
