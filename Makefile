@@ -51,5 +51,8 @@ lint: setup ## ruff and mypy
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 
-bench: setup ## the speed table of docs/performance.md
+bench: setup ## the measured figures of the manual
 	. scripts/mpi.sh; $(BIN)/python -m benchmarks
+	. scripts/mpi.sh; $(BIN)/python -m benchmarks.bands
+	. scripts/mpi.sh; $(BIN)/python -m benchmarks.dos
+	. scripts/mpi.sh; mpirun -n 2 $(BIN)/python -m benchmarks.bridge

@@ -29,4 +29,9 @@ for method in poles folded; do # each has a compiled library of its own
         --electrons 860 --method $method --output $method.h5 --json --quiet </dev/null >result.json
     venv/bin/python "$root/scripts/compare.py" "$tube/reference.json" <result.json
 done
+venv/bin/parerg library prefix >/dev/null
+sed -n '/^```c$/,/^```$/{/```/!p}' "$root/docs/library.md" >ring.c
+mpicc ring.c -Iprefix/include -Lprefix/lib -lparerg -o ring
+energy=$(timeout 600 mpirun -n 2 ./ring </dev/null)
+grep -qF "prints: $energy */" ring.c || { echo "The manual's ring.c prints $energy" && exit 1; }
 echo "The installation from $1 works"

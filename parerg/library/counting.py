@@ -2,7 +2,7 @@
 
 The slope is g / kT sum_k d(x_k), with x = (e - mu) / kT and the peak d(x) = 1 / (2 + 2 cosh x) of
 the Fermi function. We cut the Taylor series of cosh at x^16. All its terms are positive, so the
-resulting rational function follows d within 1e-6 on the whole axis, and falls as x^-16 far from
+resulting rational function follows d within 2e-6 on the whole axis, and falls as x^-16 far from
 mu. With its poles x_p and residues r_p,
 
     dN/dmu = -g sum_p r_p Tr[G(mu + kT x_p) S],
@@ -41,11 +41,12 @@ def peak_poles() -> tuple[np.ndarray, np.ndarray]:
     """Return the poles x_p above the real axis, and their residues r_p."""
     cosh = [0 if k % 2 else 1 / math.factorial(k) for k in range(2 * POLES + 1)]
     denominator = 2 + 2 * Polynomial(cosh)
-    slope, poles = denominator.deriv(), denominator.roots()
+    poles = denominator.roots()
     poles = poles[poles.imag > 0]
-    for _ in range(2):  # Newton's method restores the digits that the companion matrix loses.
-        poles = poles - denominator(poles) / slope(poles)
-    return poles, 1 / slope(poles)
+    # Residues from the rounded poles themselves keep the terms cancelling far from mu.
+    distances = poles[:, None] - np.concatenate([poles, poles.conj()])
+    np.fill_diagonal(distances, 1)
+    return poles, 1 / (denominator.coef[-1] * distances.prod(axis=1))
 
 
 class Counter:

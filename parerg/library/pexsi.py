@@ -130,7 +130,7 @@ class Plan:
         self.retrieve_real_edm(None, W, trace)
         answer = self._solved()
         free, mu, electrons = (answer.numbers[x] for x in ("free_energy", "mu", "electrons"))
-        for values in answer.rho:
+        for values in answer.rho if F.address else ():
             F.write(values * (free / electrons - mu if electrons else 0.0))
         free_energy.write(free)
 
@@ -156,7 +156,7 @@ class Plan:
         if self._unread:
             holders = f"only the first {self._holders} ranks of the plan hold the matrices"
             raise Stop(f"a result is retrieved on rank {self._comm.rank}, but {holders}", 0)
-        for values in pieces:
+        for values in pieces if matrix.address else ():
             matrix.write(values)
         energy.write(self._solved().numbers["band_energy"])
 

@@ -19,7 +19,15 @@ from scipy import sparse
 from parerg.errors import InputError
 from parerg.linalg.patterns import values_at
 from parerg.linalg.rows import Rows
-from parerg.parallel.comm import alltoall, arrivals, collective_errors, even_cuts, offsets, owners
+from parerg.parallel.comm import (
+    alltoall,
+    arrivals,
+    collective_errors,
+    even_cuts,
+    offsets,
+    owners,
+    ranges,
+)
 from parerg.parallel.runtime import MPI
 
 
@@ -45,55 +53,53 @@ class Pattern:
             and np.array_equal(self.columns, other.columns)
         )
 
-    def entries(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the row and the column of each entry, from 0. Raises `InputError`."""
-        base, lengths = int(self.starts[0]), np.diff(self.starts)
-        if (lengths < 0).any() or lengths.sum() != len(self.columns):
+    def check(self) -> None:
+        """Raise `InputError` unless the indices fit the matrix and each other."""
+        base, entries = int(self.starts[0]), len(self.columns)
+        if (np.diff(self.starts) < 0).any() or self.starts[-1] != base + entries:
             raise InputError(
                 f"the starts of the rows (or columns) do not rise from {base} through the "
-                f"{len(self.columns)} local entries"
+                f"{entries} local entries"
             )
-        for index in (self.rows, self.columns):
-            if len(outside := index[(index < base) | (index >= self.n + base)]):
-                raise InputError(
-                    f"the index {outside[0]} lies outside the matrix, whose indices run from "
-                    f"{base} to {self.n - 1 + base}"
-                )
-        rows, columns = self.rows.astype(np.int64) - base, self.columns.astype(np.int64) - base
-        return np.repeat(rows, lengths), columns
+        for indices in (self.rows, self.columns):
+            for index in (indices.min(initial=base), indices.max(initial=base)):
+                if not base <= index < self.n + base:
+                    raise InputError(
+                        f"the index {index} lies outside the matrix, whose indices run from "
+                        f"{base} to {self.n - 1 + base}"
+                    )
+
+
+# The index that rearranges an array, or None if it is to stay as it is.
+Order = np.ndarray | None
 
 
 class Routing:
     """The exchange for `held`, this rank's patterns by the index of their channel. Collective."""
 
     def __init__(self, comm: MPI.Comm, n: int, channels: int, held: dict[int, Pattern]) -> None:
+        with collective_errors(comm):
+            for pattern in held.values():
+                pattern.check()
         self.comm, self.n, self._held = comm, n, held
         self._cuts = even_cuts(n, comm.size)
-        with collective_errors(comm):
-            entries = {channel: pattern.entries() for channel, pattern in held.items()}
-        none = [np.zeros(0, np.int64)]
-        self._ends = offsets([len(rows) for rows, _ in entries.values()])
-        ranks = owners(self._cuts, np.concatenate(none + [rows for rows, _ in entries.values()]))
-        self._sending_order = _sorting(ranks.astype(np.min_scalar_type(comm.size)))
-        self._sent = np.bincount(ranks, minlength=comm.size)
-        self._received = arrivals(comm, self._sent)
+        self._ends = offsets([len(pattern.columns) for pattern in held.values()])
 
-        # An entry's place among all channels' matrices, one below the other.
-        if channels * n * n >= 2**63:
-            raise InputError(f"{channels} channels of {n} rows are too many for the library")
-        places = [(k * n + rows) * n + columns for k, (rows, columns) in entries.items()]
-        arrived = self._exchange(np.concatenate(none + places))
-        self._storage_order = _sorting(arrived)
-        arrived = arrived[self._storage_order]
-        with collective_errors(comm):
-            if len(twice := arrived[1:][arrived[1:] == arrived[:-1]]):
-                row, column = divmod(int(twice[0]) % (n * n), n)
-                raise InputError(
-                    f"entry ({row + 1}, {column + 1}), counting from 1, is given twice for one "
-                    "channel: each entry belongs to one rank"
-                )
-        self._channel_ends = np.searchsorted(arrived, np.arange(channels + 1) * n * n)
-        self._patterns = [self._as_rows(part % (n * n)) for part in self._by_channel(arrived)]
+        # Whole runs of entries travel, each described by its channel, its row and its length.
+        runs = np.concatenate([np.zeros((0, 3), np.int64), *map(_runs, held.items())])
+        ranks = owners(self._cuts, runs[:, 1])
+        by_rank, self._sending_order = _sorting(ranks, runs[:, 2])
+        self._sent = np.bincount(ranks, runs[:, 2], comm.size).astype(np.int64)
+        self._received = arrivals(comm, self._sent)
+        runs = alltoall(comm, _ordered(runs, by_rank), np.bincount(ranks, minlength=comm.size))
+        columns = [pattern.columns - np.intc(pattern.starts[0]) for pattern in held.values()]
+        arrived = self._exchange(_joined(columns, np.intc))
+
+        stacked, self._storage_order = self._stacked(runs, arrived, channels)
+        height = stacked.shape[0] // channels
+        self._channel_ends = stacked.indptr[np.arange(channels + 1) * height]
+        parts = (stacked[k * height : (k + 1) * height] for k in range(channels))
+        self._patterns = [Rows(A, self._cuts, comm) for A in (parts if channels > 1 else [stacked])]
 
     def serves(self, n: int, channels: int, held: dict[int, Pattern]) -> bool:
         """Return whether this rank has made the plan for just these patterns, in this order."""
@@ -102,40 +108,80 @@ class Routing:
 
     def to_rows(self, values: Sequence[np.ndarray], dtype: type) -> list[Rows]:
         """Return each channel's matrix, from this rank's values for each of its patterns."""
-        joined = np.concatenate([np.zeros(0, dtype), *values])
-        stored = self._exchange(joined)[self._storage_order]
-        parts = zip(self._patterns, self._by_channel(stored), strict=True)
+        stored = _ordered(self._exchange(_joined(values, dtype)), self._storage_order)
+        if any(stored is part for part in values):  # It may be the host's own memory.
+            stored = stored.copy()
+        parts = zip(self._patterns, np.split(stored, self._channel_ends[1:-1]), strict=True)
         return [pattern.with_values(part) for pattern, part in parts]
 
     def to_host(self, matrices: Sequence[Rows], dtype: type) -> list[np.ndarray]:
         """Return the values for each of this rank's patterns, from each channel's matrix."""
         parts = zip(matrices, self._patterns, strict=True)
-        stored = np.concatenate([values_at(A, pattern) for A, pattern in parts], dtype=dtype)
-        arrived = _unsorted(stored, self._storage_order)
+        stored = _joined([values_at(A, pattern) for A, pattern in parts], dtype)
+        arrived = _restored(stored, self._storage_order)
         returned = alltoall(self.comm, arrived, self._received, self._sent)
-        return np.split(_unsorted(returned, self._sending_order), self._ends[1:])[:-1]
+        return np.split(_restored(returned, self._sending_order), self._ends[1:])[:-1]
 
     def _exchange(self, values: np.ndarray) -> np.ndarray:
-        return alltoall(self.comm, values[self._sending_order], self._sent, self._received)
+        leaving = _ordered(values, self._sending_order)
+        return alltoall(self.comm, leaving, self._sent, self._received)
 
-    def _by_channel(self, stored: np.ndarray) -> list[np.ndarray]:
-        return np.split(stored, self._channel_ends[1:-1])
-
-    def _as_rows(self, places: np.ndarray) -> Rows:
+    def _stacked(
+        self, runs: np.ndarray, columns: np.ndarray, channels: int
+    ) -> tuple[sparse.csr_matrix, Order]:
+        """Return this rank's rows of all channels' patterns, one below the other, and the order
+        that takes the entries there from the order of their arrival."""
         start, stop = self._cuts[self.comm.rank : self.comm.rank + 2]
-        starts = np.searchsorted(places, np.arange(start, stop + 1) * self.n)
-        parts = (np.ones(len(places), bool), places % self.n, starts)
-        return Rows(sparse.csr_matrix(parts, (stop - start, self.n)), self._cuts, self.comm)
+        shape = (channels * (stop - start), self.n)
+        rows, lengths = runs[:, 0] * (stop - start) + runs[:, 1] - start, runs[:, 2]
+        _, order = _sorting(rows, lengths)
+        starts = offsets(np.bincount(rows, lengths, shape[0]).astype(np.int64))
+        places = np.arange(len(columns)) if order is None else order
+        stacked = sparse.csr_matrix((places, _ordered(columns, order), starts), shape)
+        if not stacked.has_sorted_indices:
+            stacked.sort_indices()
+            order = stacked.data
+        with collective_errors(self.comm):
+            if not stacked.has_canonical_format:
+                stacked.data[:] = 1
+                stacked.sum_duplicates()
+                row, column = divmod(stacked.argmax(), self.n)
+                raise InputError(
+                    f"entry ({start + row % (stop - start) + 1}, {column + 1}), counting from 1, "
+                    "is given twice for one channel: each entry belongs to one rank"
+                )
+        stacked.data = np.ones(len(columns), bool)
+        return stacked, order
 
 
-def _sorting(keys: np.ndarray) -> np.ndarray | slice:
-    """Return the index that sorts `keys`: a slice, which costs no copy, if they are in order."""
-    return np.argsort(keys, kind="stable") if (keys[1:] < keys[:-1]).any() else slice(None)
+def _runs(item: tuple[int, Pattern]) -> np.ndarray:
+    """Return the channel, the row from 0 and the length of each of a pattern's rows."""
+    channel, pattern = item
+    rows = pattern.rows - pattern.starts[0]
+    return np.column_stack([np.full(len(rows), channel), rows, np.diff(pattern.starts)])
 
 
-def _unsorted(values: np.ndarray, order: np.ndarray | slice) -> np.ndarray:
-    """Return the array whose `[order]` is `values`."""
-    if isinstance(order, slice):
+def _sorting(keys: np.ndarray, lengths: np.ndarray) -> tuple[Order, Order]:
+    """Return the order that sorts runs of these `lengths` by key, and that of their entries."""
+    if (keys[1:] >= keys[:-1]).all():
+        return None, None
+    order, ends = np.argsort(keys, kind="stable"), offsets(lengths)
+    return order, ranges(ends[order], ends[order + 1])
+
+
+def _joined(parts: Sequence[np.ndarray], dtype: type) -> np.ndarray:
+    if len(parts) == 1:
+        return parts[0].astype(dtype, copy=False)
+    return np.concatenate([np.zeros(0, dtype), *parts])
+
+
+def _ordered(values: np.ndarray, order: Order) -> np.ndarray:
+    return values if order is None else values.take(order, axis=0)
+
+
+def _restored(values: np.ndarray, order: Order) -> np.ndarray:
+    """Return the array that `order` turns into `values`."""
+    if order is None:
         return values
     result = np.empty_like(values)
     result[order] = values

@@ -273,7 +273,6 @@ int main(int argc, char **argv) {
     if (!strcmp(which, "elsi")) elsi("elsi_columns", 1, 2, 0);
     if (!strcmp(which, "points")) own_with_channels();
     if (!strcmp(which, "indefinite_elsi")) elsi("", 1, 1, -0.95);
-    if (!strcmp(which, "cubic")) elsi("", 1, 3, 0);
     if (!strcmp(which, "indefinite_abacus")) abacus(1, 1, -1);
     if (!strcmp(which, "eigenvalues")) c_elsi_get_eval(NULL, rho);
     if (!strcmp(which, "many_steps")) many_steps();

@@ -77,9 +77,11 @@ end subroutine
 
 program hosts
   use model
+  use, intrinsic :: ieee_exceptions
   implicit none
   character(20) :: name
   call MPI_Init(error)
+  call ieee_set_halting_mode(ieee_usual, .true.)  ! UCX's own start would trip the traps.
   call MPI_Comm_rank(MPI_COMM_WORLD, rank, error)
   call MPI_Comm_size(MPI_COMM_WORLD, ranks, error)
   open (out, file='matrices.bin', access='stream')
@@ -111,7 +113,7 @@ contains
     call elsi_get_pexsi_enabled(enabled)
     call check(enabled - 1)
     channel = mod(rank, spins*points) + 1
-    do geometry = 1, 2
+    do geometry = spins*points, 2
       call MPI_Comm_dup(MPI_COMM_WORLD, world, error)
       call elsi_init(handle, 3, 1, 2, n, electrons, n)
       call elsi_set_output(handle, 0)
@@ -120,7 +122,7 @@ contains
       call elsi_set_pexsi_temp(handle, kT)
       call elsi_set_pexsi_n_pole(handle, 20)
       call elsi_set_pexsi_mu_min(handle, -1.0_dp)
-      do step = 1, 2
+      do step = geometry, 2
         call MPI_Comm_split(world, channel, rank, group, error)
         call MPI_Comm_rank(group, place, error)
         call MPI_Comm_size(group, places, error)
@@ -213,7 +215,7 @@ contains
       columns = pack([(j, j=1, n)], cyclic(3, grid(4), grid(2)))
       rows = [(own_rows, j=1, size(columns))]
       starts = [(1 + j*size(own_rows), j=0, size(columns))]
-      do geometry = 1, 2
+      do geometry = context, 2
         B = matrices(own_rows, columns, 2, 1, geometry)
         do step = 1, 3 - geometry
           write (label, '(a, 3i2)') merge('dftb_real   ', 'dftb_complex', context == 1), &

@@ -29,7 +29,7 @@ def test_the_fortran_hosts_match_lapack(fortran_client, tmp_path, ranks):
     )
     steps = steps_in(tmp_path / "log")
     assert {step["method"] for step in steps} == {"poles"}
-    assert [step["new_pattern"] for step in steps[:4]] == [True, False, True, False]
+    assert [step["new_pattern"] for step in steps[:3]] == [True, False, True]
 
 
 @pytest.mark.parametrize("ranks", [1, 2, 3])

@@ -9,28 +9,32 @@ from parerg.library.builder import elsi_sources, pexsi_sources
 
 
 class Package(NamedTuple):
-    """A library, with the names of its CMake package and targets, and of its pkg-config files."""
+    """A library, with its CMake package and targets, and the linker's flags by pkg-config name."""
 
     library: str
     version: str
     cmake: str
-    targets: tuple[str, ...]
-    pkg_config: tuple[str, ...]
+    targets: str
+    pkg_config: dict[str, str]
 
 
 PACKAGES = [
-    Package("parerg", __version__, "parerg", ("parerg::parerg",), ("parerg",)),
-    # DFTB+ offers its PEXSI solver only if there is a target elsi::pexsi, and SIESTA asks for
-    # another library unless there is an elsi::elpa.
+    Package("parerg", __version__, "parerg", "parerg::parerg", {"parerg": "-lparerg"}),
+    # DFTB+ offers its PEXSI solver only if it finds a target elsi::pexsi, or a library with "pexsi"
+    # in its name among those of pkg-config. SIESTA looks for ELPA unless there is an elsi::elpa.
     Package(
         "parerg_elsi",
         elsi_sources.VERSION,
         "elsi",
-        ("elsi::elsi", "elsi::pexsi", "elsi::elpa"),
-        ("parerg_elsi", "elsi"),
+        "elsi::elsi elsi::pexsi elsi::elpa",
+        {"parerg_elsi": "-lparerg_elsi", "elsi": "-lparerg_elsi -lparerg_pexsi"},
     ),
     Package(
-        "parerg_pexsi", pexsi_sources.VERSION, "PEXSI", ("PEXSI::PEXSI",), ("parerg_pexsi", "pexsi")
+        "parerg_pexsi",
+        pexsi_sources.VERSION,
+        "PEXSI",
+        "PEXSI::PEXSI",
+        {"parerg_pexsi": "-lparerg_pexsi", "pexsi": "-lparerg_pexsi"},
     ),
 ]
 
@@ -42,7 +46,7 @@ includedir=${{prefix}}/include
 Name: {name}
 Description: density matrices of sparse Hamiltonians, by parerg
 Version: {version}
-Libs: -L${{libdir}} -l{library}
+Libs: -L${{libdir}} {flags}
 Cflags: -I${{includedir}}
 """
 
@@ -75,9 +79,9 @@ def package_files(prefix: Path) -> dict[str, str]:
     escaped = re.sub(r"""([\s#"'\\$])""", r"\\\1", str(prefix))
     files = {}
     for package in PACKAGES:
-        fields = package._asdict() | {"targets": " ".join(package.targets), "prefix": escaped}
-        for name in package.pkg_config:
-            files[f"lib/pkgconfig/{name}.pc"] = _PKG_CONFIG.format(name=name, **fields)
+        fields = package._asdict() | {"prefix": escaped}
+        for name, flags in package.pkg_config.items():
+            files[f"lib/pkgconfig/{name}.pc"] = _PKG_CONFIG.format(name=name, flags=flags, **fields)
         stem = f"lib/cmake/{package.cmake}/{package.cmake}Config"
         files[f"{stem}.cmake"] = _CMAKE_CONFIG.format(**fields)
         files[f"{stem}Version.cmake"] = _CMAKE_VERSION.format(**fields)
