@@ -37,7 +37,7 @@ def resume(
     Args:
         folder: the `checkpoint` of an earlier call, or the `--checkpoint` of a command.
         comm, teams, monitor, checkpoint_interval, max_time: as for `parerg.solve`.
-        functions: the functions that the first call was given, since no file can hold them.
+        functions: the `self_energy` of `parerg.green`, if it had one, since no file can hold it.
 
     Returns:
         What the call that began the checkpoint returns: a `Result` for `parerg.solve`, the bands

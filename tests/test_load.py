@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import linalg
+from scipy import linalg, sparse
 
 import parerg
 from parerg.driver.job import Job, prepare
@@ -136,6 +136,21 @@ def test_bands_are_resumed_as_bands():
     assert_allclose(bands.distance, [0, np.pi / 2])
 
 
+def test_a_green_function_is_resumed_in_python_with_its_self_energy(command):
+    def self_energy(z):
+        return sparse.diags([-0.5j, 0, 0, 0])
+
+    asked = {"energies": [0.1j], "sites": [0, 3], "self_energy": self_energy}
+    with pytest.raises(parerg.Stopped):
+        parerg.green(parerg.load("H"), **asked, checkpoint="run", max_time=1e-9)
+    refused = command("resume", "run")
+    assert refused.returncode == 2 and "continue it with parerg.resume" in refused.stderr
+    with pytest.raises(parerg.InputError, match=r"self.energy"):
+        parerg.resume("run")
+    G = np.linalg.inv(0.1j * np.eye(4) - H - self_energy(0).toarray())
+    assert_allclose(parerg.resume("run", self_energy=self_energy).blocks[0], G[::3, ::3])
+
+
 def test_a_checkpoint_of_the_first_release_has_no_kind_and_is_a_solve():
     assert parerg.resume(ROOT / "tests/samples/checkpoint-1-dense").n == 12
 
@@ -151,12 +166,13 @@ def test_predict_is_the_dry_run(command):
 
 @pytest.mark.collective
 def test_a_prediction_for_other_ranks_is_the_same_from_any_number(command):
-    words = ["solve", "--model", "square:100x100", "--method", "dense", "--dry-run", "--ranks", 16]
+    words = ["solve", "--model", "square:100x100", "--method", "poles", "--dry-run", "--ranks", 16]
     report = command(*words).stdout
-    assert "dense on 16 ranks" in report and "on nodes like this one" in report
+    assert "poles on 16 ranks" in report and "on nodes like this one" in report
     system = parerg.load(model="square:100x100", comm=MPI.COMM_SELF)
-    one, many = (parerg.predict(system, method="dense", ranks=ranks) for ranks in (None, 16))
-    assert (one.ranks, many.ranks) == (1, 16) and many.bytes_available >= one.bytes_available / 2
+    one, many = (parerg.predict(system, method="poles", ranks=ranks) for ranks in (None, 16))
+    assert (one.ranks, many.ranks) == (1, 16) and many.seconds < one.seconds
+    assert 1 <= many.teams <= 16 and many.useful_ranks > 1 and "useful ranks" in report
     printed = json.loads(command(*words, "--json").stdout)
     assert printed["bytes_per_rank"] == pytest.approx(many.bytes_per_rank, rel=0.2)
 

@@ -121,7 +121,7 @@ class Job:
         """Return the observables of a channel, by their names."""
         return {name: A[channel % len(A)] for name, A in self.observables.items()}
 
-    def to_state(self, kind: str | None = None, **own: Any) -> State:
+    def to_state(self, kind: str = "solve", **own: Any) -> State:
         """Return the whole job, as the problem of a checkpoint of this `kind`.
 
         `own` holds the further options of that kind, as JSON. They come back in the state's
@@ -135,7 +135,7 @@ class Job:
                 arrays |= pack_rows(f"{group}/{k}", A)
         atoms = atoms_to_state(self.lattice, self.geometry, self.repeats, self.comm)
         meta = {
-            **({"kind": kind} if kind else {}),
+            "kind": kind,
             "n": self.n,
             "matrices": {group: len(matrices) for group, matrices in groups.items()},
             "observables": list(self.observables),

@@ -6,7 +6,6 @@ import logging
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, closing, contextmanager, nullcontext
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -100,8 +99,7 @@ def run_supervised(job: Job, execute: Callable[[Job, Monitor], Result], **how: A
     def load(stored: Stored) -> Result:
         return replace(Result.from_state(stored, job.comm), resumed=True)
 
-    problem = partial(job.to_state, "solve")
-    return Supervision(**how).run(problem, work, Result.to_state, load, job.comm)[0]
+    return Supervision(**how).run(job.to_state, work, Result.to_state, load, job.comm)[0]
 
 
 class Supervisor(Monitor):

@@ -19,7 +19,7 @@ from parerg.io import checksum
 
 FORMAT = "parerg"
 # The version of each kind of file that is written today. All earlier ones are read.
-VERSIONS = {"checkpoint": 2, "result": 1, "matrix": 1, "bands": 1}
+VERSIONS = {"checkpoint": 2, "result": 1, "matrix": 1, "bands": 1, "dos": 1}
 _BLOCK_BYTES = 2**20  # Linux caches larger writes in huge pages, which can be slow to get.
 
 
