@@ -160,8 +160,9 @@ class Search:
                 break
             if lanczos.size >= PATIENCE * block and _crowded(ritz, needed & ~sharp, shift, block):
                 break
-            # No state converges with less than two more vectors.
-            look = lanczos.size + 2 * int((needed & ~sharp).sum()) * (wanted > 2 * block)
+            # The Ritz pairs of a large basis cost more than a sweep, so they are taken less often.
+            if wanted > 2 * block:
+                look = lanczos.size + max(3 * int((needed & ~sharp).sum()), 2 * block)
         if not lanczos.size:
             self._aside += 1e-3 * width
             return
@@ -213,8 +214,8 @@ def _crowded(ritz: Ritz, open_: np.ndarray, shift: float, block: int) -> bool:
     offsets = ritz.energies - shift
     for side in np.unique(np.sign(offsets[open_])):
         nearest = abs(offsets[open_ & (side * offsets > 0)]).min()
-        band = (nearest <= side * offsets) & (side * offsets < (1 + CROWDED) * nearest)
-        if band.sum() <= block:
+        near = side * offsets[abs(side * offsets - nearest) < CROWDED * nearest]
+        if len(near) <= block or near.min() < nearest:
             return False
     return bool(open_.any())
 
