@@ -31,7 +31,8 @@ MOST_CHILDREN = 256  # of a front of the top. Each has its own messages.
 HEAVY = 6  # the subtrees for which each division is tried. Lighter ones fill up.
 # What each halving of a group is expected to lose, and what more an odd group loses, since it
 # cannot divide by energy.
-LOSS, ODD_LOSS = 0.03, 0.03
+LOSS, ODD_LOSS = 0.08, 0.1
+SHARED = 1.0  # A subtree of more than this many ranks' even shares will not stay on one rank.
 _SUBSETS = (np.arange(2**HEAVY)[:, None] >> np.arange(HEAVY) & 1).astype(bool)
 
 
@@ -67,6 +68,7 @@ class Loads:
         self.path = np.zeros(len(cost))
         native.call("longest", len(cost), outline.parent, cost, self.path)
         self._prices = SECONDS[native.fastest().large]
+        self._arranged: dict[tuple[int, int, int], tuple[float, int, int]] = {}
         self.mappings: dict[tuple[int, bool], Mapping] = {}
 
     def children(self, front: int) -> list[int]:
@@ -76,6 +78,12 @@ class Loads:
             found.append(child)
             child = int(self.first[child]) - 1
         return found
+
+    def alone(self, front: int) -> float:
+        """Return the seconds for a batch of a large front, within one rank's subtree."""
+        p, m = int(self.outline.pivots[front]), int(self.outline.size[front])
+        multiply, entry, start = self._prices
+        return multiply * (m**3 - (m - p) ** 3) / 2 + entry * m * m + start
 
     def spanned(self, front: int, members: int, pace: Pace) -> float:
         """Return the seconds for one energy of a front of the top, on so many ranks."""
@@ -98,13 +106,15 @@ class Loads:
     def arranged(self, front: int, ranks: int, wave: int) -> tuple[float, int, int]:
         """Return the fastest way for a group to take a front: the seconds of a batch, the number of
         its crews that take different energies at once, and the members of each crew."""
+        if (front, ranks, wave) in self._arranged:
+            return self._arranged[front, ranks, wave]
         found, most = [], max(int(self.outline.size[front]) // (2 * BLOCK), 1)
         for crews in (1, 2, LANES):
             members = min(ranks // crews, most) * (crews <= wave)
             while members:
                 found.append((self.spanned(front, members, SELECT) * LANES / crews, crews, members))
                 members //= 2
-        return min(found)
+        return self._arranged.setdefault((front, ranks, wave), min(found))
 
 
 def block_width(size: int, members: int) -> int:
@@ -174,7 +184,7 @@ def deal(loads: Loads, ranks: int, frugal: bool = False) -> Mapping:
     """Return the mapping for a team. A `frugal` one takes one energy at a time, to save memory."""
     if (ranks, frugal) not in loads.mappings:
         parent, waves = loads.outline.parent, (1,) if frugal else (1, 2, LANES)
-        whole = _divided(loads, np.flatnonzero(parent < 0), range(ranks), waves[-1])
+        whole = _Division(loads, ranks, waves[-1]).group(np.flatnonzero(parent < 0), range(ranks))
         homes = {
             front: group.ranks
             for group in whole
@@ -188,60 +198,78 @@ def deal(loads: Loads, ranks: int, frugal: bool = False) -> Mapping:
     return loads.mappings[ranks, frugal]
 
 
-def _divided(loads: Loads, roots: np.ndarray, ranks: range, wave: int) -> Group:
-    """Return the group for a forest. It takes the heaviest root again and again, and keeps as many
-    of those as leave the least time for itself and its slower half."""
-    if len(ranks) == 1:
-        return Group(ranks, [], [], np.sort(roots))
-    count, fronts, spent = len(ranks), list[int](), 0.0
-    least, kept, parts, cut = float(loads.weight[roots].sum()), 0, (roots, roots[:0]), 1
-    while True:
-        roots = roots[np.argsort(-loads.weight[roots], kind="stable")]
-        time, near, first_ranks = _halved(loads, roots, count)
-        if spent + time <= least:
-            least, kept, cut = spent + time, len(fronts), first_ranks
-            parts = roots[near], roots[~near]
-        ideal = spent + loads.weight[roots].sum() / count * _loss(count // 2)
-        stale = len(fronts) - kept >= PATIENCE and len(parts[1]) > 0
-        if not len(roots) or least <= 1.01 * ideal or stale or len(fronts) == MOST_FRONTS:
-            break
-        front = int(roots[0])
-        if len(children := loads.children(front)) > MOST_CHILDREN:
-            break
-        spent += loads.arranged(front, count, wave)[0] + len(children) * STAGE_SECONDS
-        fronts.append(front)
-        roots = np.append(roots[1:], np.array(children, roots.dtype))
-    sides = ranks[:cut], ranks[cut:]
-    halves = [_divided(loads, part, side, wave) for part, side in zip(parts, sides, strict=True)]
-    return Group(ranks, sorted(fronts[:kept]), halves, roots[:0])
+class _Division:
+    """Divides a team into groups, from the roots downward.
 
+    To judge a division it needs the time that each half will take. It expects a subtree to get
+    ranks in proportion to its weight, and adds what its highest fronts lose by having several.
+    """
 
-def _loss(ranks: np.ndarray | int) -> np.ndarray:
-    """Return the factor by which a group is expected to miss an even share of its work."""
-    return 1 + LOSS * np.log2(ranks)
+    def __init__(self, loads: Loads, ranks: int, wave: int) -> None:
+        self._loads, self._wave, weight = loads, wave, loads.weight
+        heavy = np.flatnonzero(weight > SHARED * loads.total / ranks)
+        self._heavy = np.sort(heavy[np.argsort(-weight[heavy])[: 4 * ranks]])
+        losses = [0.0]
+        for front in self._heavy.tolist():
+            count = 2 * max(round(ranks * weight[front] / loads.total / 2), 1)
+            together, alone = loads.arranged(front, count, wave)[0], loads.alone(front)
+            losses.append(min(count * together - alone, count * alone))
+        self._losses = np.cumsum(losses)
 
+    def _shared(self, roots: np.ndarray) -> np.ndarray:
+        """Return the weights of subtrees with the losses of their highest fronts."""
+        first, end = np.searchsorted(self._heavy, [self._loads.first[roots], roots + 1])
+        return self._loads.weight[roots] + self._losses[end] - self._losses[first]
 
-def _halved(loads: Loads, roots: np.ndarray, ranks: int) -> tuple[float, np.ndarray, int]:
-    """Return the best division of subtrees, heaviest first, between two groups: the expected time,
-    which subtrees the first group gets, and its number of ranks."""
-    if not len(roots):
-        return 0.0, np.zeros(0, bool), ranks // 2
-    weight, path, heavy = loads.weight[roots], loads.path[roots], min(len(roots), HEAVY)
-    total, light = weight.sum(), np.append(0, np.cumsum(weight[heavy:]))
-    subsets = np.tile(_SUBSETS[: 2**heavy, :heavy], (2, 1))
-    own = subsets @ weight[:heavy]
-    # Of the shares that the light subtrees can make up, take that nearest to a half.
-    fair = np.clip(0.5, own / total, (own + light[-1]) / total) * ranks
-    first = np.clip(np.floor(fair) + (np.arange(len(own)) >= 2**heavy), 1, ranks - 1)
-    middles = (light[1:] + light[:-1]) / 2
-    filled = np.searchsorted(middles, first / ranks * total - own)
-    own = own + light[filled]
-    time = np.zeros(len(own))
-    for chosen, work, count in ((subsets, own, first), (~subsets, total - own, ranks - first)):
-        even = work / count * (_loss(count) + ODD_LOSS * (count % 2) * (count > 1))
-        time = np.maximum(time, np.maximum(even, (chosen * path[:heavy]).max(axis=1)))
-    time[(filled == 0) & ~subsets.any(axis=1)] = np.inf  # Each group must get something.
-    time[(filled == len(middles)) & subsets.all(axis=1)] = np.inf
-    best = int(time.argmin())
-    near = np.append(subsets[best], np.arange(len(middles)) < filled[best])
-    return float(time[best]), near, int(first[best])
+    def group(self, roots: np.ndarray, ranks: range) -> Group:
+        """Return the group for a forest. It takes the heaviest root again and again, and keeps as
+        many of those as leave the least time for itself and its slower half."""
+        if len(ranks) == 1:
+            return Group(ranks, [], [], np.sort(roots))
+        loads, count, fronts, spent = self._loads, len(ranks), list[int](), 0.0
+        least, kept, parts, cut = float(loads.weight[roots].sum()), 0, (roots, roots[:0]), 1
+        while True:
+            roots = roots[np.argsort(-loads.weight[roots], kind="stable")]
+            time, near, first_ranks = self._halved(roots, count)
+            if spent + time <= least:
+                least, kept, cut = spent + time, len(fronts), first_ranks
+                parts = roots[near], roots[~near]
+            ideal = spent + loads.weight[roots].sum() / count
+            stale = len(fronts) - kept >= PATIENCE and len(parts[1]) > 0
+            if not len(roots) or least <= 1.01 * ideal or stale or len(fronts) == MOST_FRONTS:
+                break
+            front = int(roots[0])
+            if len(children := loads.children(front)) > MOST_CHILDREN:
+                break
+            spent += loads.arranged(front, count, self._wave)[0] + len(children) * STAGE_SECONDS
+            fronts.append(front)
+            roots = np.append(roots[1:], np.array(children, roots.dtype))
+        halves = list(map(self.group, parts, (ranks[:cut], ranks[cut:])))
+        return Group(ranks, sorted(fronts[:kept]), halves, roots[:0])
+
+    def _halved(self, roots: np.ndarray, ranks: int) -> tuple[float, np.ndarray, int]:
+        """Return the best division of subtrees, heaviest first, between two groups: the expected
+        time, which subtrees the first group gets, and its number of ranks."""
+        if not len(roots):
+            return 0.0, np.zeros(0, bool), ranks // 2
+        heavy, plain = min(len(roots), HEAVY), self._loads.weight[roots]
+        weight = self._shared(roots) if ranks > 2 else plain
+        total, light = weight.sum(), np.append(0, np.cumsum(weight[heavy:]))
+        subsets = np.tile(_SUBSETS[: 2**heavy, :heavy], (2, 1))
+        own = subsets @ weight[:heavy]
+        # Of the shares that the light subtrees can make up, take that nearest to a half.
+        fair = np.clip(0.5, own / total, (own + light[-1]) / total) * ranks
+        first = np.clip(np.floor(fair) + (np.arange(len(own)) >= 2**heavy), 1, ranks - 1)
+        middles = (light[1:] + light[:-1]) / 2
+        filled = np.searchsorted(middles, first / ranks * total - own)
+        own, time = own + light[filled], np.zeros(len(own))
+        losses, path = (weight - plain)[:heavy], self._loads.path[roots[:heavy]]
+        for chosen, work, count in ((subsets, own, first), (~subsets, total - own, ranks - first)):
+            loss = 1 + LOSS * np.log2(count) + ODD_LOSS * (count % 2) * (self._wave > 1)
+            even = np.where(count > 1, work / count * loss, work - chosen @ losses)
+            time = np.maximum(time, np.maximum(even, (chosen * path).max(axis=1)))
+        time[(filled == 0) & ~subsets.any(axis=1)] = np.inf  # Each group must get something.
+        time[(filled == len(middles)) & subsets.all(axis=1)] = np.inf
+        best = int(time.argmin())
+        near = np.append(subsets[best], np.arange(len(middles)) < filled[best])
+        return float(time[best]), near, int(first[best])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from itertools import repeat
 
 import numpy as np
 
@@ -12,6 +13,8 @@ from parerg.linalg.selinv import native
 from parerg.parallel.clock import Clock
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
+
+POLLS = 100  # the tests for a message between two looks at the clock
 
 
 class Pulse:
@@ -56,7 +59,7 @@ class Pulse:
         raised. Any other exception may be on this rank alone, and is raised at once.
         """
         while self._error is None or isinstance(self._error, ParergError):
-            if not requests or MPI.Request.Testall(requests):
+            if not requests or any(map(MPI.Request.Testall, repeat(requests, POLLS))):
                 return self._error is not None
             try:
                 self._from_kernel()
