@@ -23,7 +23,7 @@ from parerg.linalg.selinv.share import Share
 # these for each entry of the factor and for each row.
 SOLVE_PER_ENTRY, SOLVE_PER_ROW = 3e-10, 4e-8
 # A count's time in a subtree over that of a selected inversion: in large fronts, and in lanes.
-COUNT_SHARE = {1: (0.15, 0.2), 2: (0.36, 0.33)}
+COUNT_SHARE = {1: (0.15, 0.2), 2: (0.22, 0.25)}
 # What a rank keeps for each of its fronts, for each of their rows, and for each of their entries
 # apart from the values.
 BYTES_PER_FRONT, BYTES_PER_FRONT_ROW, BYTES_PER_ENTRY = 90, 8, 56

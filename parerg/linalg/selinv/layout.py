@@ -29,14 +29,17 @@ class Layout:
         m, p = share.size.astype(np.int64), share.pivots.astype(np.int64)
         q = m - p
         self.block_size = q * (q + 1) // 2 if sides == 1 else q * q
-        starts = offsets(self.block_size * share.copies)
-        self.block = np.where(share.copies > 0, starts[:-1], -1)
+        starts = LANES * offsets(self.block_size[share.leaving_lanes])
+        self.block, is_handed = np.zeros(len(m), np.int64), np.zeros(len(m), np.uint8)
+        self.block[share.leaving_lanes] = starts[:-1]
+        self.block[share.large_roots] = ~np.arange(len(share.large_roots))
+        is_handed[share.leaving_lanes] = is_handed[share.large_roots] = 1
         panel, up_slot, down_slot = np.zeros((3, len(m)), np.int64)
         child, sibling = np.empty((2, len(m)), np.int32)
         self.fronts = fronts = native.Fronts(share.pivots, share.size, share.parent, child, sibling)
         native.call("link", fronts, len(m))
         fronts.panel, fronts.up_slot, fronts.down_slot = panel, up_slot, down_slot
-        fronts.block, fronts.copies = self.block, share.copies
+        fronts.is_handed, fronts.block = is_handed, self.block
 
         self.needs: dict[object, int] = {
             "blocks": COMPLEX * int(starts[-1]),
@@ -64,7 +67,7 @@ class Layout:
             self._place_top(share, sides, wave)
 
         before = COMPLEX * LANES * sides * offsets((m * p)[share.small])
-        is_root = (share.copies > 0) | (share.parent < 0)
+        is_root = (is_handed > 0) | (share.parent < 0)
         cuts = _group_cuts(before, np.flatnonzero(is_root[share.small]) + 1)
         self.groups = np.split(share.small, cuts[1:-1])
         self.needs["small"] = int(np.diff(before[cuts]).max(initial=max(panels)))
@@ -84,7 +87,8 @@ class Layout:
             blocks = self.block_size[[front, *share.children[front]]].sum()
             travelling[front] += blocks * own / m * (1 if own == m else 2)
         self._at_least("top", COMPLEX * sides * factor)
-        self._at_least("messages", COMPLEX * max(travelling.values(), default=0))
+        below = wave * self.block_size[share.large_roots].sum()
+        self._at_least("messages", COMPLEX * max([below, *travelling.values()]))
 
 
 def _group_cuts(before: np.ndarray, ends: np.ndarray) -> np.ndarray:

@@ -47,7 +47,7 @@ class Pace(NamedTuple):
 
 
 SELECT, COUNT = Pace(1 / 3, 2 / 3, 1, 1), Pace(0.11, 0, 0.25, 0.5)
-COMPLEX_SELECT, COMPLEX_COUNT = Pace(2 / 3, 4 / 3, 2, 2), Pace(2 / 3, 0, 0.9, 2)
+COMPLEX_SELECT, COMPLEX_COUNT = Pace(2 / 3, 4 / 3, 2, 2), Pace(0.37, 0, 0.6, 2)
 
 
 class Loads:

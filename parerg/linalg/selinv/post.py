@@ -42,13 +42,13 @@ class Post:
         """Wait until these requests are complete."""
         if self._pulse.wait(requests):
             self._batch.stopped = True
+        self._receives[:] = filter(None, self._receives)
 
     def release(self) -> None:
-        """Let go of the arrays whose messages have left or arrived."""
+        """Let go of the arrays whose messages have left."""
         if self._sends:
             MPI.Request.Testsome(self._sends)
-        for requests in (self._sends, self._receives):
-            requests[:] = [request for request in requests if request]
+            self._sends[:] = filter(None, self._sends)
 
     def finish(self) -> None:
         """Wait until all messages have left."""

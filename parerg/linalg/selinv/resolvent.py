@@ -107,20 +107,20 @@ class Resolvent:
 
     def factorise(self, batch: native.Batch, kernel: str) -> Inertia:
         """Eliminate all fronts for one energy with a kernel for large ones, and keep the factor."""
+        batch.hermitian = not batch.sigma and not batch.view("z").view(complex).imag.any()
         return self._eliminate(batch, 1, kernel, kernel, keep=True)
 
     def count(self, z: np.ndarray) -> Inertia:
         """Return the `inertia` just above the real axis, which counts the eigenvalues below Re z.
 
-        Im z only keeps a pivot from being exactly 0. A real H does without it,
-        in real arithmetic, unless that meets such a pivot.
+        Im z only keeps a pivot from being exactly 0, and is left out unless that happens. Then
+        H - z S is Hermitian, which halves the work, and for a real H also real.
         """
-        if self.analysis.sides == 1:
-            real = self.kernels.small_real, self.kernels.large_real
-            found = self._eliminate(self.batch(z), len(z), *real)
-            if np.isfinite(found.growth).all():
-                return found
-        return self.inertia(z)
+        batch, kernels = self.batch(z.real), self.kernels
+        batch.hermitian = True
+        names = (kernels.small_real, kernels.large_real) if self.analysis.sides == 1 else kernels
+        found = self._eliminate(batch, len(z), names[0], names[1])
+        return found if np.isfinite(found.growth).all() else self.inertia(z)
 
     def _eliminate(
         self, batch: native.Batch, count: int, small: str, large: str, keep: bool = False

@@ -8,7 +8,6 @@ from functools import cached_property
 import numpy as np
 
 from parerg.linalg.selinv.mapping import Mapping, block_width
-from parerg.linalg.selinv.native import LANES
 from parerg.parallel.comm import offsets, ranges
 
 
@@ -59,6 +58,9 @@ class Share:
     `numbers` has each one's number in the whole outline. The rank's first `own_rows` rows are the
     pivots of its subtrees, and those of its top follow, in that order. `row` has each front's first
     pivot among them, or -1. `paired` marks the matrix rows that begin a 2 x 2 pivot.
+
+    The subtrees below the top have these `roots`, some of them `large_roots`. A small front is
+    `leaving_lanes` if its parent is large or in the top.
     """
 
     def __init__(self, mapping: Mapping, rank: int, paired: np.ndarray | None = None) -> None:
@@ -85,12 +87,10 @@ class Share:
         self.row[self.pivoted] = starts[:-1]
         self.own_rows, self.rows = int(starts[len(own)]), int(starts[-1])
 
-        # For how many energies a front's boundary block waits in memory between two kernels.
-        self.copies, is_small = np.zeros((2, len(numbers) + 1), np.int32)
-        is_small[self.small] = is_small[-1] = 1
-        self.copies[self.roots] = self.wave
-        self.copies[self.small[is_small[self.parent[self.small]] == 0]] = LANES
-        self.copies = self.copies[:-1]
+        is_small = np.zeros(len(numbers) + 1, bool)
+        is_small[self.small] = is_small[-1] = True
+        self.leaving_lanes = self.small[~is_small[self.parent[self.small]]]
+        self.large_roots = [root for root in self.roots if not is_small[root]]
         self._spreads: dict[tuple[int, int], list[Spread]] = {}
 
     def wave_for(self, energies: int) -> int:

@@ -37,56 +37,52 @@ class Top:
         self._batch, self._post = batch, post
         self._blocks, self._factor = blocks, factor.view(self._dtype)
         self._held: dict[Link, np.ndarray] = {}  # the blocks that this rank still has to read
-        self._arriving: dict[Link, list[MPI.Request]] = {}
 
     def up(self, lanes: range, subtrees: Callable[[int], None]) -> None:
         """Eliminate for the energies in `lanes`: first `subtrees(w)` for each, and then the top."""
         tasks = [task for task in self._schedule.tasks if task.w < len(lanes)]
+        wanted = {link for task in tasks for link in task.children}
         for w, lane in enumerate(lanes):
-            subtrees(w)
-            for root, link in self._schedule.roots[w]:
-                self._held[link] = self._root_block(root, lane)
-                self._send(link, link.up.as_child)
-        for at, task in enumerate(tasks):
-            for link in (link for soon in tasks[at : at + 2] for link in soon.children):
-                self._expect(link, link.up, link.up.as_parent)
+            self._in_subtrees(subtrees, w, lane)
+            for _, link in self._schedule.roots[w]:
+                self._send(link, link.up.as_child, link in wanted)
+        for task in tasks:
+            arriving = [self._expected(link, link.up, link.up.as_parent) for link in task.children]
             front = self._front(task, lanes[task.w])
             front.open()
-            for link in task.children:
-                front.move(native.ADD, link.place, link.up, self._taken(link))
+            for link, requests in zip(task.children, arriving, strict=True):
+                front.move(native.ADD, link.place, link.up, self._taken(link, requests))
             front.eliminate()
             if own := task.parent:
                 front.move(native.GIVE, own.boundary, own.up, self._block(own, own.up))
-                self._send(own, own.up.as_child)
-                if not any(own in later.children for later in tasks[at:]):
-                    del self._held[own]
-        self._held.clear()
+                self._send(own, own.up.as_child, own in wanted)
         self._post.finish()
 
     def down(self, lanes: range, subtrees: Callable[[int], None]) -> None:
         """Find G for the energies in `lanes`: first in the top, and then by `subtrees(w)`."""
         tasks = [task for task in reversed(self._schedule.tasks) if task.w < len(lanes)]
+        wanted = {task.parent for task in tasks}
         for w, lane in enumerate(lanes):
-            for root, link in self._schedule.roots[w]:
-                self._held[link] = self._root_block(root, lane)
-                self._expect(link, link.down, link.down.as_child)
-        wanted = {*self._held, *(task.parent for task in tasks)}
-        for at, task in enumerate(tasks):
-            for link in filter(None, (soon.parent for soon in tasks[at : at + 2])):
-                self._expect(link, link.down, link.down.as_child)
+            wanted |= {link for _, link in self._schedule.roots[w]}
+            self._hold_lanes(w, lane)
+        for task in tasks:
             front = self._front(task, lanes[task.w])
             if own := task.parent:
-                front.move(native.TAKE, own.boundary, own.down, self._taken(own))
+                requests = self._expected(own, own.down, own.down.as_child)
+                front.move(native.TAKE, own.boundary, own.down, self._taken(own, requests))
             front.invert()
             for link in task.children:
                 front.move(native.GIVE, link.place, link.down, self._block(link, link.down))
-                self._send(link, link.down.as_parent)
-                if link not in wanted:
-                    del self._held[link]
+                self._send(link, link.down.as_parent, link in wanted)
+        arriving = [
+            [r for _, link in roots for r in self._expected(link, link.down, link.down.as_child)]
+            for roots in self._schedule.roots[: len(lanes)]
+        ]
         for w in reversed(range(len(lanes))):
+            self._post.wait(arriving[w])
+            self._in_subtrees(subtrees, w, lanes[w])
             for _, link in self._schedule.roots[w]:
-                self._taken(link)
-            subtrees(w)
+                del self._held[link]
         self._post.finish()
 
     def forward(self, vectors: native.Vectors, X: np.ndarray) -> None:
@@ -130,10 +126,22 @@ class Top:
         kernels = self._kernel, self._layout.fronts, self._batch
         return SpanningFront(task, lane, *kernels, self._factor, self._post, self._share.rank)
 
-    def _root_block(self, root: int, lane: int) -> np.ndarray:
-        """Return the memory in which the kernels hand on a subtree's block (c/up.h: handed)."""
-        size, copy = self._layout.block_size[root], lane % self._share.copies[root]
-        return self._blocks[self._layout.block[root] :].view(self._dtype)[copy * size :][:size]
+    def _hold_lanes(self, w: int, lane: int) -> None:
+        """Take the blocks of small subtrees from where their kernels put them (c/up.h: handed)."""
+        for root, link in self._schedule.roots[w]:
+            if (start := self._layout.block[root]) >= 0:
+                size = self._layout.block_size[root]
+                self._held[link] = self._blocks[start:].view(self._dtype)[lane * size :][:size]
+
+    def _in_subtrees(self, subtrees: Callable[[int], None], w: int, lane: int) -> None:
+        """Run the kernel for this rank's large fronts, with the blocks of their roots in place."""
+        self._hold_lanes(w, lane)
+        addresses = np.zeros(len(self._share.large_roots), np.uintp)
+        for root, link in self._schedule.roots[w]:
+            if (place := self._layout.block[root]) < 0:
+                addresses[~place] = self._block(link, link.up).ctypes.data
+        self._batch.sent = addresses
+        subtrees(w)
 
     def _block(self, link: Link, packing: Packing) -> np.ndarray:
         if link not in self._held:
@@ -141,18 +149,18 @@ class Top:
             self._held[link] = np.empty(packing.start[-1], self._dtype)
         return self._held[link]
 
-    def _send(self, link: Link, runs: Runs) -> None:
+    def _send(self, link: Link, runs: Runs, keep: bool) -> None:
+        """Send runs of a block, and `keep` it if this rank has to read it too."""
+        block = self._held[link] if keep else self._held.pop(link)
         for rank, part in runs:
-            self._post.send(self._held[link][part], rank, LINK + link.tag)
+            self._post.send(block[part], rank, LINK + link.tag)
 
-    def _expect(self, link: Link, packing: Packing, runs: Runs) -> None:
-        if link not in self._arriving:
-            tag, receive = LINK + link.tag, self._post.receive
-            self._arriving[link] = [
-                receive(self._block(link, packing)[part], rank, tag) for rank, part in runs
-            ]
+    def _expected(self, link: Link, packing: Packing, runs: Runs) -> list[MPI.Request]:
+        block = self._block(link, packing)
+        return [self._post.receive(block[part], rank, LINK + link.tag) for rank, part in runs]
 
-    def _taken(self, link: Link) -> np.ndarray:
+    def _taken(self, link: Link, requests: list[MPI.Request]) -> np.ndarray:
         """Return a block once all of it has arrived, and forget it."""
-        self._post.wait(self._arriving.pop(link))
-        return self._held.pop(link, np.empty(0, self._dtype))
+        self._post.wait(requests)
+        requests.clear()
+        return self._held.pop(link)

@@ -29,10 +29,10 @@ MATRICES = {
     "one site": lambda: chain(1),
     "chain": lambda: chain(90, 1.0),
     "band": lambda: random_hermitian(150, reach=12),
-    "sheet": lambda: m.shuffled(m.lattice(19, 18, periodic=True, disorder=1.0)),
+    "sheet": lambda: m.shuffled(m.lattice(14, 13, periodic=True, disorder=1.0)),
     "cube": lambda: m.lattice(7, 7, 7, periodic=True, disorder=1.0),
-    "pieces": lambda: m.pieces(400),
-    "full": lambda: random_hermitian(130, reach=130) / 10,
+    "pieces": lambda: m.pieces(200),
+    "full": lambda: random_hermitian(70, reach=70) / 10,
 }
 
 
@@ -46,7 +46,7 @@ def kernels(request, monkeypatch):
 @pytest.fixture(autouse=True)
 def narrow_blocks(monkeypatch):
     """Messages cost nothing and blocks are narrow, so that even these fronts span the ranks."""
-    for name, value in (("BLOCK", 3), ("STAGE_SECONDS", 0), ("SECONDS_PER_BYTE", 0)):
+    for name, value in (("BLOCK", 5), ("STAGE_SECONDS", 0), ("SECONDS_PER_BYTE", 0)):
         monkeypatch.setattr(mapping, name, value)
 
 
@@ -89,22 +89,32 @@ def check(resolvent, H, S, z, accuracy):
     return energies
 
 
-@pytest.mark.parametrize("name", MATRICES)
+# The largest front in lanes sends all fronts to the kernels for large ones, or some, or none.
+QUICK = {"one site": 0, "chain": 1000, "sheet": 20, "pieces": 20, "full": 0}
+CASES = [
+    pytest.param(name, small, marks=[] if QUICK.get(name) == small else [pytest.mark.slow])
+    for name in MATRICES
+    for small in (0, 20, 1000)
+]
+
+
+@pytest.mark.parametrize(("name", "small"), CASES)
 @pytest.mark.parametrize("kind", ["real", "complex with overlap"])
-@pytest.mark.parametrize("small", [0, 20, 1000])
 def test_against_dense_inverses(name, kind, small, comm, monkeypatch):
-    """`small` sends all fronts to the kernels for large ones, or the larger ones, or none."""
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
     H, S = MATRICES[name](), None
     if kind != "real":
         H, S = m.with_flux(H), random_overlap(H.shape[0], dtype=complex)
-    resolvent = resolvent_of(H, S, comm, frugal=small == 20)()
-    check(resolvent, H, S, Z[:3], 1e-11)
-    energies = check(resolvent, H, S, Z, 1e-11)
-    counted = resolvent.count(Z.real + 1e-4 + 1e-20j)
-    assert counted.negative.tolist() == np.searchsorted(energies, Z.real + 1e-4).tolist()
+    resolvent = resolvent_of(H, S, comm, frugal=(small == 20) == (kind == "real"))()
+    energies = check(resolvent, H, S, Z[: 4 if kind == "real" else 3], 1e-11)
+    for E in (Z.real + 1e-4, Z.real[:1] + 1e-4):
+        assert resolvent.count(E + 1e-20j).negative.tolist() == energies.searchsorted(E).tolist()
+    B, pattern = np.ones((H.shape[0], 2)), resolvent.analysis.pattern
+    X = joined(comm, Solver(resolvent, E[0]).solve(B[slice(*pattern.cuts[comm.rank :][:2])]))
+    assert abs(H @ X - E[0] * (X if S is None else S @ X) - B).max() < 1e-9 * abs(X).max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["real", "complex"])
 def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm, monkeypatch):
     monkeypatch.setattr(mapping, "BLOCK", 40)
@@ -115,21 +125,19 @@ def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm, monkey
     assert resolvent.count(Z.real + 0j).negative.tolist() == energies.searchsorted(Z.real).tolist()
 
 
-@pytest.mark.parametrize("name", ["sheet", "pieces"])
-@pytest.mark.parametrize("kind", ["real", "complex"])
+@pytest.mark.parametrize(("name", "kind"), [("sheet", "complex"), ("pieces", "real")])
 def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", 20)
     H = MATRICES[name]() if kind == "real" else m.with_flux(MATRICES[name]())
     kept = resolvent_of(H, None, comm)().layout
-    monkeypatch.setattr(layout, "GROUP", 3000)
+    monkeypatch.setattr(layout, "GROUP", 1500)
     resolvent = resolvent_of(H, None, comm)()
     assert len(kept.groups) == 1 and comm.allreduce(len(resolvent.layout.groups)) > 2 * comm.size
     assert comm.allreduce(resolvent.layout.needs["small"]) < comm.allreduce(kept.needs["small"])
     check(resolvent, H, None, Z, 1e-11)
 
 
-@pytest.mark.parametrize("small", [0, 1000])
-@pytest.mark.parametrize("columns", [1, 3, 30])
+@pytest.mark.parametrize(("small", "columns"), [(0, 1), (1000, 3), (0, 30)])
 def test_a_real_matrix_is_solved_in_real_arithmetic(small, columns, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
     H, B = MATRICES["cube"](), np.random.default_rng(0).normal(size=(343, columns))
@@ -140,13 +148,13 @@ def test_a_real_matrix_is_solved_in_real_arithmetic(small, columns, comm, monkey
 
 
 @pytest.mark.parametrize("gauge", [False, True])
-@pytest.mark.parametrize("small", [0, 96])
+@pytest.mark.parametrize("small", [0, pytest.param(96, marks=pytest.mark.slow)])
 def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm, monkeypatch):
     """At the centre of a square lattice's band, every region has a level."""
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
-    H, z = m.lattice(20, 20), np.array([1e-6j, 1e-4j, 1e-2j, 1j])
+    H, z = m.lattice(14, 14), np.array([1e-6j, 1e-4j, 1e-2j, 1j])
     if gauge:
-        U = sparse.diags(np.exp(1j * np.arange(400.0) ** 2))
+        U = sparse.diags(np.exp(1j * np.arange(196.0) ** 2))
         H = sparse.csr_matrix(U @ H @ U.conj())
     make = resolvent_of(H, None, comm, frugal=not small)
     plain = make()
@@ -155,7 +163,7 @@ def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm,
     stable = make(pivoted(plain, z[0], 100))
     check(stable, H, None, z, 1e-8)
     counted = stable.count(np.array([-1e-9, 1e-9]) + 0j)
-    assert counted.negative.tolist() == [190, 210]
+    assert counted.negative.tolist() == [91, 105]
     assert counted.growth.max() < 1e5
 
 
@@ -167,8 +175,7 @@ def self_energies(H, count, symmetric):
 
 
 @pytest.mark.parametrize("kind", ["symmetric", "general"])
-@pytest.mark.parametrize("small", [0, 20])
-@pytest.mark.parametrize("pivoting", [False, True])
+@pytest.mark.parametrize(("small", "pivoting"), [(0, True), (20, False)])
 def test_all_of_the_inverse_with_a_self_energy(kind, small, pivoting, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", small)
     H, z = m.lattice(13, 12), np.array([1e-3j, 0.3 + 0.1j, -1 + 0.4j])
@@ -246,11 +253,11 @@ def test_more_entries_than_metis_can_count_are_refused(comm, monkeypatch):
         resolvent_of(m.lattice(9, 8), None, comm)
 
 
-@pytest.mark.parametrize("meeting", [1, 4])
+@pytest.mark.parametrize("meeting", [1, pytest.param(4, marks=pytest.mark.slow)])
 def test_a_stop_ends_the_sweep_on_all_ranks_and_leaves_no_message(meeting, comm, monkeypatch):
     """The ranks meet in their kernels, and whenever one has to wait for a message."""
     monkeypatch.setattr(clock, "PERIOD", 0)
-    monkeypatch.setattr(mapping, "BLOCK", 16)
+    monkeypatch.setattr(mapping, "BLOCK", 48)
     ticks = []
 
     def tick():

@@ -52,7 +52,7 @@ INLINE void front_down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx
     panels(tree, sweep, sides, front, L);
     prefetch(L[0].at, sides * front.m * front.p, -128);
     prefetch(batch->diagonal + 2 * LANES * front.rows[0], front.p, -24);
-    if (tree->block[f] >= 0) {
+    if (tree->is_handed[f]) {
         const Complex *next = handed(tree, sweep, batch, sides, f, &stride);
         EACH_PACKED(s, i, j, front.q) AT(side_of(boundary, s), i, j) = from_lanes(next++, stride);
         if (sides == 1) mirror(boundary, front.q, front.q);
@@ -94,7 +94,7 @@ INLINE int down(const Fronts *tree, const Sweep *sweep, Batch *batch, idx sides)
         trace = total;
 
         for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
-            if (tree->block[c] < 0) continue;
+            if (!tree->is_handed[c]) continue;
             Shape child = shape_of(tree, c);
             Complex *next = handed(tree, sweep, batch, sides, c, &stride);
             EACH_PACKED(s, i, j, child.q)

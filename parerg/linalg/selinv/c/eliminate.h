@@ -95,6 +95,50 @@ VECTORISED static void factorise(Batch *batch, idx m, View F, const View L[2], i
     *growth = largest;
 }
 
+/* Whether a front with two sides is kept up in its lower triangle only. */
+INLINE int is_hermitian(const Batch *batch, idx sides) { return sides == 2 && batch->hermitian; }
+
+/* Make the first `columns` rows of G the adjoints of its columns. */
+INLINE void mirror_conjugate(View G, idx m, idx columns) {
+    for (idx j = 0; j < columns; j++) AT(G, j, j) = real_part(AT(G, j, j));
+    for (idx first = 0; first < columns; first += 16)
+        for (idx i = first + 1; i < m; i++)
+            for (idx j = first; j < least(least(first + 16, columns), i); j++)
+                AT(G, j, i) = conjugate(AT(G, i, j));
+}
+
+/* `factorise` for a Hermitian F, in half the work. Only the lower triangle is read, and the pivots
+ * are real. Rounding must not make the two sides differ, since a small pivot would magnify that. */
+VECTORISED static void factorise_hermitian(Batch *batch, idx m, View F, const View L[2], idx k0,
+                                           idx k1, Real *growth) {
+    idx n = k1 - k0;
+    if (n > UP_BLOCK) {
+        idx j = k0 + half(n, UP_BLOCK);
+        factorise_hermitian(batch, m, F, L, k0, j, growth);
+        subtract_lower(batch, m - j, k1 - j, j - k0, from(F, j, j), from(L[0], j, k0),
+                       from(F, k0, j));
+        factorise_hermitian(batch, m, F, L, j, k1, growth);
+        return;
+    }
+    for (idx k = k0; k < k1; k++) {
+        Number inverse = AT(L[0], k, k) = reciprocal(real_part(AT(F, k, k)));
+        Real size = scale_column(k1 - k - 1, from(F, k + 1, k), inverse, &AT(L[0], k + 1, k));
+        *growth = larger(size * (size * norm(inverse)), *growth);
+        for (idx i = k; i < k1; i++) AT(L[1], i, k) = conjugate(AT(L[0], i, k));
+        for (idx j = k + 1; j < k1; j++)
+            for (idx i = j; i < k1; i++)
+                AT(F, i, j) = less(AT(F, i, j), AT(L[0], i, k), conjugate(AT(F, j, k)));
+    }
+    divide(batch, m - k1, n, from(F, k1, k0), from(L[1], k0, k0), 1);
+    for (idx k = k0; k < k1; k++) {
+        Number inverse = AT(L[0], k, k);
+        Real size = scale_column(m - k1, from(F, k1, k), inverse, &AT(L[0], k1, k));
+        *growth = larger(size * (size * norm(inverse)), *growth);
+        for (idx i = k1; i < m; i++) AT(L[1], i, k) = conjugate(AT(L[0], i, k));
+    }
+    mirror_conjugate(from(F, k0, k0), m - k0, n);
+}
+
 /* The Feshbach step: F_BB -= F_BP F_PP^-1 F_PB, for the pivots P and the boundary B. With
  * `factor_only`, F_BB is not wanted. */
 INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View L[2], Real *growth,
@@ -102,6 +146,9 @@ INLINE void eliminate(Batch *batch, idx sides, idx m, idx p, View F, const View 
     if (IS_UNROLLED(sides, m)) {
         FOR_THE_SIZE(m) UNROLLED for (idx k = 0; k < size; k++) if (k < p)
             *growth = larger(eliminate_row(1, size, k, SIZED(F), (View[2]){SIZED(L[0])}), *growth);
+    } else if (is_hermitian(batch, sides)) {
+        factorise_hermitian(batch, m, F, L, 0, p, growth);
+        subtract_lower(batch, m - p, m - p, p, from(F, p, p), from(L[0], p, 0), from(F, 0, p));
     } else if (m <= TINY) {
         for (idx k = 0; k < p; k++) *growth = larger(eliminate_row(sides, m, k, F, L), *growth);
     } else {

@@ -91,6 +91,16 @@ INLINE void set_lane(Number *x, int l, Complex value) {
 }
 #endif
 
+#if ON_AXIS
+INLINE Number conjugate(Number a) { return a; }
+
+INLINE Number real_part(Number a) { return a; }
+#else
+INLINE Number conjugate(Number a) { return number(a.re, -a.im); }
+
+INLINE Number real_part(Number a) { return number(a.re, (Real){0}); }
+#endif
+
 #define ZERO spread(0, 0)
 /* The work of one multiplication, in complex ones. */
 #define WEIGHT (ON_AXIS ? 0.25 : 1.0)

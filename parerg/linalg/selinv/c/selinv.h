@@ -93,8 +93,8 @@ typedef struct {
     int32_t *entry_row, *entry_column; /* the entries of A in the pivot columns, row >= column */
     idx *panel;                        /* where a front's part of the factor starts */
     idx *up_slot, *down_slot;          /* where the front itself lies on the stack */
-    idx *block;      /* where its boundary block is handed to another sweep, or -1 */
-    int32_t *copies; /* the energies for which there is room there */
+    uint8_t *is_handed;  /* whether its boundary block is handed to another sweep */
+    idx *block;          /* where in `blocks`, for all lanes, or ~k for one lane in `sent[k]` */
     Rotation *rotations; /* for each row, or NULL */
 } Fronts;
 
@@ -128,6 +128,7 @@ typedef struct {
     Complex z[LANES];
 
     idx logarithms;          /* whether `log_det` is wanted */
+    idx hermitian;           /* whether A is, with two sides: z is real, and there is no sigma */
     double negative[LANES];  /* the pivots whose real part is negative */
     double growth[LANES];    /* the largest square of a term that was subtracted from A */
     Complex log_det[LANES];
@@ -141,6 +142,7 @@ typedef struct {
 
     void *stack;
     Complex *blocks;
+    void **sent;
     double *packing;
     Blas blas, real;
     int (*progress)(void); /* called now and then. A result other than 0 stops the sweep */

@@ -19,6 +19,9 @@ INLINE View own_columns(const Span *span, const Batch *batch, idx side) {
     return is_alone(span) ? side_of(F, side) : from(F, 0, side * span->columns);
 }
 
+/* The sides that elimination has to keep up. */
+INLINE idx live_sides(const Batch *batch) { return batch->hermitian ? 1 : batch->sides; }
+
 /* One side of the multipliers of the pivots k0..k1, from row k0 on. */
 INLINE View panel_of(const Span *span, const Batch *batch, void *panel, idx k0, idx k1, idx side) {
     idx m = span->size - k0;
@@ -28,7 +31,7 @@ INLINE View panel_of(const Span *span, const Batch *batch, void *panel, idx k0, 
 /* Begin this rank's columns with their entries of A. */
 VECTORISED void NAME(open)(const Fronts *tree, const Span *span, Batch *batch) {
     if (batch->stopped) return;
-    idx m = span->size, sides = batch->sides, f = span->front;
+    idx m = span->size, sides = live_sides(batch), f = span->front;
     for (idx s = 0; s < (is_alone(span) ? 1 : sides); s++)
         for (idx j = 0; j < m; j++) {
             idx first = is_alone(span) && sides == 2 ? 0 : j - least(j, UPDATE_BLOCK);
@@ -41,7 +44,7 @@ VECTORISED void NAME(open)(const Fronts *tree, const Span *span, Batch *batch) {
         idx j = span->local[tree->entry_column[e]];
         for (idx s = 0; s < sides && j >= 0; s++)
             AT(own_columns(span, batch, s), tree->entry_row[e], j) =
-                pencil(batch, sides, span->lane, e, z, s);
+                pencil(batch, batch->sides, span->lane, e, z, s);
     }
 }
 
@@ -53,10 +56,14 @@ VECTORISED void NAME(move)(const Span *span, Batch *batch, idx q, const int32_t 
         idx own = span->local[place[j]];
         if (own < 0) continue;
         Number *next = (Number *)block + start[j];
-        for (idx s = 0; s < batch->sides; s++) {
+        for (idx s = 0; s < live_sides(batch); s++) {
             View F = from(own_columns(span, batch, s), 0, own);
-            idx first = whole ? 0 : j + s;
-            if (how == ADD)
+            idx first = whole ? 0 : j + s, bytes = (q - first) * sizeof(Number);
+            if (how != ADD && F.down == 1 && place[q - 1] - place[0] == q - 1) {
+                Number *run = F.at + place[0] + first;
+                memcpy(how == TAKE ? run : next, how == TAKE ? next : run, bytes);
+                next += q - first;
+            } else if (how == ADD)
                 for (idx i = first; i < q; i++)
                     AT(F, place[i], 0) = plus(AT(F, place[i], 0), *next++);
             else if (how == TAKE)
@@ -73,14 +80,15 @@ VECTORISED void NAME(move)(const Span *span, Batch *batch, idx q, const int32_t 
 VECTORISED void NAME(rotate)(const Fronts *tree, const Span *span, Batch *batch, double sign) {
     Shape front = shape_of(tree, span->front);
     const Rotation *rotations = rotations_in(tree, front);
-    idx stored = is_alone(span) ? 1 : batch->sides;
+    idx stored = is_alone(span) ? 1 : live_sides(batch);
     for (idx k = 0; rotations && k + 1 < front.p && !batch->stopped; k++) {
         if (!rotations[k].s.re && !rotations[k].s.im) continue;
         idx j = span->local[k];
         for (idx s = 0; s < stored && j >= 0 && sign > 0; s++) { /* Complete the 2 x 2 block. */
             View F = own_columns(span, batch, s), lower = own_columns(span, batch, 0);
             AT(F, k, j) = AT(lower, k, j), AT(F, k + 1, j + 1) = AT(lower, k + 1, j + 1);
-            AT(F, k, j + 1) = AT(own_columns(span, batch, 1 - s), k + 1, j);
+            AT(F, k, j + 1) = batch->hermitian ? conjugate(AT(F, k + 1, j))
+                                               : AT(own_columns(span, batch, 1 - s), k + 1, j);
         }
         for (idx s = 0; s < stored; s++) {
             View F = own_columns(span, batch, s);
@@ -92,14 +100,15 @@ VECTORISED void NAME(rotate)(const Fronts *tree, const Span *span, Batch *batch,
 
 INLINE void factorise_panel(const Span *span, Batch *batch, idx k0, idx k1, const View L[2],
                             Real *growth) {
-    idx m = span->size - k0, n = k1 - k0, sides = batch->sides, first = span->local[k0];
+    idx m = span->size - k0, n = k1 - k0, sides = live_sides(batch), first = span->local[k0];
+    int hermitian = is_hermitian(batch, batch->sides);
     View corner = {span->room, 1, n};
     for (idx s = sides - 1; s >= 0; s--)
         for (idx j = 0; j < n; j++)
             for (idx i = j; i < n; i++)
                 AT(side_of(corner, s), i, j) = AT(own_columns(span, batch, s), k0 + i, first + j);
     if (sides == 1) mirror(corner, n, n);
-    factorise(batch, n, corner, L, 0, n, growth);
+    (hermitian ? factorise_hermitian : factorise)(batch, n, corner, L, 0, n, growth);
     for (idx s = 0; s < sides; s++) {
         View W = from(own_columns(span, batch, s), k1, first);
         divide_by_halves(batch, m - n, n, W, L[1 - s], 1);
@@ -107,6 +116,7 @@ INLINE void factorise_panel(const Span *span, Batch *batch, idx k0, idx k1, cons
             Number inverse = AT(L[0], k, k);
             Real size = scale_column(m - n, from(W, 0, k), inverse, &AT(L[s], n, k));
             *growth = larger(size * (size * norm(inverse)), *growth);
+            for (idx i = n; hermitian && i < m; i++) AT(L[1], i, k) = conjugate(AT(L[0], i, k));
         }
     }
 }
@@ -132,7 +142,7 @@ VECTORISED void NAME(update)(const Span *span, Batch *batch, idx k0, idx k1, voi
                              idx j1) {
     UNLESS_STOPPED(batch) for (idx j = j0, n; j < j1; j += n ? n : 1) {
         for (n = 0; j + n < j1 && n < span->block && span->local[j + n] >= 0;) n++;
-        for (idx s = 0; s < batch->sides && n; s++) {
+        for (idx s = 0; s < live_sides(batch) && n; s++) {
             View L = panel_of(span, batch, panel, k0, k1, s), W = {span->room, 1, span->block + 1};
             View U = panel_of(span, batch, panel, k0, k1, 1 - s);
             for (idx k = 0; k < k1 - k0; k++)

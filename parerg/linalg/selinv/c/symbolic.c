@@ -226,7 +226,7 @@ void selinv_link(const Fronts *tree, idx count) {
 idx selinv_slots(const Fronts *tree, const Sweep *sweep, uint8_t *odd) {
     idx used[2] = {0, 0}, peak = 0;
 #define AREA(f) ((idx)tree->size[f] * tree->size[f])
-#define INSIDE(f) (tree->parent[f] >= 0 && tree->block[f] < 0)
+#define INSIDE(f) (tree->parent[f] >= 0 && !tree->is_handed[f])
 #define PUSH(slots, f) \
     slots[f] = used[odd[f]], used[odd[f]] += AREA(f); \
     if (used[0] + used[1] > peak) peak = used[0] + used[1];

@@ -41,17 +41,14 @@ INLINE Scalar *handed(const Fronts *tree, const Sweep *sweep, const Batch *batch
                       idx *stride) {
     idx q = tree->size[f] - tree->pivots[f];
     *stride = sides == 1 ? q * (q + 1) / 2 : q * q;
-    return (Scalar *)(batch->blocks + tree->block[f]) + sweep->lane % tree->copies[f] * *stride;
+    if (tree->block[f] < 0) return batch->sent[~tree->block[f]];
+    return (Scalar *)(batch->blocks + tree->block[f]) + sweep->lane * *stride;
 }
 
 #define EACH_PACKED(s, i, j, q) \
     for (idx j = 0; j < (q); j++) \
         for (idx s = 0; s < sides; s++) \
             for (idx i = j + s; i < (q); i++)
-
-#define EACH_STORED(i, j, q) \
-    for (idx j = 0; j < (q); j++) \
-        for (idx i = sides == 1 ? j : 0; i < (q); i++)
 
 /* (H - z S)_ij at entry e for side 0, and (H - z S)_ji for side 1. */
 INLINE Number bare_pencil(const Batch *batch, idx sides, idx e, Number z, idx side) {
@@ -87,7 +84,8 @@ INLINE const Rotation *rotations_in(const Fronts *tree, Shape front) {
 INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch, idx sides,
                      Shape front, Number z, View F) {
     idx f = front.f, m = front.m, stride;
-    if (sides == 2 || m <= TINY)
+    int lower = sides == 1 || is_hermitian(batch, sides);
+    if (!lower || m <= TINY)
         memset(F.at, 0, m * m * sizeof(Number));
     else
         for (idx j = 0; j < m; j++) { /* An update writes, and so reads, whole diagonal blocks. */
@@ -100,12 +98,13 @@ INLINE void assemble(const Fronts *tree, const Sweep *sweep, const Batch *batch,
                 pencil(batch, sides, sweep->lane, e, z, s);
     for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c]) {
         Shape child = shape_of(tree, c);
-        if (tree->block[c] < 0) {
+        if (!tree->is_handed[c]) {
             View C = from(on_stack(batch, tree->up_slot[c], child.m), child.p, child.p);
-            EACH_STORED(i, j, child.q) {
-                Number *sum = &AT(F, child.place[i], child.place[j]);
-                *sum = plus(*sum, AT(C, i, j));
-            }
+            for (idx j = 0; j < child.q; j++)
+                for (idx i = lower ? j : 0; i < child.q; i++) {
+                    Number *sum = &AT(F, child.place[i], child.place[j]);
+                    *sum = plus(*sum, AT(C, i, j));
+                }
         } else {
             const Scalar *next = handed(tree, sweep, batch, sides, c, &stride);
             EACH_PACKED(s, i, j, child.q) {
@@ -161,9 +160,10 @@ INLINE void front_up(const Fronts *tree, const Sweep *sweep, Batch *batch, idx s
     const Rotation *rotations = rotations_in(tree, front);
     if (rotations) {
         if (sides == 1) mirror(F, front.m, front.m);
+        if (is_hermitian(batch, sides)) mirror_conjugate(F, front.m, front.m);
         rotate(front.m, front.p, F, rotations, 1);
     }
-    int handed_on = tree->block[f] >= 0;
+    int handed_on = tree->is_handed[f];
     eliminate(batch, sides, front.m, front.p, F, L, &tally->growth, sweep->again && handed_on);
     pass_time(batch, WIDTH * front.m * front.m * (WIDTH > 1 ? front.p : 1));
     if (sweep->again) return;
