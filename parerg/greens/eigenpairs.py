@@ -141,16 +141,17 @@ class _NearestSearch(Search):
         accuracy: float | None,
         set_width: float | None,
     ) -> None:
-        near, accuracy = np.sqrt(tol) * pencil.scale.half_width, accuracy or np.sqrt(tol) / 100
+        # Evenly spaced states would reach about this far.
+        width = wanted / pencil.n * pencil.scale.half_width
+        # Where they are denser than the tolerance resolves, they still get their right numbers.
+        near = min(np.sqrt(tol) * pencil.scale.half_width, 2 * width)
         self._centre = _within_reach(pencil, energy) - TIE_BREAK * near
         self._rim = max(RIM * near, 256 * EPSILON * abs(self._centre))
         self._wanted, self._cuts = wanted, (-np.inf, np.inf)
         self._set_width = set_width
-        # Evenly spaced states would reach about this far.
-        self._width = max(
-            wanted / pencil.n * pencil.scale.half_width, 256 * EPSILON * abs(self._centre)
-        )
+        self._width = max(width, 256 * EPSILON * abs(self._centre))
         error = min(self._rim, self._set_width or np.inf) / 32
+        accuracy = accuracy or np.sqrt(tol) / 100
         super().__init__(pencil, lambda energies: error * self._wider(energies), accuracy)
 
     @property
@@ -185,11 +186,8 @@ class _NearestSearch(Search):
             return None
         chosen = self.chosen
         (low, high), margin = self._cuts_around(chosen)
-        # Once one edge of a gap is found, counting has to wait if the other edge may be as near.
-        for gap in self.lacking() if len(self.shifts) > 1 else ():
-            seen = self.seen(gap, self._centre) if self.shifts[0] in (gap.low, gap.high) else None
-            if seen is not None and low < seen < high and not np.isfinite(self._cuts).any():
-                return None
+        if self._lacks_the_other_edge(low, high):
+            return None
         cuts = np.array([energy for energy in {low, high} if energy not in self.counts])
         if len(cuts):
             counts = self.pencil.count(cuts, max(margin / 4, self.pencil.scale.resolution))
@@ -197,6 +195,15 @@ class _NearestSearch(Search):
         self._cuts = low, high
         below = self.unfound_below(low)
         return below + chosen.start if below == self.unfound_below(high) else None
+
+    def _lacks_the_other_edge(self, low: float, high: float) -> bool:
+        """Return whether the search has left its first shift for one edge of a gap, and has seen
+        the other edge between these energies. Counting there would be premature."""
+        if len(self.shifts) == 1 or np.isfinite(self._cuts).any():
+            return False
+        beside = [gap for gap in self.lacking() if self.shifts[0] in (gap.low, gap.high)]
+        seen = (self.seen(gap, self._centre) for gap in beside)
+        return any(energy is not None and low < energy < high for energy in seen)
 
     def _cuts_around(self, chosen: slice) -> tuple[tuple[float, float], float]:
         """Return the two energies to count at, and their least distance from a found state.

@@ -96,6 +96,14 @@ def test_of_two_states_that_are_equally_near_the_lower_is_taken(comm):
     assert_allclose(found.pairs.energies, [-1] * 28 + [0] * 2, atol=1e-12)
 
 
+def test_states_that_are_denser_than_the_tolerance_get_their_numbers(comm):
+    n = 20_000
+    found = nearest(pencil_of(chain(n), None, comm), 1.3, 2, 1e-4)
+    exact = 2 - 2 * np.cos(np.pi * (found.first + np.array([1, 2])) / (n + 1))
+    assert_allclose(found.pairs.energies, exact, atol=1e-8, rtol=0)
+    assert exact[0] < 1.3 < exact[1]
+
+
 def test_a_degenerate_set_is_found_whole(comm):
     found, _ = check_nearest("flat bands", comm, set_width=1e-7)
     assert np.sum(abs(found.around.energies + 1) < 1e-10) == 79
