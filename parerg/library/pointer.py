@@ -1,6 +1,6 @@
 """The host's memory, seen as NumPy arrays."""
 
-import ctypes
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,8 +22,8 @@ class Pointer(NamedTuple):
             return np.empty(0, self.dtype)
         if not self.address:
             raise InputError("an array that is needed is NULL")
-        memory = ctypes.c_char * (int(count) * self.dtype.itemsize)
-        return np.frombuffer(memory.from_address(self.address), self.dtype)
+        layout = {"shape": (int(count),), "typestr": self.dtype.str, "data": (self.address, False)}
+        return np.asarray(SimpleNamespace(__array_interface__=layout | {"version": 3}))
 
     def copy(self, count: int) -> np.ndarray:
         """Return a copy of the first `count` items."""
