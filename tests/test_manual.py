@@ -9,7 +9,9 @@ from importlib import import_module
 import numpy as np
 import pytest
 
+import parerg
 from parerg.cli.arguments import Parser
+from parerg.cli.main import COMMANDS
 from tests.manual import ROOT, blocks, commands
 
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md")), ROOT / "data" / "README.md"]
@@ -116,3 +118,14 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text().lower(), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).replace(" ", "-") for h in headings]
+
+
+def test_the_page_on_python_lists_every_public_name():
+    text = (
+        (ROOT / "docs/api.md").read_text().partition("## What is public")[2].partition("\n## ")[0]
+    )
+    assert set(re.findall(r"`parerg\.(\w+)`", text)) == {*parerg.__all__, "io", "models"}
+
+
+def test_usage_lists_every_command():
+    assert set(COMMANDS) <= set(re.findall(r"^\| `(\w+)", USAGE, re.MULTILINE))
