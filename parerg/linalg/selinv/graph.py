@@ -50,6 +50,18 @@ class Graph:
         parts = np.ones(self.nonzeros, np.int8), self.indices, self.indptr
         return sparse.csr_matrix(parts, shape=(self.n, self.n))
 
+    def renumbered(self) -> tuple[Graph, np.ndarray, float]:
+        """Return a copy in which coupled rows have close numbers, and each row's old number.
+
+        The rows are numbered by their distance from one end. The third result is the root mean
+        square number of rows at one distance, the width of the sample. The columns are not sorted.
+        """
+        copy = Graph(np.empty_like(self.indptr), np.empty_like(self.indices))
+        old, room = np.empty(self.n, np.int32), np.empty((2, self.n), np.int32)
+        ours = native.Graph(self.n, 0, self.indptr, self.indices, old, room[0])
+        theirs = native.Graph(self.n, 0, copy.indptr, copy.indices)
+        return copy, old, native.call("renumber", ours, theirs, room[1])
+
     def ordered(self, order: np.ndarray, halo: np.ndarray = NO_ROWS) -> native.Graph:
         """Return the C structure in which row `order[k]` is eliminated k-th.
 

@@ -24,7 +24,7 @@ STAGE_SECONDS = 2e-4  # the Python and the latency of one front of the top, for 
 SECONDS_PER_BYTE = 5e-10  # into or out of one rank
 # More energies at once need fewer messages, but each needs room for its own factor. So the
 # smallest wave is taken that is within this factor of the fastest.
-WAVE_SLACK = 1.05
+WAVE_SLACK = 1.08
 # A group takes at most so many fronts, and gives up after so many that balanced no better.
 MOST_FRONTS, PATIENCE = 32, 5
 MOST_CHILDREN = 256  # of a front of the top. Each has its own messages.

@@ -136,7 +136,7 @@ class Pivoting(Struct):
 
 _SWEEP = [POINTER(Fronts), POINTER(Sweep), POINTER(Batch)]
 _SIGNATURES: dict[str, tuple[Any, list[Any]]] = {
-    "width": (c_double, [POINTER(Graph), Int32s]),
+    "renumber": (c_double, [POINTER(Graph), POINTER(Graph), Int32s]),
     "dissect": (c_int, [POINTER(Graph), c_int64, c_int64, Flags]),
     "columns": (None, [POINTER(Graph), Int32s, Int32s, Int32s]),
     "join": (c_int64, [c_int64, Int32s, Int32s, Flags, c_int64, Int32s]),

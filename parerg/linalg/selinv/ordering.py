@@ -8,6 +8,7 @@ least predicted time is taken.
 from __future__ import annotations
 
 import signal
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -82,11 +83,13 @@ class Ordering:
         if graph.nonzeros > n * n / 2:
             return cls(graph, Outline.of(graph, Wire(graph, ranks).order))
         # A contour is at most twice as wide as the band, and much quicker to measure.
-        least_width = native.call("width", _unordered(graph), np.empty(3 * n, np.int32)) / 2
+        copy, old, width = graph.renumbered()
+        least_width = width / 2
         wire = Wire(graph, ranks) if least_width <= THIN else None
         if wire and wire.width <= THIN:
             return cls(graph, None, wire)
-        best = _by_contours(graph, comm)
+        best = _by_contours(copy, old, comm)
+        del copy
         batches = (METIS_PER_ROW * n + METIS_PER_ENTRY * graph.nonzeros) * ranks / best.seconds
         if batches < WHOLE_RUN:
             best = _improved_by_metis(graph, best, batches, comm)
@@ -155,20 +158,20 @@ class Wire:
         return self.order[along[np.argsort(height, kind="stable")]]
 
 
-def _unordered(graph: Graph) -> native.Graph:
-    return native.Graph(graph.n, 0, graph.indptr, graph.indices)
+def _by_contours(graph: Graph, old: np.ndarray, comm: MPI.Comm) -> Outline:
+    """Return the dissection along contours of a renumbered graph, in its `old` numbers.
 
-
-def _by_contours(graph: Graph, comm: MPI.Comm) -> Outline:
-    """Return the dissection along contours. Each rank cuts its own part. Collective."""
-    structure, role = _unordered(graph), np.zeros(graph.n, np.uint8)
-    structure.order, structure.position = order, _ = np.empty((2, graph.n), np.int32)
+    Each rank cuts its own part. Collective.
+    """
+    (order, room), role = np.empty((2, graph.n), np.int32), np.zeros(graph.n, np.uint8)
+    structure = native.Graph(graph.n, 0, graph.indptr, graph.indices, order, room)
     if native.call("dissect", structure, comm.rank, comm.size, role) == native.OUT_OF_MEMORY:
         raise MemoryError
     at = np.flatnonzero(role == native.IN_TOP)
     between = joined(comm, np.column_stack([at, order[at]]))
     between = between[np.argsort(between[:, 0]), 1]
-    return Outline.together(comm, graph, order[role == native.IN_DOMAIN], between)
+    found = Outline.together(comm, graph, order[role == native.IN_DOMAIN], between)
+    return replace(found, order=old[found.order])
 
 
 def _improved_by_metis(graph: Graph, ours: Outline, batches: float, comm: MPI.Comm) -> Outline:

@@ -24,8 +24,8 @@ def graph_of(H):
     return Graph.of(graph)
 
 
-def by_contours(graph):
-    return ordering._by_contours(graph, MPI.COMM_SELF)
+def by_contours(graph, comm=MPI.COMM_SELF):
+    return ordering._by_contours(*graph.renumbered()[:2], comm)
 
 
 def by_metis(graph):
@@ -103,7 +103,7 @@ def test_metis_takes_over_where_contours_fail(H):
 def test_the_ranks_together_find_the_fronts_that_their_order_fills(name, comm, monkeypatch):
     monkeypatch.setattr(outline, "MOST_BETWEEN", 1)
     graph = graph_of(GRAPHS[name]())
-    found = ordering._by_contours(graph, comm)
+    found = by_contours(graph, comm)
     assert sorted(found.order) == list(range(graph.n))
     assert all(np.array_equal(found.order, other) for other in comm.allgather(found.order))
     filled = graph.matrix()[found.order][:, found.order].toarray() != 0

@@ -20,7 +20,7 @@ typedef struct {
     const Graph *graph;
     int32_t *distances;    /* LANDMARKS x n */
     Site *sites, *spare;   /* each region is a range of `sites`, which are in the order so far */
-    int32_t *histogram;    /* room for n + 1 */
+    int32_t *histogram;    /* room for LANDMARKS x n */
     uint8_t *is_separator; /* for each row */
     idx from, to, small;
     uint8_t *role; /* for each position */
@@ -28,16 +28,19 @@ typedef struct {
 
 enum { ANOTHERS, IN_DOMAIN, IN_TOP };
 
-/* Breadth-first search. It lists the rows that it reaches, and gives their number. Rows in no
- * order are far apart in memory, so it asks for those that it will soon need. */
+/* The rows in a search's queue are far apart in memory. So ask for those that come soon. */
+INLINE void look_ahead(const Graph *g, const int32_t *queue, idx next, idx end) {
+    if (next + 16 >= end) return;
+    __builtin_prefetch(g->indptr + queue[next + 16]);
+    __builtin_prefetch(g->indices + g->indptr[queue[next + 8]]);
+}
+
+/* Breadth-first search. It lists the rows that it reaches, and gives their number. */
 static idx spread_from(const Graph *g, int32_t start, int32_t *distance, int32_t *queue) {
     idx end = 1;
     queue[0] = start, distance[start] = 0;
     for (idx next = 0; next < end; next++) {
-        if (next + 16 < end) {
-            __builtin_prefetch(g->indptr + queue[next + 16]);
-            __builtin_prefetch(g->indices + g->indptr[queue[next + 8]]);
-        }
+        look_ahead(g, queue, next, end);
         int32_t row = queue[next], further = distance[row] + 1;
         for (idx e = g->indptr[row], last = g->indptr[row + 1]; e < last; e++)
             if (distance[g->indices[e]] < 0) distance[queue[end++] = g->indices[e]] = further;
@@ -45,37 +48,48 @@ static idx spread_from(const Graph *g, int32_t start, int32_t *distance, int32_t
     return end;
 }
 
-/* The root mean square, over the rows, of the rows on their contour around an end of their piece.
- * That is about the width of the narrowest band. `work` has room for 3 n. */
-double selinv_width(const Graph *g, int32_t *work) {
-    int32_t *seen = memset(work, -1, 2 * g->n * sizeof *work), *distance = work + g->n;
-    int32_t *queue = work + 2 * g->n;
+INLINE double cube(double x) { return x * x * x; }
+
+/* Number the rows as a search from one end of each connected piece reaches them, so that coupled
+ * rows lie close in memory. Fill the `order` of `g`, and the rows of its renumbered `copy`.
+ *
+ * The result is the root mean square, over the rows, of the number at their distance from that end.
+ * That is about the width of the narrowest band. `work` has room for n. */
+double selinv_renumber(const Graph *g, const Graph *copy, int32_t *work) {
+    int32_t *seen = memset(work, -1, g->n * sizeof *work), *order = g->order;
+    int32_t *number = memset(g->position, -1, g->n * sizeof *number);
     double sum = 0;
-    for (idx row = 0; row < g->n; row++) {
+    copy->indptr[0] = 0;
+    for (idx row = 0, end = 0, at = 0; end < g->n; row++) {
         if (seen[row] >= 0) continue;
-        idx size = spread_from(g, row, seen, queue);
-        spread_from(g, queue[size - 1], distance, queue);
-        for (idx i = 1, first = 0; i <= size; i++)
-            if (i == size || distance[queue[i]] != distance[queue[first]])
-                sum += (double)(i - first) * (i - first) * (i - first), first = i;
+        idx next = end, size = spread_from(g, row, seen, order + end);
+        order[end] = order[end + size - 1], number[order[end]] = end, end++;
+        for (idx first = next, last = end; next < end; next++) {
+            look_ahead(g, order, next, end);
+            for (idx e = g->indptr[order[next]]; e < g->indptr[order[next] + 1]; e++) {
+                int32_t other = g->indices[e];
+                if (number[other] < 0) number[other] = end, order[end++] = other;
+                copy->indices[at++] = number[other];
+            }
+            copy->indptr[next + 1] = at;
+            if (next + 1 == last) sum += cube(last - first), first = last, last = end;
+        }
     }
     return sqrt(sum / g->n);
 }
 
-/* Find the distances on the connected piece around `start`, list its rows, and give their number.
- * Each landmark is the row farthest from those before it, so the first ones are the corners.
- * `nearest` is -1 on the piece. */
-static idx survey(const Dissection *d, int32_t start, int32_t *nearest, int32_t *piece) {
-    const Graph *g = d->graph;
-    idx size = spread_from(g, start, nearest, piece), landmark = piece[size - 1];
+/* Find the distances on the connected piece that begins with the row `start`, and give its size.
+ * Each landmark is the row farthest from those before it, so the first ones are the corners. */
+VECTORISED static idx survey(const Dissection *d, idx start, int32_t *nearest, int32_t *queue) {
+    idx size = 0, landmark = start;
     for (int k = 0; k < LANDMARKS; k++) {
-        int32_t *distance = d->distances + k * g->n;
-        spread_from(g, landmark, distance, piece);
-        for (idx i = 0, farthest = -1; i < size; i++) {
-            int32_t row = piece[i];
-            if (!k || distance[row] < nearest[row]) nearest[row] = distance[row];
-            if (nearest[row] >= farthest) farthest = nearest[row], landmark = row;
+        int32_t *distance = d->distances + k * d->graph->n, farthest = 0;
+        size = spread_from(d->graph, landmark, distance, queue);
+        for (idx row = start; row < start + size; row++) {
+            nearest[row] = !k || distance[row] < nearest[row] ? distance[row] : nearest[row];
+            farthest = nearest[row] > farthest ? nearest[row] : farthest;
         }
+        for (idx i = size - 1; nearest[landmark = queue[i]] < farthest;) i--;
     }
     return size;
 }
@@ -87,7 +101,7 @@ typedef struct {
 
 /* The contour with the fewest rows for the product of those on its two sides, which also keeps
  * the sides alike. Its landmark is -1 if none has rows on both sides. */
-INLINE Contour best_contour(const Site *sites, idx n, int32_t *histogram) {
+INLINE Contour best_contour(const Site *sites, idx n, int32_t *histograms) {
     Site low = sites[0], high = sites[0];
     for (idx i = 1; i < n; i++)
         for (int k = 0; k < LANDMARKS; k++) {
@@ -97,10 +111,15 @@ INLINE Contour best_contour(const Site *sites, idx n, int32_t *histogram) {
         }
     Contour best = {-1, 0};
     double best_rows = 1, best_sides = 0;
+    idx zero[LANDMARKS], bins = 0; /* Where each landmark's histogram would have the distance 0. */
+    for (int k = 0; k < LANDMARKS; k++)
+        zero[k] = bins - low.distance[k], bins += high.distance[k] - low.distance[k] + 1;
+    memset(histograms, 0, bins * sizeof *histograms);
+    for (idx i = 0; i < n; i++)
+        for (int k = 0; k < LANDMARKS; k++) histograms[zero[k] + sites[i].distance[k]]++;
     for (int k = 0; k < LANDMARKS; k++) {
+        const int32_t *histogram = histograms + zero[k] + low.distance[k];
         idx span = high.distance[k] - low.distance[k];
-        memset(histogram, 0, (span + 1) * sizeof *histogram);
-        for (idx i = 0; i < n; i++) histogram[sites[i].distance[k] - low.distance[k]]++;
         for (idx d = 1, nearer = histogram[0]; d < span; nearer += histogram[d++]) {
             double sides = (double)nearer * (n - nearer - histogram[d]);
             double rows = histogram[d] + 0.01; /* so that empty contours differ by their sides */
@@ -160,29 +179,24 @@ VECTORISED static void dissect(const Dissection *d, Site *sites, idx n, int shar
 }
 
 /* Fill this rank's positions in the graph's `order`, and their `role`, which begins as zeros. The
- * graph's `position` is used as room. */
+ * graph must be a renumbered copy. Its `position` is used as room. */
 int selinv_dissect(const Graph *g, idx rank, idx ranks, uint8_t *role) {
     idx n = g->n;
-    Site *sites = malloc(n * (2 * sizeof(Site) + (LANDMARKS + 1) * sizeof(int32_t) + 1) + 4);
+    Site *sites = malloc(n * (2 * sizeof(Site) + 2 * LANDMARKS * sizeof(int32_t) + 1));
     if (!sites) return OUT_OF_MEMORY;
     int32_t *distances = memset(sites + 2 * n, -1, LANDMARKS * n * sizeof(int32_t));
     int32_t *histogram = distances + LANDMARKS * n, *nearest = g->position;
-    uint8_t *is_separator = memset(histogram + n + 1, 0, n);
+    uint8_t *is_separator = memset(histogram + LANDMARKS * n, 0, n);
     idx from = n * rank / ranks, to = n * (rank + 1) / ranks, small = ranks > 1 ? n / ranks / 2 : n;
     Dissection d = {g, distances, sites, sites + n, histogram, is_separator, from, to, small, role};
-    memset(nearest, -1, n * sizeof *nearest);
-    for (idx row = 0, done = 0; done < to; row++) {
-        if (nearest[row] >= 0) continue;
-        int32_t *piece = g->order + done;
-        idx size = survey(&d, row, nearest, piece);
-        for (idx i = 0; i < size; i++) {
-            sites[done + i].row = piece[i];
-            for (int k = 0; k < LANDMARKS; k++)
-                sites[done + i].distance[k] = distances[k * n + piece[i]];
+    for (idx start = 0, size; start < to; start += size) {
+        size = survey(&d, start, nearest, g->order + start);
+        for (idx row = start; row < start + size; row++) {
+            sites[row].row = row;
+            for (int k = 0; k < LANDMARKS; k++) sites[row].distance[k] = distances[k * n + row];
         }
-        dissect(&d, sites + done, size, 1);
-        for (idx i = 0; i < size; i++) piece[i] = sites[done + i].row;
-        done += size;
+        dissect(&d, sites + start, size, 1);
+        for (idx k = start; k < start + size; k++) g->order[k] = sites[k].row;
     }
     free(sites);
     return DONE;
