@@ -30,6 +30,10 @@ from tests.test_restart import Chances
 METHODS = ["dense", "poles", "chebyshev"]
 
 
+def on_all_ranks(*values):
+    return pytest.param(*values, marks=pytest.mark.collective)
+
+
 def gaussians(eigenvalues, energies, width):
     return stats.norm.pdf(energies, eigenvalues[:, None], width)
 
@@ -63,9 +67,11 @@ def ring(n, dtype, seed, size=1.0):
     return size * (A + A.conj().T) / 2
 
 
-@pytest.mark.collective
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize(("dtype", "overlap"), [(float, False), (complex, False), (complex, True)])
+@pytest.mark.parametrize(
+    ("dtype", "overlap"),
+    [on_all_ranks(float, False), (complex, False), on_all_ranks(complex, True)],
+)
 def test_observables_and_projections(method, dtype, overlap):
     n, energies = 140, np.linspace(-2.5, 2.5, 21)
     H, A = ring(n, dtype, 0), ring(n, complex, 1)[::-1, ::-1] + np.eye(n)[::-1]
@@ -90,9 +96,8 @@ def test_observables_and_projections(method, dtype, overlap):
     assert found.observable_errors["few"].max() < 5e-3 * expected[2].max()
 
 
-@pytest.mark.collective
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("kshift", [None, (0.3, 0, 0)])
+@pytest.mark.parametrize("kshift", [None, on_all_ranks((0.3, 0, 0))])
 def test_two_spins_with_an_overlap_on_a_mesh(method, kshift, comm):
     H, S, A = [crystal(0, 4), crystal(1, 4)], crystal(2, 4, float, True), crystal(3, 4, complex)
     energies = np.linspace(-2, 2, 5)
@@ -264,13 +269,14 @@ def test_the_histogram_of_a_solve_leaves_the_gaps_of_the_nanotube_empty():
         ("--energies 0:1 --broadening 1", "FROM:TO:COUNT"),
         ("--energies 1 --broadening -1", "not a positive number"),
         ("--energies 1 --broadening 1e-20", "lost in the rounding"),
+        ("--energies 1 --broadening 1e-9 --method chebyshev", "the limit is 524,288"),
         ("--energies 1 --broadening 1 --accuracy 0", "accuracy must be"),
         ("--energies 1 --broadening 1 --method folded", "auto, chebyshev, dense, poles"),
         ("--energies 1 --broadening 1 --project a=5", "has atom 5, but there are 4"),
     ],
 )
 def test_refusals(command, line, cause):
-    done = command("dos", "--model", "chain:4", *line.split())
+    done = command("dos", "--model", "chain:4", "--quiet", *line.split())
     assert (done.returncode, done.stderr.count("\n")) == (2, 1) and cause in done.stderr
 
 

@@ -17,7 +17,7 @@ from parerg.parallel.comm import on_root
 from parerg.parallel.runtime import MPI
 from tests.conftest import ROOT
 from tests.driver.test_mesh import crystal, unfolded
-from tests.test_dos import ring
+from tests.test_dos import on_all_ranks, ring
 from tests.test_restart import Chances
 
 ENERGIES = [0.3 + 0.1j, 0.3 - 0.1j, -1 + 1e-6j, 0.123, 5 - 2j]
@@ -44,8 +44,7 @@ def assert_entries(found, matrix, inverse, mask):
     assert_allclose(G.toarray(), inverse * mask, atol=1e-9 * abs(inverse).max())
 
 
-@pytest.mark.collective
-@pytest.mark.parametrize("self_energy", [None, diagonal, lopsided])
+@pytest.mark.parametrize("self_energy", [None, diagonal, on_all_ranks(lopsided)])
 @pytest.mark.parametrize(("dtype", "overlap"), [(float, False), (float, True), (complex, True)])
 def test_against_dense_inverses(self_energy, dtype, overlap, comm):
     norms = np.outer(*2 * [np.linspace(0.3, 3, N)]) if overlap else 1
@@ -70,8 +69,7 @@ def test_against_dense_inverses(self_energy, dtype, overlap, comm):
         )
 
 
-@pytest.mark.collective
-@pytest.mark.parametrize("n", [400, 401])
+@pytest.mark.parametrize("n", [400, on_all_ranks(401)])
 def test_a_chain_between_leads_at_the_centre_of_the_band(n):
     """The plain order meets pivots of 0, and for odd n the bare chain has an eigenvalue there."""
     H, ends = sparse.diags([-1.0, -1.0], [1, -1], (n, n)), [0, n - 1]
@@ -80,6 +78,16 @@ def test_a_chain_between_leads_at_the_centre_of_the_band(n):
     across = -0.5j * 1j ** (n - 1)
     assert_allclose(found.blocks[0], [[-0.5j, across], [across, -0.5j]], atol=1e-10)
     assert_allclose(found.gather(found.matrices[0]).data, 0.5, atol=1e-10)
+
+
+@pytest.mark.parametrize("couplings", [(1j, 1j), (1.0, -1.0)])
+def test_sites_that_only_an_anti_hermitian_self_energy_couples(couplings):
+    sigma = sparse.diags(couplings, [1, -1], (N, N))
+    given = {"self_energy": lambda z: sigma, "sites": SITES, "pattern": sigma}
+    found = parerg.green(sparse.eye(N), energies=1, **given)
+    inverse = np.linalg.inv(-sigma.toarray())
+    assert_entries(found, found.matrices[0], inverse, sigma.toarray() != 0)
+    assert_allclose(found.blocks[0], inverse[np.ix_(SITES, SITES)], atol=1e-10)
 
 
 @pytest.mark.collective
@@ -100,9 +108,8 @@ def test_two_channels_on_a_mesh(comm):
         _ = found.blocks
 
 
-@pytest.mark.collective
 @pytest.mark.parametrize("sites", [None, [0]])
-@pytest.mark.parametrize("energy", [2.0, 2 - 2 * np.cos(np.pi / 22)])
+@pytest.mark.parametrize("energy", [on_all_ranks(2.0), 2 - 2 * np.cos(np.pi / 22)])
 def test_a_real_energy_on_an_eigenvalue(comm, sites, energy):
     H = lattice("chain:21", comm)
     with pytest.raises(InputError, match="lies on an eigenvalue"):
@@ -115,14 +122,13 @@ def failing_on_the_last_rank(z):
     return np.eye(4) * (1 / (MPI.COMM_WORLD.size - 1 - MPI.COMM_WORLD.rank))
 
 
-@pytest.mark.collective
 @pytest.mark.parametrize(
     ("given", "cause"),
     [
-        ({"self_energy": failing_on_the_last_rank}, "raised ZeroDivisionError"),
+        on_all_ranks({"self_energy": failing_on_the_last_rank}, "raised ZeroDivisionError"),
         ({"self_energy": lambda z: np.eye(3)}, "self-energy .* has 3 rows, but H has 4"),
         ({"self_energy": lambda z: np.ones((4, 3))}, "self-energy .* is not square"),
-        ({"self_energy": lambda z: np.diag([0, 0, 0, np.nan])}, "not a finite number"),
+        on_all_ranks({"self_energy": lambda z: np.diag([0, 0, 0, np.nan])}, "not a finite number"),
         ({"self_energy": lambda z: None}, "self-energy .* is missing"),
         ({"self_energy": lambda z: 0.1j}, "self-energy .* must be a"),
         ({"self_energy": np.eye(4)}, "must be a function"),

@@ -23,7 +23,7 @@ from parerg.linalg.patterns import values_at
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Monitor, State, Stored, once
 from parerg.methods.spectra.ldos import BATCH, allowed_residual, check_rounding
-from parerg.methods.spectra.series import PANEL, Series, orbitals_of
+from parerg.methods.spectra.series import HIGHEST_ORDER, PANEL, Series, orbitals_of
 from parerg.numerics.gaussians import Contour, broadened, gaussian
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
@@ -235,6 +235,8 @@ class Sampling:
         if len(request.weights) * PER_STEP * 100 >= to_beat:  # Lanczos' run alone takes so long.
             return to_beat
         order, radius, step = self._first_look
+        if order > HIGHEST_ORDER:
+            return math.inf
         if progress:
             panels = math.ceil(self.needed(progress) / PANEL) - progress.panels
         else:

@@ -7,12 +7,13 @@ if that is above `wanted`. The caller judges the residuals that are returned.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from parerg.greens.factor import Factor
-from parerg.greens.pencil import Pencil
+from parerg.greens.pencil import Attempt, Pencil
 from parerg.linalg.patterns import product
 from parerg.linalg.selinv.resolvent import Resolvent
 from parerg.linalg.selinv.solver import Solver
@@ -54,7 +55,7 @@ def on_pattern(
         return residuals[which] <= wanted
 
     with phase("Poles"):
-        pencil.until_stable(z, attempt, sigma=reduced)
+        _until_stable(pencil, z, attempt, reduced, lambda: residuals.max() ** 2 > wanted)
     values /= -pencil.scale.unit
     largest = _largest(pencil.comm, *values)
     if pencil.entry_scales is not None:
@@ -91,11 +92,28 @@ def among(
             block[held, part] = X[sites[held] - pattern.start]
         return bool(worst[0] <= wanted)
 
-    pencil.until_stable(np.array([z], complex), attempt, sigma=reduced)
+    _until_stable(pencil, np.array([z], complex), attempt, reduced, lambda: worst[0] ** 2 > wanted)
     scales = np.zeros(len(sites))
     scales[held] = d[sites[held] - pattern.start, 0]
     with np.errstate(all="ignore"):
         return Entries((summed(comm, block) * summed(comm, scales))[None], worst[:1], worst[1:])
+
+
+def _until_stable(
+    pencil: Pencil,
+    z: np.ndarray,
+    attempt: Attempt,
+    sigma: np.ndarray | None,
+    broke_down: Callable[[], bool],
+) -> None:
+    """Follow the pencil's policy. If even that breaks down, try the pivots for (1 + i) Sigma.
+
+    Pivots are chosen from the Hermitian part of the matrix. That misses rows which only the
+    anti-Hermitian part of Sigma couples, and the factor 1 + i brings this part in.
+    """
+    pencil.until_stable(z, attempt, sigma=sigma)
+    if sigma is not None and broke_down():
+        pencil.until_stable(z, attempt, plain=False, last=False, sigma=(1 + 1j) * sigma)
 
 
 def _largest(comm: MPI.Comm, *arrays: np.ndarray) -> np.ndarray:

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
-from parerg.errors import AccuracyError
+from parerg.errors import AccuracyError, InputError
 from parerg.greens.factor import Factor
 from parerg.linalg.chebyshev.recurrence import doubled_moments, random_signs, recurrence
 from parerg.linalg.dots import column_dots
@@ -30,6 +30,7 @@ from parerg.parallel.comm import joined, summed
 
 PANEL = 32  # vectors that go through the recurrence together
 STEPS_PER_TICK = 8
+HIGHEST_ORDER = 2**19  # The moments of a panel then take 130 MB for each curve.
 # Lanczos' run ends once the bounds are this much wider than the Ritz values, since the cost of the
 # series is in proportion to their width.
 LOOSE = 1.04
@@ -128,6 +129,12 @@ class Series:
 
         The first takes only half the steps.
         """
+        if self.order > HIGHEST_ORDER:
+            raise InputError(
+                f"a broadening of {self._width:g} in a spectrum of width {2 * self.radius:.3g} "
+                f"needs {self.order:,} Chebyshev moments, and the limit is {HIGHEST_ORDER:,}: use "
+                "method poles or auto"
+            )
         steps = self.order if left else (self.order + 1) // 2
         if self._steps:
             products = self._steps.products(X, steps, left, single=bool(self._shift))
