@@ -83,7 +83,10 @@ def test_a_stopped_sum_goes_on_with_other_ranks(comm, folder):
     H, energies = crystal(0, 6), np.linspace(-1, 1, 9)
 
     def run(ranks, limit):
-        job, chances = prepare(H, mu=0, kmesh=5, method="poles", comm=ranks), Chances(limit)
+        job, chances = (
+            prepare(H, mu=0, kmesh=5, method="poles", comm=ranks, teams=1),
+            Chances(limit),
+        )
         stop = lambda: chances.count == limit  # noqa: E731
         try:
             return local_density(

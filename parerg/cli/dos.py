@@ -167,7 +167,7 @@ def _write(path: str, dos: SpectralDensity, comm: MPI.Comm) -> None:
     from parerg.io.hdf5 import write_state
     from parerg.io.stored import VERSIONS
 
-    write_state(path, to_state(dos, comm), comm, KIND, VERSIONS.get(KIND, 1))
+    write_state(path, to_state(dos, comm), comm, KIND, VERSIONS[KIND])
 
 
 def _draw(path: str, dos: SpectralDensity, comm: MPI.Comm) -> None:

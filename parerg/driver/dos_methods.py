@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -28,6 +28,7 @@ from parerg.numerics.gaussians import Contour, broadened, gaussian
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import MPI
 from parerg.parallel.teams import Teams
+from parerg.reuse import Reuse
 
 TASK = "density of states"
 STANDARD_ERRORS = 2.5  # fit into the accuracy, so that it holds 99 times in 100
@@ -35,6 +36,9 @@ STANDARD_ERRORS = 2.5  # fit into the accuracy, so that it holds 99 times in 100
 CONTOUR_SHARE = 1e-2
 # Observables on so few orbitals in all are summed exactly. Random vectors would leave them noisy.
 MOST_EXACT = 4 * PANEL
+# With fewer rows, a rank waits longer for its neighbours than a step takes. So teams of ranks take
+# different k-points and channels.
+ROWS_PER_RANK = 20_000
 MOST_PANELS = 16  # in one round, after which the noise is measured
 # The noise of few vectors overestimates how many are needed, so a round goes only this far.
 CAUTION = 0.6
@@ -107,11 +111,7 @@ class Request:
         if job.mesh and job.mesh.halved:  # The imaginary part cancels between k and -k.
             self.observables = [list(map(_real_part, own)) for own in self.observables]
         self.shape = 1 + len(self.observables), len(energies)
-
-    @cached_property
-    def sparse(self) -> SparseMatrices:
-        """The matrices of the methods that do not diagonalise."""
-        return SparseMatrices(self.job, self.job.comm.size, self.observables, factors=False)
+        self.reuse = Reuse()
 
 
 class Diagonalisation:
@@ -167,10 +167,12 @@ class Inversion:
             request.energies, request.width, CONTOUR_SHARE * request.tolerance
         )
         self._batches = math.ceil(len(self._contour.z) / BATCH)
+        tasks = len(request.weights) * self._batches
+        self._sparse = SparseMatrices(request.job, tasks, request.observables, request.reuse)
 
     def seconds(self, to_beat: float) -> float:
         """Predict the time, or give a lower bound if that is no less than `to_beat`."""
-        return self._request.sparse.inversion_seconds(len(self._contour.z), to_beat)
+        return self._sparse.inversion_seconds(len(self._contour.z), to_beat)
 
     def start(self) -> Progress:
         """Return the progress before the first task."""
@@ -182,7 +184,7 @@ class Inversion:
 
     def finish(self, progress: Progress, monitor: Monitor) -> Outcome:
         """Do the remaining tasks, and return the curves."""
-        request, sparse, contour = self._request, self._request.sparse, self._contour
+        request, sparse, contour = self._request, self._sparse, self._contour
         allowed = allowed_residual(sparse.tasks.tol)
 
         def work(task: int) -> Terms:
@@ -228,6 +230,12 @@ class Sampling:
                     self._orbitals, self._exact = orbitals, [*self._exact, index]
         self._sampled = [k for k in range(len(request.observables)) if k not in self._exact]
         self._exact_panels = math.ceil(len(self._orbitals) / PANEL)
+        job, matrices = request.job, len(request.weights)
+        if not (job.S or job.options.teams):  # With an overlap, its factor decides the teams.
+            teams = int(np.clip(job.comm.size * ROWS_PER_RANK // job.n, 1, matrices))
+            job = replace(job, options=replace(job.options, teams=teams))
+        tasks = max(matrices, job.options.teams or 1)
+        self._sparse = SparseMatrices(job, tasks, request.observables, request.reuse, bool(job.S))
 
     def seconds(self, to_beat: float, progress: Progress | None = None) -> float:
         """Predict the time that is left. If it must exceed `to_beat`, that is returned."""
@@ -246,12 +254,12 @@ class Sampling:
             panels = math.ceil(variance * (STANDARD_ERRORS / request.accuracy) ** 2 / PANEL)
         steps = panels * order / (1 if self._sampled else 2)
         steps += 0 if progress else self._exact_panels * order
-        return len(request.weights) * steps * step / request.sparse.teams.count
+        return len(request.weights) * steps * step / self._sparse.teams.count
 
     @cached_property
     def _first_look(self) -> tuple[int, float, float]:
         """The order, the half width of the spectrum and the seconds of a step, for one matrix."""
-        sparse = self._request.sparse
+        sparse = self._sparse
         with sparse.teams.apart(lambda: None):
             series = self._series(sparse.count - 1)
             H, S = sparse.tasks.at(*sparse.place(sparse.count - 1))
@@ -285,7 +293,7 @@ class Sampling:
 
     def one_round(self, progress: Progress, monitor: Monitor) -> None:
         """Begin a round unless one is under way, and finish it."""
-        request, sparse, arrays = self._request, self._request.sparse, progress.arrays
+        request, sparse, arrays = self._request, self._sparse, progress.arrays
         exact = 0 if progress.panels else self._exact_panels
         needed = math.ceil(self.needed(progress) / PANEL) if progress.panels else 1
         if "samples" not in arrays:
@@ -334,13 +342,13 @@ class Sampling:
 
     def _observables(self, matrix: int, chosen: Iterable[int]) -> tuple[list[Rows], list[int]]:
         """Return some observables of a matrix, and the rows of their curves."""
-        every = self._request.sparse.observables(matrix)
+        every = self._sparse.observables(matrix)
         return [every[k] for k in chosen], [1 + k for k in chosen]
 
     def _series(self, matrix: int) -> Series:
         """Return a matrix's series. The last one is kept."""
         if not self._last or self._last[0][0] != matrix:
-            request, sparse = self._request, self._request.sparse
+            request, sparse = self._request, self._sparse
             self._last.clear()
             H, S = sparse.tasks.at(*sparse.place(matrix))
             inverse = factorised_overlap(sparse.pencil(matrix), sparse.tasks.tol) if S else None

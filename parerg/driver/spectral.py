@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from numbers import Complex, Real
 from typing import Any
 
@@ -96,8 +97,9 @@ def add_from_teams(
 class SparseMatrices:
     """A job's matrices by their numbers, each divided among the ranks of a team.
 
-    The pencils' pattern has the entries of the `observables` too, which are listed by channel. It
-    is made collectively on all ranks, and its methods are collective on a team.
+    The pencils' pattern has the entries of the `observables` too, which are listed by channel. The
+    other arguments are those of `Tasks`. The ranks divide at the first use of `tasks` or `teams`,
+    which is collective on all. After that, the methods are collective on a team.
     """
 
     def __init__(
@@ -108,12 +110,22 @@ class SparseMatrices:
         reuse: Reuse | None = None,
         factors: bool = True,
     ) -> None:
-        self.tasks = Tasks(job, most_tasks, reuse=reuse, factors=factors)
-        self._points = mesh_of(job)[0]
-        self.teams, self._channels = self.tasks.teams, len(job.H)
-        self.count = len(self._points) * self._channels
-        self._observables = [list(map(self.tasks.copied, own)) for own in observables]
+        self._job, self._points, self._channels = job, mesh_of(job)[0], len(job.H)
+        self.count, self._observables = len(self._points) * self._channels, observables
+        self._divide = lambda: Tasks(job, most_tasks, reuse=reuse, factors=factors)
         self._last: tuple[int, Pencil] | None = None
+
+    @cached_property
+    def tasks(self) -> Tasks:
+        """The loop over the tasks. To choose its teams it may have to order the pattern."""
+        tasks = self._divide()
+        self._observables = [list(map(tasks.copied, own)) for own in self._observables]
+        return tasks
+
+    @property
+    def teams(self) -> Teams:
+        """The teams of the `tasks`."""
+        return self.tasks.teams
 
     def place(self, matrix: int) -> tuple[np.ndarray, int]:
         """Return a matrix's k-point and channel."""
@@ -141,11 +153,11 @@ class SparseMatrices:
         The pattern is not analysed if even the work outside the kernels takes `to_beat` seconds.
         The time is infinite if the factor does not fit into the memory.
         """
-        job, batches = self.tasks.job, math.ceil(energies / LANES)
+        job, batches = self._job, math.ceil(energies / LANES)
         entries = job.comm.allreduce(bloch_sum(job.H[0], np.zeros(3)).local.nnz) + job.n
-        outside = PER_PENCIL + batches * PER_BATCH + energies * PER_ENTRY * entries / job.comm.size
-        if self.count * outside >= to_beat:
-            return self.count * outside
+        each = PER_PENCIL + batches * PER_BATCH + energies * PER_ENTRY * entries
+        if (outside := self.count * each / job.comm.size) >= to_beat:
+            return outside
         try:
             with self.teams.apart(lambda: None):
                 batch = self.pencil(self.count - 1).orders.plain.work.seconds
@@ -153,4 +165,4 @@ class SparseMatrices:
             if type(error) is not ParergError:
                 raise
             return math.inf
-        return self.count * (outside + job.comm.bcast(batch) * batches / self.teams.count)
+        return outside + self.count * batches * job.comm.bcast(batch) / self.teams.count

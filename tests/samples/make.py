@@ -90,7 +90,7 @@ if __name__ == "__main__":
         os.chdir(HERE)  # so that the recorded command holds no folder
         line = "bands --model chain:1 --periodic --kmesh 8 --path 0,0,0 0.5,0,0 --points 3 --output"
         main([*line.split(), path.name])
-    if not (path := HERE / f"dos-{VERSIONS.get('dos', 1)}.h5").exists():
+    if not (path := HERE / f"dos-{VERSIONS['dos']}.h5").exists():
         os.chdir(HERE)
         line = "dos --model chain:2 --energies 1:3:3 --broadening 0.5 --project left=1 --output"
         main([*line.split(), path.name])
