@@ -7,7 +7,7 @@ factor, and can use more ranks than there are tasks.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from parerg.linalg.selinv.cost import Prediction, Work, predict
 from parerg.linalg.selinv.native import LANES
@@ -22,17 +22,18 @@ MEMORY_SHARE = 0.6
 GAIN = 1.05
 # A rank never needs more than this many bytes for each entry of its share of the factor and for
 # each row of the matrix. So most runs fit without the slow look at the fullest rank.
-AMPLE_PER_ENTRY, AMPLE_PER_ROW = 300, 1000
+AMPLE_PER_ENTRY, AMPLE_PER_ROW = 150, 200
 
 
 @dataclass(frozen=True)
 class Division:
     """So many `teams` are predicted to take these `seconds`. `frugal` ones save memory by taking
-    one energy at a time."""
+    one energy at a time. No rank needs more than `most_bytes`, once that has been looked at."""
 
     teams: int = 1
     frugal: bool = False
     seconds: float = 0.0
+    most_bytes: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,14 @@ class Demand:
         work = self.predicted(ranks, Division(teams, frugal))
         return Division(teams, frugal, self.seconds(ranks, teams, work))
 
-    def bytes(self, ranks: int, division: Division, room: Memory | None = None) -> float:
-        """Return the memory of the fullest rank, or a quick bound if that fits in the `room`."""
+    def sized(self, ranks: int, division: Division, room: Memory | None = None) -> Division:
+        """Return the division with its fullest rank's memory, or a quick bound if that fits."""
         work, further = self.predicted(ranks, division), self.further(ranks, division.teams)
-        entries = work.entries / (ranks // division.teams) + work.nonzeros
-        ample = AMPLE_PER_ENTRY * entries + AMPLE_PER_ROW * work.rows + further
-        if room is not None and ample <= _allowed(room, ranks):
-            return ample
-        return (work.bytes_to_solve if self.solves else work.bytes) + further
+        entries = (work.entries + 2 * work.nonzeros) / (ranks // division.teams)
+        needs = AMPLE_PER_ENTRY * entries + AMPLE_PER_ROW * work.rows + 4 * work.nonzeros + further
+        if room is None or needs > _allowed(room, ranks):
+            needs = (work.bytes_to_solve if self.solves else work.bytes) + further
+        return replace(division, most_bytes=needs)
 
 
 def _allowed(room: Memory, ranks: int) -> float:
@@ -82,20 +83,21 @@ def divide(demand: Demand, ranks: int, room: Memory, comm: MPI.Comm, teams: int 
     the predictions among them.
     """
     if ranks == 1:
-        return demand.timed(1, 1)
+        return demand.sized(1, demand.timed(1, 1), room)
     most = min(ranks, max(demand.tasks, 1))
     # For each size of a team, the most teams that the ranks and the tasks allow.
     counts = {min(teams, ranks)} if teams else {min(ranks // q, most) for q in range(1, ranks + 1)}
     own = (demand.timed(ranks, count) for count in sorted(counts)[comm.rank :: comm.size])
     fitting: list[Division] = []
     for one in sorted(own, key=lambda one: one.seconds):
-        hopeless = fitting and one.seconds > GAIN * fitting[0].seconds
-        if not hopeless and demand.bytes(ranks, one, room) <= _allowed(room, ranks):
+        if fitting and one.seconds > GAIN * fitting[0].seconds:
+            break
+        if (one := demand.sized(ranks, one, room)).most_bytes <= _allowed(room, ranks):
             fitting.append(one)
     if fitting := [one for part in comm.allgather(fitting) for one in part]:
         fastest = min(one.seconds for one in fitting)
         return min((one for one in fitting if one.seconds <= GAIN * fastest), key=_teams)
-    return demand.timed(ranks, min(counts), frugal=True)
+    return demand.sized(ranks, demand.timed(ranks, min(counts), frugal=True))
 
 
 def _teams(division: Division) -> int:

@@ -135,10 +135,8 @@ def division(problem: Problem) -> Division:
 
 
 def _division(problem: Problem, demand: Demand, model: _Model) -> Division:
-    kept, key = (
-        problem.reuse.record(_Chosen),
-        (demand.ordering, model, problem.ranks, problem.teams),
-    )
+    kept = problem.reuse.record(_Chosen)
+    key = demand.ordering, model, problem.ranks, problem.teams
     if kept.key != key:
         kept.division = divide(demand, problem.ranks, problem.room(), problem.comm, problem.teams)
         kept.key = key
@@ -150,17 +148,16 @@ def estimate(problem: Problem) -> Estimate:
     poles is that of a metal whose states are evenly spaced, and pivoting is not foreseen."""
     (demand, model), ranks, comm = _demand(problem), problem.ranks, problem.comm
     chosen = _division(problem, demand, model)
-    work = demand.predicted(ranks, chosen)
-    window = window_states(work, model.overlap, max(chosen.teams // model.channels, 1))
-    solves, further = (
-        window or model.overlap or model.states,
-        partial(model.further_bytes, window=window),
-    )
-    exact = replace(demand, solves=bool(solves), further=further)
-    # A run needs to know only whether it fits.
-    own = exact.bytes(ranks, chosen, None if problem.planned_ranks else problem.room())
+    # A run needs to know only whether it fits, for which the division's bound will do.
+    if problem.planned_ranks or chosen.frugal or ranks == 1:
+        sharing = max(chosen.teams // model.channels, 1)
+        window = window_states(demand.predicted(ranks, chosen), model.overlap, sharing)
+        solves = bool(window or model.overlap or model.states)
+        exact = replace(demand, solves=solves, further=partial(model.further_bytes, window=window))
+        chosen = exact.sized(ranks, chosen, None if problem.planned_ranks else problem.room())
     useful = _useful_ranks(demand) if problem.planned_ranks and comm.rank == 0 else None
-    return Estimate(chosen.seconds, ranks * own, own, chosen.teams, comm.bcast(useful))
+    own, useful = chosen.most_bytes, comm.bcast(useful)
+    return Estimate(chosen.seconds, ranks * own, own, chosen.teams, useful)
 
 
 def _useful_ranks(demand: Demand) -> int:
