@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy import io, linalg, sparse, stats
 
 import parerg
-from parerg.driver import dos_methods, eigenstates
+from parerg.driver import dos_methods, dos_sampling, eigenstates
 from parerg.driver.dos import DosJob, compute_dos
 from parerg.driver.job import prepare
 from parerg.driver.projections import projected
@@ -190,9 +190,9 @@ def test_sampling_gives_way_where_it_meets_few_states(monkeypatch):
     chain = lattice("chain:10000", MPI.COMM_SELF).local
     H = sparse.block_diag([chain, [[5, 0.01], [0.01, 5]]])
     monkeypatch.setattr(dos_methods.Inversion, "seconds", lambda *_: 5.0)
-    rounds, one_round = [], dos_methods.Sampling.one_round
+    rounds, one_round = [], dos_sampling.Sampling.one_round
     monkeypatch.setattr(
-        dos_methods.Sampling, "one_round", lambda *args: rounds.append(one_round(*args))
+        dos_sampling.Sampling, "one_round", lambda *args: rounds.append(one_round(*args))
     )
     energies = np.linspace(4.5, 5.5, 101)
     found = parerg.dos(H, energies=energies, broadening=0.02)

@@ -19,9 +19,9 @@ from parerg.driver.dos_methods import (
     Outcome,
     Progress,
     Request,
-    Sampling,
     peak,
 )
+from parerg.driver.dos_sampling import Sampling
 from parerg.driver.job import Job
 from parerg.driver.spectral import check_request
 from parerg.driver.supervise import Supervision
