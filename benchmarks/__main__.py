@@ -1,8 +1,9 @@
 """The tables of docs/performance.md. Run it on an idle machine with two cores or more.
 
-    python -m benchmarks [cases] [phases] [variants] [parallel] [auto] [million] [portable] [folded]
+    python -m benchmarks [cases] [phases] [variants] [parallel] [auto] [small] [million] [portable]
+                         [folded]
 
-The first five run by default. Every answer is checked.
+The first six run by default. Every answer is checked.
 """
 
 import os
@@ -15,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+from benchmarks import small as small_problems
 from benchmarks import two_ranks
 from benchmarks.cases import MATERIALS
 from benchmarks.measure_one import measure
@@ -111,6 +113,11 @@ def auto() -> None:
         row(name, found, f"{remark} its {used / 1e6:.0f} MB")
 
 
+def small() -> None:
+    """Small problems, against SciPy's `eigh`."""
+    print(small_problems.table(), flush=True)
+
+
 def million() -> None:
     """A million atoms of graphene on two ranks."""
     small, large = measure("graphene", 2, repeats=TURNS), measure("million", 2)
@@ -134,12 +141,13 @@ def folded() -> None:
 
 
 PARTS = {
-    p.__name__: p for p in (cases, phases, variants, parallel, auto, million, portable, folded)
+    p.__name__: p
+    for p in (cases, phases, variants, parallel, auto, small, million, portable, folded)
 }
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):
         sys.exit(__doc__)
-    for chosen in sys.argv[1:] or list(PARTS)[:5]:
+    for chosen in sys.argv[1:] or list(PARTS)[:6]:
         print(f"== {chosen}", flush=True)
         PARTS[chosen]()

@@ -22,17 +22,15 @@ from benchmarks import cases
 STEP = 1e-3  # the on-site noise by which two steps of a loop differ
 
 
-def measure(
-    name: str, ranks: int = 1, method: str = "auto", repeats: int = 1, mpi: tuple[str, ...] = ()
-) -> dict[str, Any]:
-    """The median of `repeats` solves, after checking the band energy. `mpi` goes to mpirun."""
-    found = launched(__spec__.name, ranks, [name, method, str(repeats)], mpi)
+def measure(name: str, ranks: int = 1, method: str = "auto", repeats: int = 1) -> dict[str, Any]:
+    """The median of `repeats` solves, after checking the band energy."""
+    found = launched(__spec__.name, ranks, [name, method, str(repeats)])
     return {**found, "error": checked(name, found["band_energy"])}
 
 
-def launched(module: str, ranks: int, arguments: list[str], mpi: tuple[str, ...] = ()) -> Any:
+def launched(module: str, ranks: int, arguments: list[str]) -> Any:
     """The JSON that a module prints under mpirun."""
-    command = ["mpirun", "--oversubscribe", "-n", str(ranks), *mpi, sys.executable, "-m", module]
+    command = ["mpirun", "--oversubscribe", "-n", str(ranks), sys.executable, "-m", module]
     output = subprocess.run([*command, *arguments], stdout=subprocess.PIPE, check=True)
     return json.loads(output.stdout)
 

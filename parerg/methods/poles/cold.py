@@ -238,13 +238,15 @@ def _rounded_to_states(
     return nearest if abs(nearest - electrons) <= slack else electrons
 
 
-def _clearance(run: Run, crowd: Interval, budget: Budget) -> float:
+def _clearance(run: Run, search: Search, crowd: Interval) -> float:
     """Return a distance from the crowd within which the counts show no other state."""
-    stairs, distances = run.known.stairs, budget.half_width * CLEARANCES
-    run.count(np.r_[crowd[0] - distances, crowd[1] + distances], np.tile(distances / 100, 2))
-    own = stairs.most_between(*crowd)
-    clear = [d for d in distances if stairs.most_between(crowd[0] - d, crowd[1] + d) == own]
-    return float(max(clear, default=0))
+    stairs, distances = run.known.stairs, search.budget.half_width * CLEARANCES
+    if search.holds_many:
+        run.count(np.r_[crowd[0] - distances, crowd[1] + distances], np.tile(distances / 100, 2))
+    below, above = np.interp(crowd, stairs.energies, stairs.electrons)
+    first = np.searchsorted(stairs.electrons, below)
+    last = np.searchsorted(stairs.electrons, above, "right") - 1
+    return float(min(crowd[0] - stairs.energies[first], stairs.energies[last] - crowd[1]))
 
 
 def _over_crowd(run: Run, search: Search) -> Expansion:
@@ -276,8 +278,8 @@ def _over_crowd(run: Run, search: Search) -> Expansion:
         reach /= 4
     # A crowd that stands alone has no neighbours to share with, so its filling must be right.
     share = 1.0 if beside else stairs.most_between(*inner) / budget.capacity
-    if not beside and search.holds_many:
-        reach = max(reach, _clearance(run, inner, budget) / NEAR_OVER_STEP)
+    if not beside:
+        reach = max(reach, _clearance(run, search, inner) / NEAR_OVER_STEP)
     poles = _step(run, mu, reach, budget, share)
     energies, electrons = stairs.estimate()
     x = np.union1d(graded(-2 * reach, 2 * reach, reach / 8, 8), np.array(inner) - mu)

@@ -10,7 +10,6 @@ from parerg.greens.pencils import orderings
 from parerg.greens.planning import Demand, Division, batches, divide
 from parerg.greens.search import most_vectors
 from parerg.linalg.selinv.cost import Work
-from parerg.linalg.selinv.native import LANES
 from parerg.methods.contract import Estimate, Problem
 from parerg.methods.poles.fermi_level import probes_of_a_team
 from parerg.numerics.rational_step import pole_count
@@ -27,6 +26,9 @@ SEARCH_BITS, LEAST_ROUNDS = 13, 3
 # it pays up to this many states for each solve that fits in the time of a batch.
 STATES_PER_SOLVE, SOLVES_PER_STATE = 0.03, 16
 MOST_IN_WINDOW = 48
+# A degenerate Fermi level takes a few more poles than foreseen. One pole too many can cost teams a
+# whole further batch, so their time is averaged over these.
+MORE_POLES = (0, 2, 5)
 # Where a batch takes less than this, a window of this many states is diagonalised in any case,
 # since it gives homo and lumo to all digits.
 CHEAP_BATCH, CHEAP_WINDOW = 2e-3, 8
@@ -82,16 +84,18 @@ class _Model:
     def seconds(self, ranks: int, teams: int, work: Work) -> float:
         sharing, held = max(teams // self.channels, 1), math.ceil(self.channels / teams)
         window, probes = window_states(work, self.overlap, sharing), probes_of_a_team(work)
-        poles = math.ceil(self.poles(window) * self.channels / teams)
+        likely = [self.poles(window) + more for more in MORE_POLES[: 1 + 2 * (teams > 1)]]
+        poles = [math.ceil(count * self.channels / teams) for count in likely]
+        passing = sum(batches(work, own) for own in poles) / len(poles)
         rounds = max(SEARCH_BITS / math.log2(1 + probes * sharing), LEAST_ROUNDS)
         counting = rounds * held * batches(work, probes) * work.count_seconds
         solving = (
             held * SOLVES_PER_STATE * (window + self.states) * _solve_seconds(work, self.overlap)
         )
         entries = PER_ENTRY * self.channels / ranks + PER_TEAM_ENTRY * held / (ranks // teams)
-        meetings = (rounds + poles / LANES) * (PER_ROUND + PER_ROUND_AND_RANK * ranks) * (ranks > 1)
+        meetings = (rounds + passing) * (PER_ROUND + PER_ROUND_AND_RANK * ranks) * (ranks > 1)
         fixed = START + (entries + PER_SERIAL_ENTRY) * self.entries + meetings
-        return fixed + counting + solving + batches(work, poles) * work.seconds
+        return fixed + counting + solving + passing * work.seconds
 
     def further_bytes(self, ranks: int, teams: int, window: int = 0) -> float:
         size, held = ranks // teams, math.ceil(self.channels / teams) + (self.channels % teams > 0)
