@@ -4,9 +4,13 @@
 #   sbatch --array=0-2 array.sbatch FOLDER "4096 16384 65536" --model chain:{}
 #   sbatch --array=0-19 array.sbatch FOLDER "$(seq 20)" --model square:64x64 --disorder 1 --seed {}
 #
+# It takes a core for each rank, and the site's default memory for those. If `parerg solve
+# --dry-run --ranks P` says that a rank needs more, add a line with --mem-per-cpu.
+#
 #SBATCH --job-name=parerg
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=4
+#SBATCH --threads-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
@@ -16,7 +20,7 @@
 # module load petsc slepc hdf5
 parerg=parerg             # or the full path of .venv/bin/parerg
 mpi=$("$parerg" doctor --srun-mpi) || exit  # pmix or pmi2; `srun --mpi=list` shows the choices
-launch=(srun --mpi="$mpi")
+launch=(srun --mpi="$mpi" --cpu-bind=cores --distribution=block:block)
 max_requeues=20
 # ----
 

@@ -3,9 +3,15 @@
 #
 #   sbatch many-nodes.sbatch FOLDER H.mtx --electrons 860      any options of `parerg solve`
 #
+# It takes whole nodes with all their memory. Set --ntasks-per-node to the cores of a node. Each
+# rank is bound to a core, and consecutive ranks, of which parerg makes its teams, share a node.
+#
 #SBATCH --job-name=parerg
 #SBATCH --nodes=4
 #SBATCH --ntasks-per-node=32
+#SBATCH --threads-per-core=1
+#SBATCH --exclusive
+#SBATCH --mem=0
 #SBATCH --time=24:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --requeue
@@ -15,7 +21,7 @@
 # module load petsc slepc hdf5
 parerg=parerg             # or the full path of .venv/bin/parerg
 mpi=$("$parerg" doctor --srun-mpi) || exit  # pmix or pmi2; `srun --mpi=list` shows the choices
-launch=(srun --mpi="$mpi")
+launch=(srun --mpi="$mpi" --cpu-bind=cores --distribution=block:block)
 max_requeues=20
 # ----
 

@@ -3,9 +3,13 @@
 #
 #   sbatch one-node.sbatch FOLDER H.mtx --electrons 860      any options of `parerg solve`
 #
+# It takes a core for each rank, and the site's default memory for those. If `parerg solve
+# --dry-run --ranks P` says that a rank needs more, add a line with --mem-per-cpu.
+#
 #SBATCH --job-name=parerg
 #SBATCH --nodes=1
 #SBATCH --ntasks-per-node=16
+#SBATCH --threads-per-core=1
 #SBATCH --time=04:00:00
 #SBATCH --signal=USR1@300
 #SBATCH --open-mode=append
@@ -14,7 +18,7 @@
 # module load petsc slepc hdf5
 parerg=parerg             # or the full path of .venv/bin/parerg
 mpi=$("$parerg" doctor --srun-mpi) || exit  # pmix or pmi2; `srun --mpi=list` shows the choices
-launch=(srun --mpi="$mpi")
+launch=(srun --mpi="$mpi" --cpu-bind=cores --distribution=block:block)
 # ----
 
 set -eu

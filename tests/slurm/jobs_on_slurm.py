@@ -1,4 +1,4 @@
-"""The scripts of jobs/ on a real SLURM. `tests/slurm/run` starts one, and then these tests.
+"""The scripts of jobs/ on a real SLURM of two nodes. `tests/slurm/run` starts it, and then these.
 
 SLURM looks at time limits twice a minute, and a requeue takes a quarter of one. So all jobs that
 wait for that are submitted before the first test.
@@ -19,10 +19,14 @@ from scipy import io, sparse
 
 from tests.manual import ROOT, commands
 
-METHOD = "folded"
 N = 12000
-PROBLEM = ["--model", f"chain:{N}", "--method", METHOD]
-TWO_RANKS = ["--nodes=1", "--ntasks-per-node=2"]
+IN_TEAMS = ["--method", "poles", "--teams", 2]
+PROBLEM = ["--model", f"chain:{N}", *IN_TEAMS]
+ONE_NODE = ["--nodes=1", "--ntasks-per-node=2"]
+TWO_NODES = ["--nodes=2", "--ntasks-per-node=1"]
+# Of two teams, the second has a rank on each node.
+THREE_RANKS = ["--nodes=2", "--ntasks=3", "--ntasks-per-node=2"]
+FOUR_RANKS = ["--nodes=2", "--ntasks-per-node=2"]
 FINAL = {"COMPLETED", "FAILED", "CANCELLED", "TIMEOUT", "NODE_FAIL"}
 
 
@@ -45,14 +49,21 @@ def assert_chain(result, n):
 
 
 class Job:
-    """A submitted script. Its first attempt meets `fault`, of tests/faults.py, inside level 0."""
+    """A submitted script. Its first attempt meets `fault`, of tests/faults.py, inside level 0.
 
-    def __init__(self, home, script, options, arguments, fault=None):
+    With `hide_ntasks` it finds the variables that SLURM 23.02.0 to 23.02.4 would give it.
+    """
+
+    def __init__(self, home, script, options, arguments, fault=None, hide_ntasks=False):
         self.home, self.folder = home, home / "a run $(false) 'x'"
         environment = dict(os.environ)
+        if hide_ntasks:
+            (home / "start").write_text("unset SLURM_NTASKS SLURM_NPROCS BASH_ENV\n")
+            environment["BASH_ENV"] = str(home / "start")
         if fault:
             (home / "parerg").write_text(
                 '#!/bin/sh\n[ "${SLURM_RESTART_COUNT:-0}" = 0 ] && count=2 || count=0\n'
+                '[ "$1" = solve ] && echo "rank $SLURM_PROCID on $(hostname)," >&2\n'
                 f"exec {shlex.join([sys.executable, str(ROOT / 'tests/faults.py')])}"
                 f' {fault} tick $count "$@"\n'
             )
@@ -106,13 +117,13 @@ def submit(tmp_path_factory):
 
 @pytest.fixture(scope="module", autouse=True)
 def early(submit):
-    array = [f"{N} {N + 200}", "--model", "chain:{}", "--method", METHOD]
+    array = [f"{N} {N + 200}", "--model", "chain:{}", *IN_TEAMS]
     jobs = {
-        "limit": submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait"),
-        "array": submit("array.sbatch", [*TWO_RANKS, "--array=0-1"], array, fault="wait"),
-        "mpirun": submit("mpirun.sh", ["--ntasks=2"], PROBLEM, fault="wait"),
-        "preempted": submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait"),
-        "stalled": submit("one-node.sbatch", TWO_RANKS, PROBLEM, fault="stall"),
+        "limit": submit("many-nodes.sbatch", THREE_RANKS, PROBLEM, fault="wait"),
+        "array": submit("array.sbatch", [*ONE_NODE, "--array=0-1"], array, fault="wait"),
+        "mpirun": submit("mpirun.sh", FOUR_RANKS, PROBLEM, fault="wait", hide_ntasks=True),
+        "preempted": submit("many-nodes.sbatch", TWO_NODES, PROBLEM, fault="wait"),
+        "stalled": submit("one-node.sbatch", ONE_NODE, PROBLEM, fault="stall"),
     }
     with ThreadPoolExecutor() as pool:
         tasks = [pool.submit(jobs[name].run_out_of_time) for name in ("limit", "mpirun")]
@@ -128,7 +139,15 @@ def test_the_daemons_listen_on_loopback_alone():
     assert [link["ifname"] for link in json.loads(slurm("ip", "-json", "link"))] == ["lo"]
     listening = slurm("ss", "--listening", "--tcp", "--numeric", "--processes").splitlines()
     daemons = [line.split()[3] for line in listening if re.search(r'"slurm(ctl)?d"', line)]
-    assert sorted(daemons) == ["127.0.0.1:6817", "127.0.0.1:6818"]
+    assert sorted(daemons) == ["127.0.0.1:6817", "127.0.0.1:6818", "127.0.0.1:6819"]
+
+
+def test_a_job_of_many_nodes_has_them_whole_and_fills_them_in_order(early):
+    job = early["limit"]
+    job.reach("waiting")
+    places = dict(re.findall(r"rank (\d) on (\w+),", job.log()))
+    assert places == {"0": "nodea", "1": "nodea", "2": "nodeb"}
+    assert job.field("MinMemoryNode") == ["0"]
 
 
 def test_an_array_requeues_only_the_task_that_was_stopped(early):
@@ -142,7 +161,7 @@ def test_an_array_requeues_only_the_task_that_was_stopped(early):
 
 
 def test_scancel_saves_and_does_not_requeue(submit):
-    job = submit("many-nodes.sbatch", TWO_RANKS, PROBLEM, fault="wait")
+    job = submit("many-nodes.sbatch", TWO_NODES, PROBLEM, fault="wait")
     job.signal()
     job.end()
     assert (job.field("JobState"), job.field("Restarts")) == (["CANCELLED"], ["0"])
@@ -152,8 +171,8 @@ def test_scancel_saves_and_does_not_requeue(submit):
 def test_one_node_continues_when_it_is_submitted_again(tmp_path):
     name = "my H; $HOME.mtx"
     io.mmwrite(tmp_path / name, sparse.diags([-1.0, 2.0, -1.0], [-1, 0, 1], (N, N)))
-    problem = [name, "--electrons", N, "--method", METHOD]
-    job = Job(tmp_path, "one-node.sbatch", TWO_RANKS, problem, fault="wait")
+    problem = [name, "--electrons", N, "--method", "poles"]
+    job = Job(tmp_path, "one-node.sbatch", ONE_NODE, problem, fault="wait")
     job.signal("--signal=USR1")
     assert job.end() == {"75:0"}
     job.assert_saved()
@@ -167,7 +186,7 @@ def test_the_tutorials_job_is_stopped_and_continued(tmp_path):
     (tmp_path / "data").symlink_to(ROOT / "data")
     ((_, script, _, *problem),) = (c for c in commands("docs/tutorial.md") if c[0] == "sbatch")
     script = script.removeprefix("jobs/")
-    job = Job(tmp_path, script, TWO_RANKS, problem, fault="wait")
+    job = Job(tmp_path, script, ONE_NODE, problem, fault="wait")
     job.signal("--signal=USR1")
     assert job.end() == {"75:0"}
     job.assert_saved()
@@ -179,7 +198,7 @@ def test_the_tutorials_job_is_stopped_and_continued(tmp_path):
 
 
 def test_bad_input_is_not_requeued(submit):
-    job = submit("many-nodes.sbatch", TWO_RANKS, ["absent.mtx", "--electrons", 2])
+    job = submit("many-nodes.sbatch", TWO_NODES, ["absent.mtx", "--electrons", 2])
     assert (job.end(), job.field("Restarts")) == ({"2:0"}, ["0"])
     assert job.log().count("absent.mtx") == 1
 
@@ -191,13 +210,28 @@ def test_copies_are_noticed_under_an_srun_in_an_interactive_shell(tmp_path):
     typed = f"{solve}; echo alone $?; {copies} {solve}; echo nested $?"
     shell = ["bash", "-c", f"if [ -t 0 ]; then {{ {typed}; }} &>log; fi"]
     ours, terminal = os.openpty()
-    command = ["srun", "--pty", "--mpi=none", "-n", "2", *shell]
+    command = ["srun", "--pty", "--mpi=none", "-N", "1", "-n", "2", *shell]
     subprocess.run(command, stdin=terminal, stdout=terminal, cwd=tmp_path, timeout=300)
     os.close(ours)
     os.close(terminal)
     log = (tmp_path / "log").read_text()
     assert "alone 0" in log and "nested 2" in log
     assert log.count("MPI sees each one alone") == 1
+
+
+def test_a_scaling_study(tmp_path):
+    problem = ["--model", f"chain:{N}"]
+    job = Job(tmp_path, "scaling.sbatch", TWO_NODES, problem, hide_ntasks=True)
+    assert job.end() == {"0:0"}
+    table = (job.folder / "scaling.txt").read_text()
+    assert [row.split()[0] for row in table.splitlines()] == ["ranks", "1", "2"]
+    for ranks in (1, 2):
+        result = json.loads((job.folder / f"ranks-{ranks}.json").read_text())
+        assert result["ranks"] == ranks
+        assert_chain(result, N)
+    assert Job(tmp_path, "scaling.sbatch", TWO_NODES, problem).end() == {"0:0"}
+    assert (job.folder / "scaling.txt").read_text() == table
+    assert Job(tmp_path, "scaling.sbatch", TWO_NODES, ["--model", "chain:8"]).end() == {"2:0"}
 
 
 def test_a_call_that_hears_no_signal_is_given_up(early):
@@ -208,15 +242,16 @@ def test_a_call_that_hears_no_signal_is_given_up(early):
 def test_mpirun_in_a_batch_job_saves_before_the_time_limit(early):
     assert early["mpirun"].end() == {"75:0"}
     early["mpirun"].assert_saved()
+    assert early["mpirun"].info("checkpoint")["ranks"] == 4
 
 
-@pytest.mark.parametrize("cause", ["preempted", "limit"])
-def test_signal_checkpoint_requeue_and_the_right_answer(early, cause):
+@pytest.mark.parametrize(("cause", "ranks"), [("preempted", 2), ("limit", 3)])
+def test_signal_checkpoint_requeue_and_the_right_answer(early, cause, ranks):
     job = early[cause]
     assert (job.end(), job.field("Restarts")) == ({"0:0"}, ["1"])
     assert "stopped on request; progress is saved" in job.log()
     result = job.info("result.h5")["result"]
-    assert (result["resumed"], result["ranks"]) == (True, 2)
+    assert (result["resumed"], result["ranks"]) == (True, ranks)
     assert_chain(result, N)
 
 
@@ -227,18 +262,3 @@ def test_each_task_of_an_array_solves_its_own_problem(early):
         result = job.info(f"{n}/result.h5")["result"]
         assert (result["n"], result["resumed"]) == (n, True)
         assert_chain(result, n)
-
-
-def test_a_scaling_study(tmp_path):
-    """It comes last, since it takes the whole node."""
-    job = Job(tmp_path, "scaling.sbatch", TWO_RANKS, PROBLEM)
-    assert job.end() == {"0:0"}
-    table = (job.folder / "scaling.txt").read_text()
-    assert [row.split()[0] for row in table.splitlines()] == ["ranks", "1", "2"]
-    for ranks in (1, 2):
-        result = json.loads((job.folder / f"ranks-{ranks}.json").read_text())
-        assert result["ranks"] == ranks
-        assert_chain(result, N)
-    assert Job(tmp_path, "scaling.sbatch", TWO_RANKS, PROBLEM).end() == {"0:0"}
-    assert (job.folder / "scaling.txt").read_text() == table
-    assert Job(tmp_path, "scaling.sbatch", TWO_RANKS, ["--model", "chain:8"]).end() == {"2:0"}
