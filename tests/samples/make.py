@@ -1,6 +1,7 @@
 """Writes the sample checkpoints, result and bands of the current format versions.
 
     .venv/bin/python -m tests.samples.make
+    mpirun -n 2 .venv/bin/python -m tests.samples.make      the sample that needs two teams
 
 Every later parerg must read the samples of a released version. So when a released layout changes,
 raise its version in io/stored.py and run this. It writes only the samples that are missing.
@@ -51,10 +52,20 @@ class InsideSecondRoot(Monitor):
         self.stop = fraction > 0.5
 
 
-def chain(method):
+class AfterLevel0(Monitor):
+    """Asks for a stop at level 0, before the other levels of its wave have their files."""
+
+    stop = False
+
+    def level(self, level, state):
+        self.stop = True
+
+
+def chain(method, teams=None):
     model = f"chain:{SITES[method]}"
     H = lattice(model, MPI.COMM_WORLD)
-    return prepare(H, filling=0.5, method=method, tol=1e-4, provenance={"source": model})
+    options = {"method": method, "tol": 1e-4, "teams": teams}
+    return prepare(H, filling=0.5, provenance={"source": model}, **options)
 
 
 def overlapping_chain():
@@ -65,7 +76,7 @@ def overlapping_chain():
 
 def checkpoint(name, job, monitor):
     folder = HERE / f"checkpoint-{layout.VERSION}-{name}"
-    if folder.exists():
+    if job.comm.bcast(folder.exists()):
         return
     with suppress(Stopped):
         run_supervised(
@@ -75,12 +86,16 @@ def checkpoint(name, job, monitor):
             monitor=monitor,
             stop_requested=lambda: monitor.stop,
         )
+    if job.comm.rank > 0:
+        return
     (folder / layout.LOCK).unlink()
     print(folder.name, *layout.names(folder))
     assert (layout.FINISHED in layout.names(folder)) == (name == "dense")
 
 
-if __name__ == "__main__":
+if __name__ == "__main__" and MPI.COMM_WORLD.size > 1:
+    checkpoint("teams", chain("poles", teams=2), AfterLevel0())
+elif __name__ == "__main__":
     for method in SITES:
         checkpoint(method, chain(method), InsideLevel1())
     checkpoint("overlap", overlapping_chain(), InsideSecondRoot())
