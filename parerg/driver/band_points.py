@@ -19,6 +19,7 @@ from parerg.methods.spectra.bands import (
     measured,
     of_spectrum,
 )
+from parerg.parallel.allocation import small_pages
 from parerg.parallel.memory import available
 from parerg.parallel.teams import Teams
 
@@ -119,6 +120,7 @@ def set_width(job: Job) -> float:
     return max(DEGENERATE * scale.half_width, 1024 * EPSILON * abs(scale.origin))
 
 
+@small_pages()
 def find_states(job: Job, k: np.ndarray, found: PathStates, monitor: Monitor) -> None:
     """Do the tasks that are left. Each team takes a stretch of the path. Collective."""
     dense, channels = diagonalises(job, found.states), len(job.H)
