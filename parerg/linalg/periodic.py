@@ -99,6 +99,7 @@ def phases(turns: np.ndarray) -> np.ndarray:
 
 def ordered_shifts(shifts: np.ndarray) -> np.ndarray:
     """R = 0, and then each other R and -R of `shifts` once, in lexical order."""
+    shifts = shifts[np.unique(_keys(shifts), return_index=True)[1]]  # Few are distinct.
     both = np.vstack([shifts, -shifts]).astype(np.int64)
     keys = np.unique(_keys(both), return_index=True)[1]
     return np.vstack([np.zeros((1, 3), np.int64), both[keys][both[keys].any(axis=1)]])
