@@ -56,6 +56,10 @@ class Matrices:
 
     def noise(self, columns: int) -> np.ndarray:
         """Return this rank's rows of random vectors of variance 1, the same on any ranks."""
-        generator = np.random.Generator(np.random.PCG64(1).advance(self.pattern.start * columns))
-        uniform = generator.random((self.pattern.local.shape[0], columns))
-        return (np.sqrt(12) * (uniform - 0.5)).astype(self.dtype, copy=False)
+        return (np.sqrt(12) * noise(self.pattern, columns, 1)).astype(self.dtype, copy=False)
+
+
+def noise(like: Rows, columns: int, seed: int) -> np.ndarray:
+    """Return this rank's rows of vectors that are uniform in [-1/2, 1/2], on any ranks alike."""
+    stream = np.random.PCG64(seed).advance(like.start * columns)
+    return np.random.Generator(stream).random((like.local.shape[0], columns)) - 0.5

@@ -15,10 +15,10 @@ from typing import NamedTuple
 import numpy as np
 
 from parerg.greens.lanczos import Lanczos, Ritz
+from parerg.greens.matrices import noise
 from parerg.greens.pencil import Pencil
 from parerg.greens.scale import EPSILON
 from parerg.greens.subspace import Eigenpairs, checked_pairs
-from parerg.linalg.rows import Rows
 
 # A sweep over the factor costs little more for this many vectors than for one. Wider blocks take
 # fewer sweeps, but need a larger basis.
@@ -201,12 +201,6 @@ class Search:
             given = np.hstack([given.real, given.imag])
         mixing = np.random.default_rng(0).normal(size=(given.shape[1], block))
         return given @ mixing + X * (1e-2 / np.sqrt(self.pencil.n))
-
-
-def noise(like: Rows, columns: int, seed: int) -> np.ndarray:
-    """Return this rank's rows of random vectors, which are the same on any number of ranks."""
-    stream = np.random.PCG64(seed).advance(like.start * columns)
-    return np.random.Generator(stream).random((like.local.shape[0], columns)) - 0.5
 
 
 def _crowded(ritz: Ritz, open_: np.ndarray, shift: float, block: int) -> bool:

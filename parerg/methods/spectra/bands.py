@@ -14,8 +14,8 @@ import numpy as np
 
 from parerg.errors import AccuracyError
 from parerg.greens.eigenpairs import TIE_BREAK, Nearest, degenerate_sets, nearest, nearest_of
+from parerg.greens.matrices import noise
 from parerg.greens.pencil import Pencil
-from parerg.greens.search import noise
 from parerg.greens.subspace import Eigenpairs
 from parerg.linalg.patterns import times
 from parerg.linalg.rows import Rows
