@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 
 from parerg.driver.scaling import Posed
 from parerg.errors import ParergError
-from parerg.methods.contract import Estimate, Problem
+from parerg.methods.contract import Estimate, Problem, Rival
 from parerg.methods.poles.cost import least_seconds
 from parerg.methods.registry import METHODS, able
 from parerg.parallel.memory import Memory
@@ -14,6 +15,8 @@ from parerg.parallel.memory import Memory
 # The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
 # made only where it adds less than this share to the time of the best method so far.
 SURVEY, SURVEY_PER_ENTRY, SURVEY_SHARE = 0.02, 1.6e-6, 0.05
+# From this tolerance on, `folded` often wins, and its survey is worth a larger share.
+LOOSE, LOOSE_SHARE = 1e-6, 0.25
 # A method that is not sharp may have to be followed by another, so it must be this much faster.
 HANDICAP = 2.0
 
@@ -76,12 +79,16 @@ def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
         costs = {method: _estimate(posed, method)} if METHODS[method].estimate else {}
         return Prediction(method, costs, room)
     survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.ranks
-    worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / SURVEY_SHARE}
+    share = LOOSE_SHARE if problem.tol >= LOOSE else SURVEY_SHARE
+    worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / share}
     worth_asking = {name: s for name, s in worth_asking.items() if name in _able(problem)}
     found = _best({"dense": _estimate(posed, "dense")}, room)
     for name, seconds in worth_asking.items():
         if not found.fits or found.estimates[found.method].seconds > seconds:
+            best = found.estimates[found.method].seconds if found.fits else math.inf
+            problem.reuse.record(Rival).seconds = best
             found = _best(found.estimates | {name: _estimate(posed, name)}, room)
+    problem.reuse.record(Rival).seconds = 0.0
     if thorough:
         return Prediction(
             found.method, {name: _estimate(posed, name) for name in worth_asking}, room
@@ -99,7 +106,8 @@ def instead(posed: Posed, tried: list[str]) -> str | None:
 
 def _best(costs: dict[str, Estimate], room: Memory) -> Prediction:
     def seconds(name: str) -> float:
-        return costs[name].seconds * (1 if METHODS[name].sharp else HANDICAP)
+        sure = METHODS[name].sharp or costs[name].complete
+        return costs[name].seconds * (1 if sure else HANDICAP)
 
     fitting = [name for name in costs if Prediction(name, costs, room).fits]
     best = min(fitting, key=seconds) if fitting else min(costs, key=lambda n: costs[n].bytes_total)

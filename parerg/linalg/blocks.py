@@ -40,6 +40,16 @@ class Tiling:
         """The first row of each tile, and then the dimension."""
         return offsets(self.sizes)
 
+    @cached_property
+    def largest(self) -> int:
+        """The size of the largest tile."""
+        return int(self.sizes.max(initial=0))
+
+    @cached_property
+    def padded(self) -> np.ndarray:
+        """Work space for eight rows of a product. Only the part in use becomes real memory."""
+        return sparing(8 * self.dim)
+
     @property
     def dim(self) -> int:
         """The dimension of the space."""

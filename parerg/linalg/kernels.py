@@ -11,8 +11,6 @@ from scipy.linalg import cython_blas
 
 from parerg.errors import ParergError
 
-LANES = 16  # the columns of a panel
-
 _spec = find_spec("parerg.linalg._kernels")
 if _spec is None or _spec.origin is None:
     raise ImportError("parerg's compiled kernels are missing: install the package with pip")
@@ -21,18 +19,22 @@ _library = ctypes.CDLL(_spec.origin)
 _TYPES: dict[str, Any] = {"i": ctypes.c_int64, "d": ctypes.c_double, "p": ctypes.c_void_p}
 _SIGNATURES = {
     "tiles_bound": ":pp",
-    "tiles_sum": "d:ppi",
+    "tiles_sum": "d:ppip",
+    "tiles_rank": ":ippp",
+    "tiles_pattern": ":ppp",
+    "tiles_places": ":ppp",
+    "tiles_entries": ":pppidppp",
     "tiles_dot": "d:ppi",
     "tiles_norms": ":ppiip",
     "tiles_copy": ":ppppppiii",
     "tiles_stack": ":piipppiip",
-    "panels_run": "i:pppiii",
-    "cone_rows": "i:pppipipppip",
     "rows_times": ":ipppipp",
     "chebyshev_step": ":ipppiiippipp",
     "column_dots": ":iiiipipp",
     "graph_order": "i:ippip",
-    "graph_relax": ":ppppiipp",
+    "graph_balls": "i:ipppiiippi",
+    "graph_colour": ":ippppip",
+    "graph_clumps": "i:ipppidp",
 }
 for _name, _signature in _SIGNATURES.items():
     _result, _arguments = _signature.split(":")

@@ -164,7 +164,8 @@ class Estimate:
     """The predicted cost of a run: wall-clock seconds, and peak bytes in all and on one rank.
 
     The ranks would divide into so many `teams`, and more than `useful_ranks` would gain little. It
-    is None where the method has no model of that.
+    is None where the method has no model of that. A method that may leave the band edges or mu
+    open says that the run will be `complete` if it expects to find them.
     """
 
     seconds: float
@@ -172,6 +173,17 @@ class Estimate:
     bytes_per_rank: float
     teams: int = 1
     useful_ranks: int | None = None
+    complete: bool = False
+
+
+@dataclass
+class Rival:
+    """The record of a `Reuse` that has the `seconds` of the best method that `auto` knows so far.
+
+    An estimate may spend a share of them to become more exact.
+    """
+
+    seconds: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -45,13 +45,15 @@ def inverse_sqrt(
     highest: float,
     on_step: Callable[[Iterate[M]], None] = lambda _: None,
     now: Iterate[M] | None = None,
+    near: float = 0.0,
 ) -> tuple[M, float]:
     """Z = S^(-1/2), and the Frobenius norm of the last 1 - A B: infinite if it diverged.
 
     With T = (3 - A B) / 2, the step A <- T A, B <- B T takes A = 1 / sqrt(highest) to Z, and
     B = S A to its inverse. `highest` must bound S's spectrum. `lowest` need only estimate its
     other end: it scales each step so that small eigenvalues of A B grow by 6.75, not 2.25.
-    The iteration diverges exactly when S is not positive definite. It continues from `now`.
+    The iteration diverges exactly when S is not positive definite. It continues from `now`. If
+    only a rough Z is needed, it ends when A B's eigenvalues should have come `near` to 1.
     """
     if now is None:
         scale, floor = highest**-0.5, float(np.sqrt(np.clip(lowest / highest, 1e-4, 1.0)))
@@ -71,6 +73,8 @@ def inverse_sqrt(
         A = algebra.product(T, now.A)
         if residual < 1e-8:
             return A, residual**2
+        if near and 1 - floor**2 < near:
+            return A, near
         now = Iterate(A, algebra.product(now.B, T), floor, residual, now.steps + 1)
         on_step(now)
     return now.A, np.inf

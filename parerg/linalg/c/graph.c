@@ -1,4 +1,4 @@
-/* Breadth-first searches in the graph of a CSR pattern. */
+/* Orders the vertices of a CSR pattern's graph, and merges them into clumps. */
 #include "kernels.h"
 
 typedef struct {
@@ -65,20 +65,51 @@ idx graph_order(idx n, const idx *indptr, const int32_t *indices, idx leaf, int3
     return 0;
 }
 
-/* Lower the vertices' distances to those along paths from `seeds`, which ascend in
- * distance. Paths end at `limit`. `queue` is work space for all vertices. */
-void graph_relax(const idx *indptr, const int32_t *indices, const int32_t *seeds,
-                 const int32_t *starts, idx count, idx limit, int32_t *distance, int32_t *queue) {
-    for (idx s = 0, head = 0, tail = 0; s < count || head < tail;) {
-        int32_t v;
-        if (head == tail || (s < count && starts[s] <= distance[queue[head]])) {
-            v = seeds[s];
-            if (starts[s++] >= distance[v]) continue;
-            distance[v] = starts[s - 1];
-        } else
-            v = queue[head++];
-        for (idx e = indptr[v]; distance[v] < limit && e < indptr[v + 1]; e++)
-            if (distance[indices[e]] > distance[v] + 1)
-                distance[indices[e]] = distance[v] + 1, queue[tail++] = indices[e];
+/* Move each vertex that is alone into the clump with room to which its heaviest edge leads. */
+static void adopt(idx n, const idx *indptr, const int32_t *indices, const double *weight, idx most,
+                  int32_t *clump, int32_t *sizes) {
+    memset(sizes, 0, n * sizeof *sizes);
+    for (idx v = 0; v < n; v++) sizes[clump[v]]++;
+    for (idx v = 0; v < n; v++) {
+        int32_t own = clump[v];
+        double best = 0;
+        for (idx e = indptr[v]; sizes[own] == 1 && e < indptr[v + 1]; e++)
+            if (indices[e] != v && sizes[clump[indices[e]]] < most && weight[e] > best)
+                best = weight[e], clump[v] = clump[indices[e]];
+        sizes[own]--, sizes[clump[v]]++;
     }
+}
+
+/* Merge the vertices of a symmetric graph into compact clumps of at most `most`. Some numbers may
+ * stay unused. A clump takes the free vertex to which its edges have most `weight`, the earliest
+ * among equals, unless that is below the share `weak` of what its other members brought. */
+idx graph_clumps(idx n, const idx *indptr, const int32_t *indices, const double *weight, idx most,
+                 double weak, int32_t *clump) {
+    double *pull = calloc(n + 1, sizeof(double) + sizeof(int32_t));
+    if (!pull) return OUT_OF_MEMORY;
+    int32_t *border = (int32_t *)(pull + n), count = 0;
+    for (idx v = 0; v < n; v++) clump[v] = -1;
+    for (idx seed = 0; seed < n; seed++) {
+        if (clump[seed] >= 0) continue;
+        idx found = 0;
+        double held = 0;
+        for (idx v = seed, size = 1; v >= 0; size++) {
+            clump[v] = count;
+            for (idx e = indptr[v]; e < indptr[v + 1]; e++) {
+                if (clump[indices[e]] >= 0 || !(weight[e] > 0)) continue;
+                if (pull[indices[e]] == 0) border[found++] = indices[e];
+                pull[indices[e]] += weight[e];
+            }
+            double best = size > 1 ? weak * held / (size - 1) : 0;
+            v = -1;
+            for (idx b = 0; b < found && size < most; b++)
+                if (clump[border[b]] < 0 && pull[border[b]] > best) best = pull[v = border[b]];
+            held += best;
+        }
+        while (found--) pull[border[found]] = 0;
+        count++;
+    }
+    adopt(n, indptr, indices, weight, most, clump, border);
+    free(pull);
+    return 0;
 }

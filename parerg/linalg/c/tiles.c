@@ -1,13 +1,5 @@
-/* Arithmetic on rows of dense tiles. Tiles are column-major, and those of a row are consecutive,
- * so a run of them is one matrix for BLAS. `parts` is 1 for real numbers and 2 for complex. */
-#include "kernels.h"
-
-typedef struct {
-    idx first, count; /* the tile rows held, unless `ids` lists them in ascending order */
-    const idx *ids;
-    idx *indptr, *indices, *offsets;
-    double *data, *norms;
-} Tiles;
+/* Arithmetic on rows of dense tiles. */
+#include "tiles.h"
 
 /* factor * a * b, or factor * a without b. `ghosts` has the rows of b that other ranks hold. */
 typedef struct {
@@ -34,9 +26,32 @@ typedef struct {
 /* A pair of tiles is skipped when its product is this far below the drop threshold. */
 #define SKIP 0.125
 
-static int ascending(const void *a, const void *b) {
-    return (*(const idx *)a > *(const idx *)b) - (*(const idx *)a < *(const idx *)b);
+#define SMALL 8    /* the rows and columns of a tile that has a `ranking`, at most */
+#define BINADES 64 /* powers of two, below a row's largest norm, that a ranking tells apart */
+
+/* Order each row's tiles so that no norm is followed by one of twice its size, but for the least. */
+void tiles_rank(idx rows, const idx *indptr, const double *norms, idx *ranking) {
+    for (idx i = 0; i < rows; i++) {
+        idx ends[BINADES + 1] = {0};
+        double largest = DBL_MIN;
+        for (idx t = indptr[i]; t < indptr[i + 1]; t++) largest = fmax(largest, norms[t]);
+        for (int pass = 0; pass < 2; pass++) {
+            for (idx t = indptr[i]; t < indptr[i + 1]; t++) {
+                int binade = !(norms[t] <= largest)        ? 0
+                             : norms[t] / largest < 0x1p-63 ? BINADES - 1
+                                                            : -ilogb(norms[t] / largest);
+                if (pass)
+                    ranking[indptr[i] + ends[binade]++] = t;
+                else
+                    ends[binade + 1]++;
+            }
+            for (int b = 0; !pass && b < BINADES; b++) ends[b + 1] += ends[b];
+        }
+    }
 }
+
+/* Whether the products with a tile of this norm, and with all that rank lower, are skipped. */
+static inline int negligible(const Sum *s, double product) { return 2 * product <= SKIP * s->drop; }
 
 /* The holder of row k of a term's right factor, and the row's place in it. */
 static const Tiles *right_row(const Term *term, idx k, idx *row) {
@@ -64,8 +79,11 @@ static idx candidates(const Sum *s, idx i) {
                 continue;
             }
             const Tiles *b = right_row(term, a->indices[t], &row);
-            for (idx u = b->indptr[row]; u < b->indptr[row + 1]; u++)
+            for (idx r = b->indptr[row]; r < b->indptr[row + 1]; r++) {
+                idx u = b->ranking ? b->ranking[r] : r;
+                if (b->ranking && negligible(s, scale * b->norms[u])) break;
                 weigh(s, b->indices[u], scale * b->norms[u], &found);
+            }
         }
     }
     const Tiles *mask = s->mask;
@@ -134,6 +152,67 @@ static void symmetrise(double *tile, idx m, idx parts) {
             }
 }
 
+/* Define name(depth, left, right, n, to): to += left right, for `n` columns of `SMALL` rows. Vectors
+ * of 64 bytes need AVX-512: compilers split them badly for other processors. */
+#define SMALL_PRODUCT(name, bytes)                                                               \
+    static inline __attribute__((always_inline)) void name(int depth, const double *left,        \
+                                                           const double *right, idx n, double *to) { \
+        typedef double Vector __attribute__((vector_size(bytes), aligned(8), may_alias));        \
+        enum { N = SMALL * sizeof(double) / (bytes) };                                           \
+        for (idx c = 0; c < n; c++)                                                              \
+            for (int q = 0; q < N; q++) {                                                        \
+                Vector sum = ((Vector *)to)[N * c + q];                                          \
+                for (int k = 0; k < depth; k++)                                                  \
+                    sum += ((const Vector *)left)[N * k + q] * right[depth * c + k];             \
+                ((Vector *)to)[N * c + q] = sum;                                                 \
+            }                                                                                    \
+    }
+SMALL_PRODUCT(whole_columns, 64)
+SMALL_PRODUCT(half_columns, 32)
+
+/* Add a small tile, of norm `scale`, times a row of `b` to `padded`. Returns the columns done. */
+static inline __attribute__((always_inline)) idx small_row(int depth, const Sum *s,
+                                                           const double *left, double scale,
+                                                           const Tiles *b, idx row, double *padded) {
+    idx columns = 0;
+    for (idx r = b->indptr[row]; r < b->indptr[row + 1]; r++) {
+        idx u = b->ranking[r], j = b->indices[u];
+        if (negligible(s, scale * b->norms[u])) break;
+        if (!s->position[j]) continue;
+        double *to = padded + SMALL * (s->position[j] - 1);
+        if (HAS_AVX512)
+            whole_columns(depth, left, b->data + b->offsets[u], s->widths[j], to);
+        else
+            half_columns(depth, left, b->data + b->offsets[u], s->widths[j], to);
+        columns += s->widths[j];
+    }
+    return columns;
+}
+
+/* As `accumulate`, for a product of small real tiles, where a call of BLAS costs more than its work.
+ * `padded` is work space for the strip's `width` columns, with `SMALL` rows each. */
+VECTORISED static double accumulate_small(const Sum *s, const Term *term, idx i, double *strip,
+                                          idx width, double *padded) {
+    const Tiles *a = term->a;
+    idx m = s->heights[i], row, work = 0;
+    double left[SMALL * SMALL] __attribute__((aligned(64))) = {0};
+    memset(padded, 0, SMALL * width * sizeof(double));
+    for (idx t = a->indptr[i - a->first]; t < a->indptr[i - a->first + 1]; t++) {
+        const Tiles *b = right_row(term, a->indices[t], &row);
+        idx depth = term->inner[a->indices[t]];
+        double scale = fabs(term->factor) * a->norms[t];
+        for (idx k = 0; k < depth; k++)
+            for (idx r = 0; r < m; r++)
+                left[SMALL * k + r] = term->factor * a->data[a->offsets[t] + m * k + r];
+#define DEPTH(d) \
+    if (depth == d) work += d * small_row(d, s, left, scale, b, row, padded);
+        DEPTH(1) DEPTH(2) DEPTH(3) DEPTH(4) DEPTH(5) DEPTH(6) DEPTH(7) DEPTH(8)
+    }
+    for (idx c = 0; c < width; c++)
+        for (idx r = 0; r < m; r++) strip[m * c + r] += padded[SMALL * c + r];
+    return 2.0 * m * work;
+}
+
 /* Add one term to row i, whose tile j starts at column position[j] - 1 of `strip`. */
 static double accumulate(const Sum *s, const Term *term, idx i, double *strip) {
     const Tiles *a = term->a;
@@ -168,8 +247,9 @@ static double accumulate(const Sum *s, const Term *term, idx i, double *strip) {
 }
 
 /* The sum of the terms, without tiles whose norm is at most `drop`. Of a Hermitian sum, tiles left
- * of the diagonal are copied from the rows above. Returns the operations done. */
-double tiles_sum(const Sum *s, Tiles *out, idx bound) {
+ * of the diagonal are copied from the rows above. Returns the operations done. `padded` is for
+ * `accumulate_small`. */
+double tiles_sum(const Sum *s, Tiles *out, idx bound, double *padded) {
     /* For each row, a chain of the finished tiles that it mirrors. */
     idx *head = malloc((s->count + 2 * bound + 1) * sizeof(idx));
     if (!head) return OUT_OF_MEMORY;
@@ -191,7 +271,10 @@ double tiles_sum(const Sum *s, Tiles *out, idx bound) {
             adjoint(out->data + parts * out->offsets[t], to, s->widths[j], m, parts);
             s->position[j] = 0;
         }
-        for (idx t = 0; t < s->terms; t++) flops += accumulate(s, s->term + t, i, strip);
+        for (const Term *term = s->term; term < s->term + s->terms; term++)
+            flops += term->b && term->b->ranking && m <= SMALL
+                         ? accumulate_small(s, term, i, strip, width, padded)
+                         : accumulate(s, term, i, strip);
         for (idx c = 0; c < found; c++) {
             idx j = s->list[c], size = m * s->widths[j];
             if (s->hermitian && j == i) symmetrise(strip, m, parts);

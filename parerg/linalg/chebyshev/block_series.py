@@ -9,7 +9,6 @@ from parerg.linalg.blocks import BlockMatrix, combine
 COARSEST = 3e-3  # the largest drop threshold, however small a term's coefficient
 MOST_GROWTH = 4.0  # errors of successive terms differ in sign, so the worst case is not charged
 TRACE_ONLY = 0.03  # times sqrt(drop), for terms that only give traces, where errors enter squared
-FINER = 8  # a long series passes each dropped tile through several products
 
 
 def chebyshev_rows(
@@ -42,7 +41,7 @@ class BlockSeries:
     """
 
     def __init__(self, Y: BlockMatrix, series: np.ndarray, drop: float) -> None:
-        self.Y, self.order, self.drop = Y, len(series) - 1, drop / FINER
+        self.Y, self.order, self.drop = Y, len(series) - 1, drop
         self.m = 1 << round(np.log2(max(1.5 * self.order, 4)) / 2)
         self.T_m, minus_one = Y, [(-1.0, Y.unit())]
         for _ in range(self.m.bit_length() - 1):  # T_2k = 2 T_k T_k - 1

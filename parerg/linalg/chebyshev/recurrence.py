@@ -4,10 +4,12 @@ Each step is one product of the matrix and the panel, by our kernel or by PETSc'
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import get_blas_funcs
 
 from parerg.linalg.dots import column_dots
 from parerg.linalg.graph.ghosts import Ghosts
@@ -16,6 +18,10 @@ from parerg.linalg.petsc.local import destroy_unused, local_rows, new_mat
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import summed
 from parerg.parallel.runtime import COMPLEX_PETSC, PETSc
+
+T = TypeVar("T")
+
+PULSE = 2e7  # entries of H that a rank multiplies by a panel in some tenths of a second
 
 
 def scaled(H: Rows, low: float, high: float) -> sparse.csr_matrix:
@@ -41,7 +47,21 @@ class Recurrence(ABC):
 
     def __init__(self, H: Rows, bounds: tuple[float, float]) -> None:
         self.comm, self.dtype = H.comm, np.result_type(H.local.dtype, float)
-        self._prepare(Rows(2 * scaled(H, *bounds), H.cuts, H.comm))
+        doubled = 2 * scaled(H, *bounds)
+        self.entries = H.comm.allreduce(doubled.nnz)
+        self._prepare(Rows(doubled, H.cuts, H.comm))
+
+    def stride(self, ranks: float) -> int:
+        """Return the steps between two reports of progress, if so many `ranks` divide the rows."""
+        return int(max(PULSE * ranks / max(self.entries, 1), 1))
+
+    def _pulsed(self, steps: Iterator[T], tick: Callable[[], None] | None) -> Iterator[T]:
+        """Yield what the `steps` do, and call `tick` some times a second."""
+        stride = self.stride(self.comm.size)
+        for k, term in enumerate(steps, 1):
+            yield term
+            if tick and k % stride == 0:
+                tick()
 
     @abstractmethod
     def _prepare(self, doubled: Rows) -> None:
@@ -55,12 +75,16 @@ class Recurrence(ABC):
         precision, which is up to twice as fast.
         """
 
-    def apply(self, series: np.ndarray, X: np.ndarray) -> np.ndarray:
-        """Return the sum of series[k] T_k(Y) X."""
-        total = np.zeros(X.shape, np.result_type(self.dtype, X))
-        for coefficient, term in zip(series, self.terms(X, len(series) - 1), strict=True):
-            total += coefficient * term
-        return total
+    def apply(
+        self, series: np.ndarray, X: np.ndarray, tick: Callable[[], None] | None = None
+    ) -> np.ndarray:
+        """Return the sum of series[k] T_k(Y) X. The collective `tick` is called meanwhile."""
+        total = np.zeros(X.size, np.result_type(self.dtype, X))
+        add = get_blas_funcs("axpy", (total,))
+        terms = self._pulsed(self.terms(X, len(series) - 1), tick)
+        for coefficient, term in zip(series, terms, strict=True):
+            total = add(term.ravel(), total, a=coefficient) if X.size else total
+        return total.reshape(X.shape)
 
     def products(
         self, X: np.ndarray, order: int, left: Sequence[np.ndarray] = (), single: bool = False
@@ -71,12 +95,20 @@ class Recurrence(ABC):
         """
         previous = None
         for term in self.terms(X, order, single):
-            yield column_dots(term, [term, term if previous is None else previous, *left])
+            others = term, term if previous is None else previous, *left
+            yield np.array([np.einsum("ij,ij->j", Y.conj(), term).real for Y in others])
             previous = term
 
-    def moments(self, X: np.ndarray, order: int) -> np.ndarray:
+    def moments(
+        self,
+        X: np.ndarray,
+        order: int,
+        tick: Callable[[], None] | None = None,
+        single: bool = False,
+    ) -> np.ndarray:
         """Return Tr X* T_k(Y) X for k = 0 to `order`, from half as many steps."""
-        products = np.array([own.sum(axis=1) for own in self.products(X, (order + 1) // 2)])
+        steps = self._pulsed(self.products(X, (order + 1) // 2, single=single), tick)
+        products = np.array([own.sum(axis=1) for own in steps])
         return doubled_moments(*summed(self.comm, products).T)[: order + 1]
 
 

@@ -17,8 +17,8 @@ class Ghosts:
 
     def __init__(self, matrix: Rows, ids: np.ndarray) -> None:
         self.comm, self.owned = matrix.comm, matrix.local.shape[0]
-        self.size, self._ranks = self.owned + len(ids), owners(matrix.cuts, ids)
-        self._rows = ids - matrix.cuts[self._ranks]
+        self.size, self.ranks = self.owned + len(ids), owners(matrix.cuts, ids)
+        self._rows = ids - matrix.cuts[self.ranks]
         self._forests: dict[int, PETSc.SF] = {}
 
     @classmethod
@@ -47,8 +47,8 @@ class Ghosts:
             destroy_unused(self.comm)
             panel, sizes = np.arange(panels)[:, None], np.array(self.comm.allgather(self.size))
             leaves = panel * self.size + np.arange(self.owned, self.size)
-            rows = panel * sizes[self._ranks] + self._rows
-            roots = np.column_stack([np.tile(self._ranks, panels), rows.ravel()])
+            rows = panel * sizes[self.ranks] + self._rows
+            roots = np.column_stack([np.tile(self.ranks, panels), rows.ravel()])
             graph = (index.ravel().astype(PETSc.IntType) for index in (leaves, roots))
             self._forests[panels] = PETSc.SF().create(self.comm)
             self._forests[panels].setGraph(panels * self.size, *graph)

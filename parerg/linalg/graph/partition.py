@@ -8,13 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from parerg.linalg.graph.clumps import CLUMP, LONG_ROW, clumps, merged
 from parerg.linalg.graph.ghosts import Ghosts
-from parerg.linalg.kernels import LANES, call
+from parerg.linalg.kernels import call
 from parerg.linalg.petsc.local import new_mat
 from parerg.linalg.rows import Rows
 from parerg.parallel.comm import Lookup, even_cuts, offsets, owners, route
 from parerg.parallel.runtime import MPI
 
+LEAF = 16  # rows: a range of so many is a compact piece of the graph
 STRONG_HOPS = 24  # a row's share of the hops that describe the geometry; weaker ones blur it
 SMALL_CUT = 1e-3  # the given ownership stays if it cuts no more than this fraction of the hops
 CLUSTERS_PER_RANK = 256  # in the graph that rank 0 divides: enough to even out the shares
@@ -81,7 +83,7 @@ def by_locality(matrix: Rows, ordering: Ordering) -> Renumbering:
             spread = _to_ranks(ranks, graph)
             graph = spread.placed(graph, *hops.ends(spread.target))
         del hops
-    order = ordering(graph.local[:, graph.start : graph.start + graph.local.shape[0]], LANES)
+    order = ordering(graph.local[:, graph.start : graph.start + graph.local.shape[0]], LEAF)
     target = np.empty(len(order), np.int64)
     target[order] = graph.start + np.arange(len(order))
     if spread is not None:
@@ -90,20 +92,29 @@ def by_locality(matrix: Rows, ordering: Ordering) -> Renumbering:
 
 
 def _strong_hops(matrix: Rows) -> Rows:
-    """The graph of the largest entries."""
+    """Return the graph of the largest entries, with their squares relative to the largest."""
     comm, size = matrix.comm, abs(matrix.local.data)
     share = STRONG_HOPS * matrix.n / max(comm.allreduce(len(size)), 1)
     threshold = 0.0
     if share < 1:
         mine = float(np.quantile(size, 1 - share)) if len(size) else np.inf
         threshold = comm.allreduce(mine, op=MPI.MIN)
-    graph = matrix.with_values((size >= threshold) & (size > 0)).local.copy()
+    largest = comm.allreduce(float(size.max(initial=0)), op=MPI.MAX) or 1.0
+    couplings = np.maximum((size / largest) ** 2, 1e-30) * ((size >= threshold) & (size > 0))
+    graph = matrix.with_values(couplings.astype(np.float32)).local.copy()
     graph.eliminate_zeros()
     return Rows(graph, matrix.cuts, comm)
 
 
 def bisection(graph: sparse.csr_matrix, leaf: int) -> np.ndarray:
-    """The vertices of a local graph in the order of its recursive bisection."""
+    """Return the vertices of a local graph in the order of its recursive bisection.
+
+    Where rows are long, as in a basis of atomic orbitals, each clump stays together.
+    """
+    if leaf > CLUMP and graph.nnz > LONG_ROW * graph.shape[0]:
+        clump = clumps(graph)
+        coarse = merged(graph, clump, clump[graph.indices])
+        return np.argsort(np.argsort(bisection(coarse, leaf // CLUMP))[clump], kind="stable")
     order = np.empty(graph.shape[0], np.int32)
     pattern = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
     if call("graph_order", len(order), *pattern, leaf, order):

@@ -2,35 +2,31 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from parerg.linalg.blocks import Tiling
 from parerg.linalg.kernels import call
+from parerg.linalg.tiles.storage import TileRows
 from parerg.parallel.comm import offsets, ranges, sparse_exchange
-
-if TYPE_CHECKING:
-    from parerg.linalg.tiles.matrix import Tiles
 
 INDEX = np.dtype(np.int64)
 
 
-def fetch(matrix: Tiles, wanted: np.ndarray) -> list[np.ndarray]:
+def fetch(matrix: TileRows, wanted: np.ndarray) -> list[np.ndarray]:
     """The tile counts, tile columns and entries of the ascending tile rows `wanted`."""
     requests = {rank: [wanted[part]] for rank, part in _by_owner(wanted, matrix.rows)}
-    lengths, (asked,) = sparse_exchange(matrix.comm, requests, [INDEX])
+    lengths, (asked,) = sparse_exchange(matrix.rows.comm, requests, [INDEX])
     replies, at = {}, 0
     for rank, length in lengths.items():
         replies[rank] = _rows(matrix, asked[at : at + length] - matrix.span.start)
         at += length
-    dtypes = [INDEX, INDEX, matrix.dtype]
-    return sparse_exchange(matrix.comm, replies, dtypes, list(requests))[1]
+    dtypes = [INDEX, INDEX, matrix.data.dtype]
+    return sparse_exchange(matrix.rows.comm, replies, dtypes, list(requests))[1]
 
 
-def adjoint(matrix: Tiles, chosen: np.ndarray | slice) -> list[np.ndarray]:
+def adjoint(matrix: TileRows, chosen: np.ndarray | slice) -> list[np.ndarray]:
     """As `fetch`, for this rank's rows of the adjoint of the tiles that each rank has `chosen`."""
-    comm, rows, columns = matrix.comm, matrix.columns, matrix.rows
+    comm, rows, columns = matrix.rows.comm, matrix.columns, matrix.rows
     row, column = matrix.indices[chosen], matrix.row_indices[chosen]
     starts = matrix.offsets[:-1][chosen]
     heights, widths = rows.sizes[row], columns.sizes[column]
@@ -64,7 +60,7 @@ def _by_owner(tiles: np.ndarray, tiling: Tiling) -> list[tuple[int, slice]]:
     return [(int(rank), slice(at[rank], at[rank + 1])) for rank in (at[1:] > at[:-1]).nonzero()[0]]
 
 
-def _rows(matrix: Tiles, rows: np.ndarray) -> list[np.ndarray]:
+def _rows(matrix: TileRows, rows: np.ndarray) -> list[np.ndarray]:
     """As `fetch`, for some of this rank's rows, counted from its first. Not collective."""
     first, last = matrix.indptr[rows], matrix.indptr[rows + 1]
     starts, stops = matrix.offsets[first], matrix.offsets[last]

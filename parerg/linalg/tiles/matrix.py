@@ -1,10 +1,9 @@
-"""The block matrices of the tuned engines: dense tiles, whose products are our own kernel's."""
+"""The block matrices of the tuned engine: dense tiles, whose products are our own kernel's."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -13,29 +12,16 @@ from scipy import sparse
 from parerg.linalg.blocks import KEEP_ALL, BlockMatrix, Tiling
 from parerg.linalg.kernels import Record, call
 from parerg.linalg.tiles import exchange, product
-from parerg.linalg.tiles.product import norms
-from parerg.parallel.comm import offsets, owners, ranges
+from parerg.linalg.tiles.storage import TileRows, norms
+from parerg.parallel.allocation import room
+from parerg.parallel.comm import offsets, owners
 from parerg.parallel.runtime import MPI, PETSc
 
 PIECE_BYTES, MOST_PIECES = 64 << 20, 4  # in which a large adjoint is made
 
 
-@dataclass(frozen=True, eq=False)
-class Tiles(BlockMatrix):
-    """`indptr` and `indices` are a CSR pattern of tiles with ascending columns.
-
-    Tile t is stored by columns at `data[offsets[t]:offsets[t + 1]]`, and `norms[t]` is its
-    Frobenius norm.
-    """
-
-    rows: Tiling
-    columns: Tiling
-    span: range
-    indptr: np.ndarray
-    indices: np.ndarray
-    offsets: np.ndarray
-    data: np.ndarray
-    norms: np.ndarray
+class Tiles(TileRows, BlockMatrix):
+    """A `BlockMatrix` that is stored as `TileRows`."""
 
     @classmethod
     def from_tiles(
@@ -56,16 +42,14 @@ class Tiles(BlockMatrix):
 
     @classmethod
     def from_csr(cls, rows: Tiling, columns: Tiling, span: range, csr: sparse.csr_matrix) -> Self:
-        keys, row, column = _keys(rows, columns, span, csr)
-        found, tile = np.unique(keys, return_inverse=True)
-        within, indices = np.divmod(found, len(columns.sizes))
-        heights = rows.sizes[span.start + within]
-        starts = offsets(heights * columns.sizes[indices])
-        data = np.zeros(starts[-1], csr.dtype)
-        data[starts[tile] + column * heights[tile] + row] = csr.data
-        return cls.from_tiles(
-            rows, columns, span, np.bincount(within, minlength=len(span)), indices, data
-        )
+        cut = _cut(rows, columns, span, csr)
+        counts, indices = np.empty(len(span), np.int64), np.empty(csr.nnz, np.int64)
+        call("tiles_pattern", cut, counts, indices)
+        indices = indices[: counts.sum()].copy()
+        size = np.repeat(rows.sizes[span.start : span.stop], counts) @ columns.sizes[indices]
+        empty = cls.from_tiles(rows, columns, span, counts, indices, np.zeros(size, csr.dtype))
+        empty.data[empty._places(cut, csr.nnz)] = csr.data
+        return empty.with_values(empty.data)
 
     @classmethod
     def identity(cls, tiling: Tiling, span: range, dtype: np.dtype) -> Self:
@@ -98,27 +82,6 @@ class Tiles(BlockMatrix):
     @property
     def value_starts(self) -> np.ndarray:
         return self.offsets[self.indptr]
-
-    @property
-    def parts(self) -> int:
-        """The real numbers in an entry."""
-        return self.data.itemsize // 8
-
-    @property
-    def counts(self) -> np.ndarray:
-        """The number of tiles in each row."""
-        return np.diff(self.indptr)
-
-    @property
-    def row_indices(self) -> np.ndarray:
-        """The tile row of each tile."""
-        return np.repeat(np.arange(self.span.start, self.span.stop), self.counts)
-
-    @cached_property
-    def record(self) -> Record:
-        """The matrix as the kernels take it."""
-        arrays = self.indptr, self.indices, self.offsets, self.data, self.norms
-        return Record(self.span.start, len(self.span), None, *arrays)
 
     def part(self, span: range) -> Self:
         indptr = self.indptr[span.start - self.span.start : span.stop - self.span.start + 1]
@@ -205,36 +168,26 @@ class Tiles(BlockMatrix):
         return array
 
     def to_csr(self, drop: float) -> sparse.csr_matrix:
-        strips = [sparse.csr_matrix((0, self.columns.dim), dtype=self.data.dtype)]
-        for row in self.span:
-            tiles = self.columns_in(range(row, row + 1))
-            columns = ranges(self.columns.starts[tiles], self.columns.starts[tiles + 1])
-            strip = self.strip(range(row, row + 1), tiles)
-            large = abs(strip) > drop
-            parts = strip[large], columns[large.nonzero()[1]], offsets(large.sum(axis=1))
-            strips.append(sparse.csr_matrix(parts, shape=(len(strip), self.columns.dim)))
-        return sparse.vstack(strips, format="csr")
+        indptr = np.empty(self.rows.height(self.span) + 1, np.int64)
+        indices, places = (room(len(self.data), np.int64) for _ in range(2))
+        layout = self.rows.sizes[self.span.start :], self.columns.starts, self.parts
+        call("tiles_entries", self.record, *layout, float(drop), indptr, indices, places)
+        parts = self.data[places[: indptr[-1]]], indices[: indptr[-1]].copy(), indptr
+        return sparse.csr_matrix(parts, shape=(len(indptr) - 1, self.columns.dim))
 
     def entries(self, pattern: sparse.csr_matrix) -> np.ndarray:
-        keys, row, column = _keys(self.rows, self.columns, self.span, pattern)
-        tile_rows = self.row_indices
-        held = (tile_rows - self.span.start) * len(self.columns.sizes) + self.indices
-        tile = np.searchsorted(held, keys)
-        present = np.append(held, -1)[tile] == keys
-        tile = tile[present]
-        values = np.zeros(len(keys), self.data.dtype)
-        heights = self.rows.sizes[tile_rows][tile]
-        values[present] = self.data[self.offsets[tile] + column[present] * heights + row[present]]
-        return values
+        places = self._places(_cut(self.rows, self.columns, self.span, pattern), pattern.nnz)
+        return np.append(self.data, 0)[places]
+
+    def _places(self, cut: Record, count: int) -> np.ndarray:
+        """Return where `data` has each of the `count` entries of a `_cut`, or -1."""
+        places = np.empty(count, np.int64)
+        call("tiles_places", cut, self.record, places)
+        return places
 
 
-def _keys(
-    rows: Tiling, columns: Tiling, span: range, csr: sparse.csr_matrix
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each entry, a number for its tile that ascends in storage order, and its place there."""
-    sizes, counts = rows.sizes[span.start : span.stop], np.diff(csr.indptr)
-    within = np.arange(csr.shape[0]) - np.repeat(offsets(sizes)[:-1], sizes)
-    tile_row = np.repeat(np.repeat(np.arange(len(span)), sizes), counts)
-    tile_column = columns.tile_of(csr.indices)
-    keys = tile_row * len(columns.sizes) + tile_column
-    return keys, np.repeat(within, counts), csr.indices - columns.starts[tile_column]
+def _cut(rows: Tiling, columns: Tiling, span: range, csr: sparse.csr_matrix) -> Record:
+    """Return the kernels' description of how tiles cut the rows `csr`, which fill `span`."""
+    pattern = csr.indptr.astype(np.int64), csr.indices.astype(np.int64)
+    across = len(columns.sizes), columns.starts, columns.scratch[1]
+    return Record(len(span), rows.sizes[span.start :], *pattern, *across)

@@ -6,23 +6,21 @@ PETSc's block formats need blocks of one size, and have no block-by-block produc
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import Any, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from parerg.linalg.kernels import GEMM, Record, call
 from parerg.linalg.tiles.exchange import fetch
+from parerg.linalg.tiles.storage import TileRows, norms
 from parerg.parallel.comm import offsets
 from parerg.parallel.runtime import PETSc
 
-if TYPE_CHECKING:
-    from parerg.linalg.tiles.matrix import Tiles
-
-T = TypeVar("T", bound="Tiles")
+T = TypeVar("T", bound=TileRows)
 
 # The rows of other ranks that each right factor has needed so far.
-_fetched: WeakKeyDictionary[Tiles, tuple[np.ndarray, Record]] = WeakKeyDictionary()
+_fetched: WeakKeyDictionary[TileRows, tuple[np.ndarray, Record]] = WeakKeyDictionary()
 
 
 def evaluate(
@@ -41,7 +39,7 @@ def evaluate(
     else:
         factor, left, right = product
         foreign = _foreign_rows(left, right)
-        fields += [float(factor), left.record, right.record, foreign, right.rows.sizes]
+        fields += [float(factor), left.record, right.as_right_factor, foreign, right.rows.sizes]
     span, columns = left.span, right.columns
     task = Record(
         *(len(fields) // 5, span.start, len(span), len(columns.sizes), left.parts, hermitian),
@@ -53,8 +51,8 @@ def evaluate(
     tiles, size = map(int, bounds)
     indptr, indices, starts = (np.empty(n, np.int64) for n in (len(span) + 1, tiles, tiles + 1))
     data, weights = np.empty(size, left.data.dtype), np.empty(tiles)
-    out = Record(0, 0, None, indptr, indices, starts, data, weights)
-    flops = call("tiles_sum", task, out, tiles)
+    out = Record(0, 0, None, indptr, indices, starts, data, weights, None)
+    flops = call("tiles_sum", task, out, tiles, columns.padded)
     if flops < 0:
         raise MemoryError
     PETSc.Log.logFlops(flops)
@@ -63,16 +61,9 @@ def evaluate(
     return type(left)(left.rows, columns, span, indptr, *arrays)
 
 
-def norms(data: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """The norm of each piece of `data`."""
-    result = np.empty(len(starts) - 1)
-    call("tiles_norms", data, starts, len(result), data.itemsize // 8, result)
-    return result
-
-
-def _foreign_rows(left: Tiles, right: Tiles) -> Record | None:
+def _foreign_rows(left: TileRows, right: TileRows) -> Record | None:
     """The rows of `right` that `left` needs from other ranks, fetched if any are new."""
-    if right.comm.size == 1:
+    if right.rows.comm.size == 1:
         return None
     foreign = (left.indices < right.span.start) | (left.indices >= right.span.stop)
     known, record = _fetched.get(right, (np.empty(0, np.int64), None))
@@ -81,8 +72,8 @@ def _foreign_rows(left: Tiles, right: Tiles) -> Record | None:
     counts, indices, data = fetch(right, wanted if lacking else wanted[:0])
     if lacking:
         starts = offsets(np.repeat(right.rows.sizes[wanted], counts) * right.columns.sizes[indices])
-        record = Record(
-            0, len(wanted), wanted, offsets(counts), indices, starts, data, norms(data, starts)
-        )
+        indptr, sizes = offsets(counts), norms(data, starts)
+        arrays = indptr, indices, starts, data, sizes, right.ranking(indptr, sizes)
+        record = Record(0, len(wanted), wanted, *arrays)
         _fetched[right] = wanted, record
     return record

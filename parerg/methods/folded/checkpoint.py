@@ -6,6 +6,7 @@ Arrays lie under their channel's number. docs/folded.md lists them.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from parerg.linalg.graph.partition import Renumbering
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import State, Stored, once, read_part
 from parerg.methods.folded.error import ErrorBudget, Thresholds
+from parerg.methods.folded.filters.purified import Purification
 from parerg.methods.folded.filters.window import Window
 from parerg.methods.folded.projection.operators import ProjectedOperators
 from parerg.methods.folded.projection.sweep import Sweep
@@ -44,6 +46,8 @@ SWEEP_MATRICES = {
 }
 # What is stored of the `Plan`, each as the field of that name.
 PLAN_KEYS = "engine", "width", "block", "tile", "seconds", "bytes_total", "bytes_root"
+# Earlier releases had other engines for level 0, whose work these take over.
+SUCCESSORS = {"cones": "tiles", "petsc": "tiles", "whole": "probes"}
 
 
 # Before level 0
@@ -247,6 +251,21 @@ def _sweep_name(index: int, kind: str) -> str:
     return f"{index}/sweep/{name}"
 
 
+def purification_arrays(runs: Sequence[Purification]) -> Arrays:
+    """Return each channel's iterate, and the number of its steps."""
+    arrays = {}
+    for index, run in enumerate(runs):
+        arrays[f"{index}/iterate/steps"] = once(np.array([run.done]), run.X.comm)
+        arrays |= _pack_matrix(f"{index}/iterate", run.X)
+    return arrays
+
+
+def restore_purification(stored: Stored, index: int, run: Purification) -> None:
+    """Give a channel's purification its saved iterate."""
+    run.done = int(stored.read(f"{index}/iterate/steps")[0])
+    run.X = _matrix(f"{index}/iterate", stored, type(run.X), run.X.rows, run.X.rows)
+
+
 def sample_arrays(samples: Sequence[np.ndarray]) -> Arrays:
     """Each channel's filtered vectors."""
     return {f"{index}/samples": vectors for index, vectors in enumerate(samples)}
@@ -276,6 +295,7 @@ def _shared_meta(shared: SharedState) -> dict[str, Any]:
             "bounds": list(spectrum.bounds),
             "span": spectrum.width,
             "centre": spectrum.mu,
+            "gapped": spectrum.gapped,
             "row_width": spectrum.row_entries,
             "plan": {key: getattr(spectrum.plan, key) for key in PLAN_KEYS},
         },
@@ -286,12 +306,17 @@ def unpack_shared(stored: Stored) -> SharedState:
     """What all channels shared when this was saved."""
     meta = stored.meta["ledger"]
     thresholds, survey = _thresholds(meta["accuracy"]), meta["survey"]
+    plan = Plan(**{key: survey["plan"][key] for key in PLAN_KEYS})
+    if plan.engine in SUCCESSORS:
+        block = 0 if plan.engine == "whole" else plan.block
+        plan = replace(plan, engine=SUCCESSORS[plan.engine], block=block)
     spectrum = SpectralEstimate(
         bounds=(survey["bounds"][0], survey["bounds"][1]),
         width=survey["span"],
         mu=survey["centre"],
         row_entries=survey["row_width"],
-        plan=Plan(**{key: survey["plan"][key] for key in PLAN_KEYS}),
+        plan=plan,
+        gapped=survey.get("gapped", False),
     )
     return SharedState(
         thresholds=thresholds,
@@ -307,11 +332,11 @@ def unpack_shared(stored: Stored) -> SharedState:
 
 
 def _thresholds_meta(thresholds: Thresholds) -> dict[str, float]:
-    return {"ripple": thresholds.ripple, "tol": thresholds.tol}
+    return {"ripple": thresholds.ripple, "tol": thresholds.tol, "slack": thresholds.slack}
 
 
 def _thresholds(meta: dict[str, float]) -> Thresholds:
-    return Thresholds(meta["ripple"], meta["tol"])
+    return Thresholds(meta["ripple"], meta["tol"], meta.get("slack", 0.0))
 
 
 # Block matrices, without their tilings

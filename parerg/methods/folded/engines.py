@@ -1,4 +1,4 @@
-"""All that differs between the tuned engines and the `petsc` engine. The levels are shared."""
+"""What differs between the tuned engine and `petsc`, beside `linalg.chebyshev.recurrence`."""
 
 from dataclasses import dataclass
 
@@ -7,20 +7,18 @@ from parerg.linalg.graph.partition import Ordering, bisection, cuthill_mckee
 from parerg.linalg.petsc.blocks import PetscBlocks
 from parerg.linalg.tiles.matrix import Tiles
 from parerg.methods.contract import Problem
-from parerg.methods.folded.setup.stochastic import KernelMoments, PetscMoments, StochasticMoments
 
 
 @dataclass(frozen=True)
 class Backend:
-    """The type of the levels' matrices, the order of rows, and the look at the spectrum."""
+    """The type of the levels' matrices, and the order of rows."""
 
     matrices: type[BlockMatrix]
     ordering: Ordering
-    moments: type[StochasticMoments]
 
 
-TUNED = Backend(Tiles, bisection, KernelMoments)  # of the engines "cones", "tiles" and "whole"
-PETSC = Backend(PetscBlocks, cuthill_mckee, PetscMoments)
+TUNED = Backend(Tiles, bisection)
+PETSC = Backend(PetscBlocks, cuthill_mckee)
 
 
 def backend_of(problem: Problem) -> Backend:

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from parerg.methods.folded import first_pass
 from parerg.methods.folded.attempt import Attempt
 from parerg.methods.folded.engines import backend_of
-from parerg.methods.folded.filters.chebyshev import ChebyshevFilter
+from parerg.methods.folded.error import DEVIATIONS
 from parerg.methods.folded.filters.count import ElectronCount, electrons_in_step
-from parerg.methods.folded.filters.entries import EntriesFilter
 from parerg.methods.folded.filters.filter import Filter
 from parerg.methods.folded.filters.series import StepSeries
 from parerg.methods.folded.filters.sharpened import SharpenedFilter
@@ -21,15 +21,22 @@ from parerg.methods.folded.projection.basis import Localised
 from parerg.methods.folded.projection.operators import ProjectedOperators, restore_G
 from parerg.methods.folded.projection.sweep import Sweep
 from parerg.methods.folded.setup.plan import LARGEST_BLOCK, LARGEST_LAST
-from parerg.methods.folded.setup.spectrum import SpectralEstimate, room_for_eigenpairs
-from parerg.methods.folded.state import ChannelState, LevelCorrection
+from parerg.methods.folded.setup.spectrum import (
+    SpectralEstimate,
+    Survey,
+    geometry_of,
+    room_for_eigenpairs,
+)
+from parerg.methods.folded.state import ChannelState, LevelCorrection, SharedState
 from parerg.numerics.moments import ChebyshevMoments
 from parerg.parallel.comm import even_cuts
 
 TRIALS = 6  # of a level, to centre its window; one is the rule
 ZOOM = 3  # a window's energies over its child's, and so the growth of the step's range
 STALLED_BLOCK = 128  # rows: where the states are all alike, a larger block keeps them all too
-HALO_ROWS = 8  # times the entries in a row of X: a rank fetches no more for its light cones
+# Of its half-width: how far off centre mu may lie in a window whose states are found at once. G is
+# still 0.01 there, well above the rim.
+OFF_CENTRE = 0.5
 IN_GAP = 0.2  # states: a count that is this near to a whole number is that of a gap
 # A first guess stays where the step is nearly straight, and is rounded to 0 well inside the range
 # that passes as centred, since an odd step costs half as much.
@@ -38,42 +45,87 @@ DOS_POINTS, DOS_RANGE = 64, 0.9  # of a deeper level; nearer to |x| = 1, ghosts 
 
 
 def first_level(attempt: Attempt) -> None:
-    """Level 0, begun again more finely if it meets localised states."""
-    with suppress(Localised):
-        return _first_level(attempt)
+    """Make level 0, and begin it again more finely if it meets localised states."""
     shared = attempt.shared
+    # Only the window's own states can tell where among a few levels in a gap mu lies.
+    trusted = shared.spectrum.gapped and not (
+        shared.spectrum.plan.projects or attempt.problem.states
+    )
+    with suppress(Localised):
+        return _first_level(attempt, 1 if trusted else TRIALS)
     shared.thresholds = shared.thresholds.localised()
     shared.window = replace(shared.window, step=shared.thresholds.step)
-    return _first_level(attempt)
+    return _first_level(attempt, TRIALS)
 
 
-def _first_level(attempt: Attempt) -> None:
-    """The step of H itself. Its exact traces show whether the window was well placed."""
-    shared, electrons, spectrum = attempt.shared, attempt.problem.electrons, attempt.shared.spectrum
+def first_level_elsewhere(attempt: Attempt) -> bool:
+    """Begin again with a window that is centred on the Fermi level. False if this one is."""
+    shared = attempt.shared
+    window = _better_window(attempt, 0.0, CENTRED)
+    if window is None:
+        return False
+    attempt.monitor.restart("the Fermi level lies outside the first window")
+    attempt.levels, attempt.partial = [], None
+    attempt.channels = [replace(c, count=0.0, corrections=[]) for c in attempt.channels]
+    spectrum = replace(shared.spectrum, gapped=False)
+    attempt.shared = SharedState(shared.thresholds, spectrum, window, shared.attempt)
+    first_level(attempt)
+    return True
+
+
+def _first_level(attempt: Attempt, trials: int) -> None:
+    """Make the step of H itself. Its traces show whether the window was well placed."""
+    shared, problem, spectrum = attempt.shared, attempt.problem, attempt.shared.spectrum
     window = replace(shared.window, centre=attempt.saved_trial("centre") or shared.window.centre)
-    # A series near an end of the spectrum is short, but its traces must serve any centre.
-    least = 0 if electrons is None else window.step.beta * spectrum.radius / window.width
-    low, high = spectrum.bounds[0] - window.width, spectrum.bounds[1] + window.width
-    blocks, project = [c.blocks for c in attempt.channels], spectrum.plan.engine != "whole"
-    for trial in range(TRIALS):
+    within = CENTRED if spectrum.plan.projects or problem.kT or problem.states else OFF_CENTRE
+    for trial in range(1, trials + 1):
+        # A series near an end of the spectrum is short, but its traces must serve any centre.
+        least = 0 if problem.mu is not None else window.step.beta * spectrum.radius / window.width
         series = StepSeries(spectrum.energy, window, shared.thresholds.ripple, least, False)
-        centre = {"centre": window.centre}
-        sweeps = attempt.sweep(first_filters(attempt, series.terms), blocks, centre, project)
-        traces = np.array([sweep.traces() for sweep in sweeps])
-        moments = ChebyshevMoments(attempt.weights @ traces)
-        if electrons is None or trial == TRIALS - 1:
+        shared.window, place = window, {"centre": window.centre}
+        passes = first_pass.first_passes(attempt, series.terms[None], window.centre, place)
+        shared.traces = [found.traces().tolist() for found in passes]
+        noise = first_pass.count_deviation(attempt, passes)
+        if trial == trials or (better := _better_window(attempt, noise, within)) is None:
             break
-        energies = spectrum.energy(moments.points)
-        count = ElectronCount(energies, moments.weights, electrons, attempt.count_noise)
-        better = count.better_centre(window, low, high, _slack(attempt))
-        if better is None:
-            break
-        window, sweeps = replace(window, centre=better), []
+        passes, window = [], better
+    moments = ChebyshevMoments(attempt.weights @ np.array(shared.traces))
+    deltas = [found.delta() for found in passes]
+    first_pass.charge(attempt, passes, deltas, series.terms)
     distances = abs(series.positions - window.centre) + window.width
     shared.budget.charge("series", series.energy_error(distances, moments))
-    shared.window, shared.traces = window, traces.tolist()
     shared.refine_dos(*whole_dos(spectrum, moments, attempt.problem.capacity))
-    _go_down(attempt, sweeps, series.order)
+    _go_down(attempt, passes, deltas, series.order)
+
+
+def _better_window(attempt: Attempt, noise: float, within: float) -> Window | None:
+    """Return where level 0's traces would put its window, or None if that is `within` this one."""
+    shared, spectrum, window = attempt.shared, attempt.shared.spectrum, attempt.shared.window
+    if (electrons := attempt.problem.electrons) is None:
+        return None
+    moments = ChebyshevMoments(attempt.weights @ np.array(shared.traces))
+    energies = spectrum.energy(moments.points)
+    count = ElectronCount(energies, moments.weights, electrons, attempt.count_noise)
+    ends = spectrum.bounds[0] - window.width, spectrum.bounds[1] + window.width
+    if (centre := count.better_centre(window, *ends, _slack(attempt, noise), within)) is None:
+        return None
+    width = window.width if spectrum.plan.projects else _width_around(attempt, centre)
+    return replace(window, centre=centre, width=width)
+
+
+def _width_around(attempt: Attempt, mu: float) -> float:
+    """Plan again for a window that has moved to `mu`, where it may hold many more states."""
+    shared, problem = attempt.shared, replace(attempt.problem, electrons=None, mu=mu)
+    spectrum, hamiltonians = shared.spectrum, [channel.hamiltonian for channel in attempt.channels]
+    geometry = geometry_of(problem, hamiltonians[0], spectrum.bounds)
+    survey = Survey(
+        problem, hamiltonians, spectrum.bounds, spectrum.width, shared.attempt, geometry
+    )
+    found = survey.estimate(
+        lambda: attempt.monitor.tick("level 0", 0.0),
+        lambda plan: plan.engine == spectrum.plan.engine and not plan.block and plan.width > 0,
+    ).plan
+    return found.width * spectrum.radius if found.width else shared.window.width
 
 
 def next_level(attempt: Attempt, stalled: bool) -> bool:
@@ -116,29 +168,8 @@ def next_level(attempt: Attempt, stalled: bool) -> bool:
     shared.budget.charge("dropped entries", moments.traces[0] * thresholds.drop * parent.half_width)
     shared.window = window
     shared.sinking *= (parent.half_width / max(window.half_width, 1e-300)) ** 2
-    _go_down(attempt, sweeps, series.order)
+    _go_down(attempt, sweeps, [sweep.delta() for sweep in sweeps], series.order)
     return True
-
-
-def first_filters(attempt: Attempt, series: np.ndarray) -> list[Filter]:
-    """Each channel's step at level 0, by the plan's engine."""
-    spectrum, drop = attempt.shared.spectrum, attempt.shared.thresholds.drop
-    engine, matrices = spectrum.plan.engine, backend_of(attempt.problem).matrices
-    filters: list[Filter] = []
-    for channel in attempt.channels:
-        H, entries = channel.hamiltonian.H, spectrum.row_entries
-        common = H, channel.tiling, spectrum.bounds, series
-        if engine == "whole":
-            filters.append(EntriesFilter(*common))
-        else:
-            halo = largest_halo(entries, H.n) if engine == "cones" else None
-            filters.append(ChebyshevFilter(matrices, *common, drop, entries, halo))
-    return filters
-
-
-def largest_halo(row_entries: float, n: int) -> float:
-    """The foreign rows that a rank may fetch for its light cones: never most of H."""
-    return min(HALO_ROWS * row_entries, n / 2)
 
 
 def next_filters(attempt: Attempt, series: np.ndarray) -> list[Filter]:
@@ -182,17 +213,23 @@ def window_dos(
     return window.energy(moments.points[chosen]), below + moments.cumulative[chosen]
 
 
-def _go_down(attempt: Attempt, sweeps: list[Sweep], order: int) -> None:
+def _go_down(
+    attempt: Attempt, sweeps: first_pass.Passes, deltas: list[np.ndarray], order: int
+) -> None:
     """Keep the sweeps' changes in rho, and go on to the levels that they have projected."""
     shared, thresholds, first = attempt.shared, attempt.shared.thresholds, not attempt.levels
-    deltas = [sweep.delta() for sweep in sweeps]
     energy, fill = attempt.absorb(deltas), attempt.channels[0].fill
+    dim = (
+        max(level.dim for level in attempt.operators)
+        if not first
+        else attempt.channels[0].tiling.dim
+    )
     shared.sinking += thresholds.ripple
     peak = 0.0
     for channel, sweep, delta in zip(attempt.channels, sweeps, deltas, strict=True):
         change = delta if channel.operators is None else channel.operators.H.with_values(delta)
         basis, channel.operators = None, None
-        if sweep.finder is not None:
+        if isinstance(sweep, Sweep) and sweep.finder is not None:
             below = sweep.projection(backend_of(attempt.problem).matrices, thresholds.drop)
             basis, channel.operators, peak = below.basis, below.operators, max(peak, below.peak)
             lost = channel.weight * below.discarded * shared.spectrum.radius
@@ -203,14 +240,18 @@ def _go_down(attempt: Attempt, sweeps: list[Sweep], order: int) -> None:
         channel.corrections.append(LevelCorrection(change, basis))
     shared.peak = peak if first else shared.peak
     shared.sinking = min(shared.sinking, thresholds.sinking)
-    attempt.report(attempt.describe(max(s.tiling.dim for s in sweeps), order, fill, energy))
+    attempt.report(attempt.describe(dim, order, fill, energy))
 
 
-def _slack(attempt: Attempt) -> float:
-    """If whole states are to be filled, a step that is off by fewer electrons is in their gap."""
+def _slack(attempt: Attempt, deviation: float = 0.0) -> float:
+    """Return the excess of electrons up to which a step is in the gap above the filled states.
+
+    That needs a count of whole states. `deviation` is the noise of probing in the excess.
+    """
     weights, electrons = attempt.weights, attempt.problem.electrons or 0.0
     whole = abs(electrons - weights[0] * round(electrons / weights[0])) <= attempt.count_noise
-    return IN_GAP * weights[0] if whole and (weights == weights[0]).all() else 0.0
+    slack = np.clip(DEVIATIONS * deviation, IN_GAP * weights[0], weights[0] / 2)
+    return float(slack) if whole and (weights == weights[0]).all() else 0.0
 
 
 def _guessed_centre(attempt: Attempt, stalled: bool) -> float:

@@ -25,7 +25,6 @@ from parerg.parallel.allocation import small_pages
 from parerg.parallel.events import phase
 
 ATTEMPTS = 3
-REFINEMENT = 30  # of the ripple, from one attempt to the next: it adds a fifth to the orders
 LAPACK_SHELL = 1e-12  # of the spectrum's width: what splits a degenerate level of a small matrix
 
 
@@ -40,7 +39,7 @@ def run(problem: Problem, monitor: Monitor) -> Solution:
 
 def _with_levels(problem: Problem, monitor: Monitor) -> Solution:
     attempt = start.resumed(problem, monitor)
-    attempt = attempt or start.fresh(problem, Thresholds.of(problem), monitor, 1)
+    attempt = attempt or start.fresh(problem, monitor, 1)
     while True:
         solution, shared = _finish(attempt), attempt.shared
         ripple = shared.thresholds.ripple
@@ -50,8 +49,7 @@ def _with_levels(problem: Problem, monitor: Monitor) -> Solution:
             f"the tolerance was missed, with an error estimate of {solution.error:.1e} "
             f"(mostly {shared.budget.largest})"
         )
-        finer = replace(shared.thresholds, ripple=max(ripple / REFINEMENT, FINEST))
-        attempt = start.fresh(problem, finer, monitor, shared.attempt + 1)
+        attempt = start.fresh(problem, monitor, shared.attempt + 1)
 
 
 def _finish(attempt: Attempt) -> Solution:
@@ -88,6 +86,8 @@ def _without_levels(problem: Problem, monitor: Monitor) -> Solution:
     began, budget = time.perf_counter(), ErrorBudget()
     thresholds = Thresholds(FINEST, problem.tol)
     problem, hamiltonians = start.orthogonalise(problem, thresholds, start.setup_ticker(monitor))
+    for hamiltonian in hamiltonians:
+        hamiltonian.widen()
     states = [all_states(hamiltonian.H) for hamiltonian in hamiltonians]
     energies = np.concatenate([channel.spectrum.energies for channel in states])
     low, high, n = float(energies.min()), float(energies.max()), hamiltonians[0].H.n
@@ -125,7 +125,7 @@ def _solution(
     if problem.electrons is not None:
         density, miscount = with_exact_count(problem, density)
     budget.charge("miscount", miscount * enclosed)
-    budget.charge("overlap", max(h.defect for h in hamiltonians) * problem.capacity * enclosed)
+    budget.charge("overlap", sum(h.overlap_error(last.mu) for h in hamiltonians))
     band = band_half_width([h.H for h in hamiltonians], last.mu)
     far_levels = far_levels_warning(band, width / 2, budget.total, problem.tol * problem.capacity)
     within_tolerance = budget.close(problem, width, abs(origin) + enclosed)

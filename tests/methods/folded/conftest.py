@@ -1,51 +1,41 @@
 """Small matrices would take the cheapest path alone. These fixtures send them down the others."""
 
-from dataclasses import replace
-
-import numpy as np
 import pytest
 
-from parerg.linalg.kernels import LANES
-from parerg.methods.folded import descent, levels, solver
-from parerg.methods.folded.filters.entries import EntriesFilter
-from parerg.methods.folded.setup import spectrum
+from parerg.methods.folded import descent, first_pass, solver
+from parerg.methods.folded.probing import rounds
+from parerg.methods.folded.setup import plan, spectrum
 
 
 @pytest.fixture
 def route(monkeypatch):
     """route(engine, last) makes level 0 run one engine, and diagonalises `last` rows at most.
 
-    It gives the options that `parerg.solve` needs for that. The test fails if another engine runs.
+    "tiles" goes on in blocks, and "petsc" is the same in PETSc's matrices. "probes" share vectors
+    however small the matrix is, and "products" take rows of any length. The fixture gives the
+    options that `parerg.solve` needs. The test fails if another engine runs.
     """
-    plans, first_filters = spectrum.plans, levels.first_filters
+    cheapest, first_passes = spectrum.Survey._cheapest, first_pass.first_passes
 
     def choose(engine, last=60):
-        def forced(*arguments):
-            found = {plan.engine: plan for plan in plans(*arguments)}
-            if engine == "cones" and engine not in found:  # they would span the sample
-                found[engine] = replace(found["tiles"], engine=engine, tile=LANES)
-            return [found[engine]]
+        wanted = "tiles" if engine == "petsc" else engine
 
-        def checked(*arguments):
-            filters = first_filters(*arguments)
-            assert {engine_of(step) for step in filters} == {engine}
-            return filters
+        def forced(survey, extent, allowed):
+            return cheapest(survey, extent, lambda plan: plan.engine == wanted and allowed(plan))
 
-        monkeypatch.setattr(spectrum, "plans", forced)
-        monkeypatch.setattr(levels, "first_filters", checked)
-        monkeypatch.setattr(levels, "largest_halo", lambda *_: np.inf)
+        def checked(attempt, *arguments):
+            assert attempt.shared.spectrum.plan.engine == wanted
+            return first_passes(attempt, *arguments)
+
+        monkeypatch.setattr(spectrum.Survey, "_cheapest", forced)
+        monkeypatch.setattr(first_pass, "first_passes", checked)
         monkeypatch.setattr(descent, "worth_diagonalising", lambda dim, *_: dim <= last)
+        monkeypatch.setattr(rounds, "ALWAYS_EXACT", 0)
+        if engine == "products":
+            monkeypatch.setattr(plan, "LONG_ROW", 0)
         return {"method": "folded", "engine": "petsc" if engine == "petsc" else "auto"}
 
     return choose
-
-
-def engine_of(step):
-    if isinstance(step, EntriesFilter):
-        return "whole"
-    if step.cones is not None:
-        return "cones"
-    return {"Tiles": "tiles", "PetscBlocks": "petsc"}[type(step.products.Y).__name__]
 
 
 @pytest.fixture(autouse=True)

@@ -10,7 +10,7 @@ from parerg.driver.execute import predict
 from parerg.driver.job import prepare
 from parerg.methods.folded import lift, solver
 from tests.methods.folded import matrices as m
-from tests.methods.turns import seeds
+from tests.methods.turns import quick_on, seeds, turns
 from tests.reference import chain, check_promise
 
 pytestmark = pytest.mark.collective
@@ -40,6 +40,7 @@ def warns(result, words):
     ],
     ids=["walls", "warm walls", "core levels", "strong bonds", "overlap"],
 )
+@quick_on(1)
 def test_far_levels_draw_a_warning(energy, every, options, comm):
     options = dict(options)
     H = with_far_levels(chain(140, 0.5), energy, every, options.pop("bond", False))
@@ -57,10 +58,12 @@ def test_far_levels_draw_a_warning(energy, every, options, comm):
     ],
     ids=["low walls", "ionic", "flat band", "diagonalised"],
 )
+@quick_on(2)
 def test_a_band_that_is_resolved_draws_none(H, comm):
     assert not check_promise(H, filling=0.5, method="folded", comm=comm).warnings
 
 
+@quick_on(1)
 def test_the_estimate_counts_the_levels_that_walls_add(comm):
     def cost(H):
         return predict(prepare(H, filling=0.4, method="folded", comm=comm)).estimates["folded"]
@@ -100,7 +103,7 @@ def test_mu_in_a_gap_is_right_or_said_to_be_loose(seed, route, comm):
     lopsided = m.dimerised(300, gap) + 0.2 * gap * (sparse.eye(300, k=2) + sparse.eye(300, k=-2))
     H, gap = (m.sawtooth(150), 2) if seed % 3 == 0 else (sparse.csr_matrix(lopsided), gap)
     kT, tol = gap * 10 ** rng.uniform(-3, -0.5), float(rng.choice([1e-4, 1e-8, 1e-12]))
-    options = route(rng.choice(["cones", "whole"]), rng.choice([40, 200]))
+    options = route(rng.choice(["tiles", "probes"]), rng.choice([40, 200]))
     result, error = solve_in_a_gap(H, kT, tol, options, comm)
     assert error <= 1 or warns(result, "mu lies somewhere in the gap")
 
@@ -111,13 +114,14 @@ def test_a_wide_gap_fixes_mu_only_when_it_is_warm(kT, loose, comm):
     assert warns(result, "mu lies somewhere in the gap") == loose == (error > 1)
 
 
+@quick_on(2)
 def test_a_narrow_gap_and_a_metal_fix_mu(comm):
     for H in (m.dimerised(300, 0.05), chain(300, 0.3)):
         result, error = solve_in_a_gap(H, 2e-3, 1e-8, {"method": "folded"}, comm)
         assert error <= 1 and not result.warnings
 
 
-@pytest.mark.parametrize("kT", [1e-3, 2e-3])
+@pytest.mark.parametrize("kT", turns([1e-3, 2e-3]))
 def test_rho_in_a_weakly_disordered_flat_band_at_a_temperature(kT, comm):
     H = m.kagome_ribbon(50, 3) + sparse.diags(np.random.default_rng(0).uniform(-5e-6, 5e-6, 450))
     check_promise(H, electrons=850, kT=kT, method="folded", comm=comm)
@@ -136,10 +140,11 @@ def test_random_flat_bands_at_a_temperature(seed, route, comm):
     disorder = tol * 10 ** rng.uniform(-1, 3.5) * (rng.random() < 0.8)
     H = H + sparse.diags(rng.uniform(-disorder, disorder, 360))
     kT = 3 * np.sqrt(tol) * 10 ** rng.uniform(-1.5, 1.5)
-    options = route(rng.choice(["cones", "whole"]), rng.choice([40, 300]))
+    options = route(rng.choice(["tiles", "probes"]), rng.choice([40, 300]))
     check_promise(H, filling=rng.uniform(*fillings), kT=kT, tol=tol, comm=comm, **options)
 
 
+@quick_on(3)
 def test_a_count_that_had_to_be_forced_is_not_converged(monkeypatch, comm):
     lifted = lift.lift_density
     monkeypatch.setattr(lift, "lift_density", lambda *arguments: lifted(*arguments) * (1 + 1e-7))

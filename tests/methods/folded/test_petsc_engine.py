@@ -10,7 +10,7 @@ from parerg.parallel.runtime import PETSc
 from tests.methods.folded import matrices as m
 from tests.methods.folded.test_promise import CASES, ENGINES, TOLERANCES, posed
 from tests.methods.folded.test_properties import random_problem
-from tests.methods.turns import in_turn
+from tests.methods.turns import in_turn, quick_on
 from tests.reference import Exact, chain, check_promise, dense
 
 pytestmark = pytest.mark.collective
@@ -47,6 +47,7 @@ def test_random_problem(seed, route, comm):
     check_promise(H, comm=comm, **route("petsc", last), **options)
 
 
+@quick_on(2)
 def test_overlap_energy_density_and_eigenpairs(route, comm, monkeypatch):
     monkeypatch.setattr(kernels, "_library", None)
     H, S = m.shuffled(chain(300, 0.3)), m.shuffled(m.overlap_of(chain(300)))
@@ -73,7 +74,9 @@ def product_flops():
     ],
     ids=["folded", "feshbach"],
 )
-def test_most_flops_are_in_petscs_products(n, options, comm):
+@quick_on(3)
+def test_most_flops_are_in_petscs_products(n, options, route, comm):
+    route("petsc")
     PETSc.Log.begin()
     before = np.array([product_flops(), PETSc.Log.getFlops()])
     parerg.solve(chain(n, 0.3), filling=0.45, comm=comm, **options)

@@ -7,12 +7,11 @@ import pytest
 from scipy import sparse
 
 import parerg
-from parerg.linalg.chebyshev import schedule, shared
 from parerg.linalg.tiles import matrix as tiles
 from parerg.methods.folded import descent, levels, solver
 from parerg.parallel import allocation
 from tests.methods.folded import matrices as m
-from tests.methods.turns import in_turn
+from tests.methods.turns import in_turn, quick_on, turns
 from tests.reference import Exact, chain, check_promise
 
 pytestmark = pytest.mark.collective
@@ -50,7 +49,7 @@ CASES = {
     "two channels": lambda: ([chain(400, 0.3), 1.2 * chain(400)], {"filling": 0.45}),
 }
 TOLERANCES = 1e-4, 1e-8, 1e-12
-ENGINES = "cones", "tiles", "whole"
+ENGINES = "tiles", "probes"
 
 
 @cache
@@ -60,11 +59,11 @@ def posed(name):
 
 
 def combinations():
-    """In `make test` each case meets each tolerance, engine and number of ranks once."""
+    """In `make test` each case meets each engine once, and the tolerances and ranks take turns."""
     for number, name in enumerate(CASES):
         for t, tol in enumerate(TOLERANCES):
             for e, engine in enumerate(ENGINES):
-                marks = in_turn(number // 3 + t, quick=(number + t) % 3 == e)
+                marks = in_turn(number // 3 + e, quick=(number + e) % 3 == t)
                 yield pytest.param(name, tol, engine, marks=marks)
 
 
@@ -76,19 +75,8 @@ def test_promise(name, tol, engine, route, comm):
     assert abs(total - result.band_energy) <= result.error_estimate + 1e-9 * abs(total)
 
 
-@pytest.mark.parametrize("name", ["disordered cubic", "complex", "overlap", "hot"])
-@pytest.mark.parametrize("nodes", ["one", "several"])
-def test_panels_that_span_the_sample_and_outgrow_the_cache(name, nodes, route, comm, monkeypatch):
-    H, options, exact = posed(name)
-    route("whole")
-    monkeypatch.setattr(schedule, "REGION_BYTES", 20_000)
-    if nodes == "several":
-        monkeypatch.setattr(shared, "_memory", lambda comm, size: None)
-    check_promise(H, exact=exact, method="folded", comm=comm, **options)
-
-
 @pytest.mark.parametrize("n", [1, 2, 5, 128, 129])
-@pytest.mark.parametrize("filling", [0, 0.3, 0.5, 1])
+@pytest.mark.parametrize("filling", turns([0, 0.3, 0.5, 1]))
 def test_tiny_matrices_and_fewer_rows_than_ranks(n, filling, comm):
     check_promise(chain(n, 0.5), filling=filling, method="folded", tol=1e-12, comm=comm)
 
@@ -96,7 +84,7 @@ def test_tiny_matrices_and_fewer_rows_than_ranks(n, filling, comm):
 @pytest.mark.parametrize(
     ("n", "filling"),
     [
-        pytest.param(n, filling, marks=in_turn(number, quick=n == 16384))
+        pytest.param(n, filling, marks=in_turn(number, quick=(n, filling) == (16384, 0.3125)))
         for n in (16384, 65536, 262144)
         for number, filling in enumerate((0.25, 0.5, 0.3125))
     ],
@@ -127,26 +115,30 @@ def test_long_chains_against_the_closed_form(n, filling, comm):
     assert abs(found - expected).max() <= 0.2 * 2 * 1e-4
 
 
+@quick_on(1)
 def test_a_flat_band_is_finished_without_gathering_it(route, comm):
-    route("cones")
+    route("tiles")
     result = check_promise(m.sawtooth(400), electrons=100, method="folded", comm=comm)
     assert result.levels[-1].dim >= 400
     assert result.homo == result.lumo == pytest.approx(-2)
 
 
+@quick_on(2)
 def test_samples_beyond_the_rank_of_a_flat_band_are_left_out(route, comm):
-    route("whole")
+    route("probes")
     check_promise(3 * sparse.identity(300), filling=0.3, method="folded", comm=comm)
 
 
+@quick_on(3)
 def test_a_nearly_flat_band_is_resolved(route, comm):
-    route("cones")
+    route("tiles")
     noise = sparse.diags(np.random.default_rng(0).uniform(-1e-5, 1e-5, 400))
     check_promise(m.sawtooth(200) + noise, electrons=100, method="folded", tol=1e-10, comm=comm)
 
 
+@quick_on(1)
 def test_a_misplaced_window_is_reported_and_not_believed(route, monkeypatch, comm):
-    route("cones")
+    route("tiles")
     monkeypatch.setattr(levels, "TRIALS", 1)
     monkeypatch.setattr(solver, "ATTEMPTS", 1)
     exact = Exact(m.dimerised(N, 2.0), electrons=N + 0.5)
@@ -156,7 +148,9 @@ def test_a_misplaced_window_is_reported_and_not_believed(route, monkeypatch, com
     assert 1e-3 < abs(result.band_energy - exact.band_energy) <= result.error_estimate
 
 
-def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, comm):
+@quick_on(2)
+def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(route, monkeypatch, comm):
+    route("tiles", last=N)
     shells, occupy = [], descent.occupy
 
     def once_too_rough(*arguments):
@@ -169,8 +163,9 @@ def test_a_run_whose_estimate_is_too_large_is_repeated_more_finely(monkeypatch, 
     assert shells[1] < shells[0] / 10
 
 
+@quick_on(3)
 def test_the_ways_in_which_a_large_run_saves_memory(route, monkeypatch, comm):
-    route("cones", last=100)
+    route("tiles", last=100)
     monkeypatch.setattr(allocation, "LARGE_ARRAY", 0)
     monkeypatch.setattr(allocation, "LARGE_PROCESS", 0)
     monkeypatch.setattr(tiles, "PIECE_BYTES", 100)

@@ -7,7 +7,7 @@ from scipy import sparse
 import parerg
 from parerg.parallel.runtime import MPI
 from tests.methods.folded import matrices as m
-from tests.methods.turns import seeds
+from tests.methods.turns import seeds, turns
 from tests.reference import Exact, chain, check_promise, dense, random_hermitian, random_overlap
 
 pytestmark = pytest.mark.collective
@@ -66,7 +66,7 @@ def random_problem(seed):
         options["S"] = random_overlap(n, seed)
     if rng.random() < 0.5:
         H = m.shuffled(H, seed)
-    return H, options, rng.choice(["cones", "tiles", "whole"]), rng.choice([40, 200])
+    return H, options, rng.choice(["tiles", "tiles", "probes"]), rng.choice([40, 200])
 
 
 @pytest.mark.parametrize("seed", seeds(QUICK, ALL))
@@ -76,9 +76,9 @@ def test_random_problem(seed, route, comm):
     check_promise(H, method="folded", comm=comm, **options)
 
 
-@pytest.mark.parametrize("change", ["permutation", "shift", "scale", "gauge", "one rank"])
+@pytest.mark.parametrize("change", turns(["permutation", "one rank", "gauge", "shift", "scale"]))
 def test_invariance(change, route, comm):
-    route("cones")
+    route("tiles")
     n, tol = 600, 1e-10
     H, rng = chain(n, 0.8), np.random.default_rng(1)
     U, factor, shift, ranks = sparse.identity(n, format="csr"), 1.0, 0.0, comm

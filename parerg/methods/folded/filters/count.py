@@ -55,11 +55,14 @@ class ElectronCount:
         below, above = (self.thermal_excess(mu + side * within, kT) for side in (-1, 1))
         return below < -self.noise and above > self.noise
 
-    def better_centre(self, window: Window, low: float, high: float, slack: float) -> float | None:
+    def better_centre(
+        self, window: Window, low: float, high: float, slack: float, within: float = CENTRED
+    ) -> float | None:
         """A centre between `low` and `high`, or None if the window's own is near the Fermi level.
 
-        An excess up to `slack` is accepted. The count is right for a step whose tail just reaches
-        a nearly empty band, so the answer is the mean position of the states under its slope.
+        Near means `within` this share of its half-width, or an excess of at most `slack`. The count
+        is right for a step whose tail just reaches a nearly empty band, so the answer is the mean
+        position of the states under its slope.
         """
         excess = self.excess(window, window.centre)
         if abs(excess) <= max(self.noise, slack):
@@ -75,7 +78,7 @@ class ElectronCount:
         lacking = -side * self.excess(window, ends[side > 0])
         if lacking > max(self.noise, MOST_UNDER_SLOPE * slope.sum()):  # mu lies beyond the end
             better = ends[side > 0] + side * window.width / 2
-        return None if abs(better - window.centre) <= CENTRED * window.width else better
+        return None if abs(better - window.centre) <= within * window.width else better
 
 
 def electrons_in_step(moments: ChebyshevMoments) -> float:

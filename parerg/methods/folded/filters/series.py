@@ -4,8 +4,11 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval
 from scipy.ndimage import maximum_filter1d
 
+from parerg.methods.folded.filters.purified import PurifiedStep
+from parerg.methods.folded.filters.window import Window
 from parerg.numerics.chebyshev import Function, fit, nodes
 from parerg.numerics.moments import ChebyshevMoments
+from parerg.numerics.occupations import fermi
 
 SAMPLES_PER_TERM = 4  # at which the error is looked at
 ENVELOPE = 25  # samples: three periods of the ripple
@@ -40,3 +43,21 @@ class StepSeries:
         return float(
             states @ np.interp(spectrum.points, nodes(len(envelope))[::-1], envelope[::-1])
         )
+
+
+def fermi_series(
+    energy: Function, mu: float, kT: float, ripple: float, order: float, pinned: bool
+) -> StepSeries:
+    """Return the `StepSeries` of 1 - 2 f(E) for the Fermi function f."""
+    return StepSeries(energy, lambda E: 1 - 2 * fermi(E, mu, kT), ripple, order, pinned)
+
+
+def purified_series(window: Window, bounds: tuple[float, float], ripple: float) -> np.ndarray:
+    """Return the Chebyshev series, over the `bounds`, of a purification's polynomial."""
+    step, middle, radius = PurifiedStep(window, bounds, ripple), np.mean(bounds), np.ptp(bounds) / 2
+    return fit(lambda y: step.of_energy(middle + radius * y - window.centre), ripple)[0]
+
+
+def density_series(steps: np.ndarray) -> np.ndarray:
+    """Return the Chebyshev coefficients of (1 - X) / 2, given those of X along the last axis."""
+    return (np.eye(1, steps.shape[-1])[0] - steps) / 2

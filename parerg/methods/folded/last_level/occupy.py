@@ -61,7 +61,7 @@ def occupy(
     weights = np.array([channel.weight for channel in problem.channels])
     # The states below the resolved ones are full. Their number comes from traces, but is whole.
     pairs = zip(counts, spectra, strict=True)
-    traced = np.array([n + s.rim_count - s.degeneracy @ s.occupation for n, s in pairs])
+    traced = np.array([states_below(n, s) for n, s in pairs])
     below = weights @ _rounded(traced)
     energies = np.concatenate([s.energies for s in spectra])
     room = np.concatenate(
@@ -119,6 +119,11 @@ def occupy(
         missed=homeless > MISSED * np.sqrt(problem.tol) * weights.min(),
         mu_is_loose=bool(loose),
     )
+
+
+def states_below(count: float, spectrum: WindowSpectrum) -> float:
+    """Return the number of states below the resolved ones, given the `count` Tr rho so far."""
+    return float(count + spectrum.rim_count - spectrum.degeneracy @ spectrum.occupation)
 
 
 def _rounded(counts: np.ndarray) -> np.ndarray:

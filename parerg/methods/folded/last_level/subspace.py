@@ -1,4 +1,4 @@
-"""Level 1 for a level 0 that is a single block, whose G is never stored.
+"""Level 1 for a level 0 without blocks, whose G is never stored.
 
 The window's states are found as the range of a filter applied to random vectors.
 """
@@ -6,18 +6,16 @@ The window's states are found as the range of a filter applied to random vectors
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebval
 from scipy import sparse
 from scipy.linalg import cholesky, get_blas_funcs, get_lapack_funcs, solve_triangular
 
-from parerg.linalg.chebyshev import stencil
-from parerg.linalg.chebyshev.panels import Panels
-from parerg.linalg.chebyshev.shared import in_common
+from parerg.linalg.chebyshev.recurrence import Recurrence, random_signs
 from parerg.linalg.eigen import eigh_small
 from parerg.linalg.graph.ghosts import Ghosts
-from parerg.linalg.kernels import LANES
 from parerg.linalg.rows import Rows
 from parerg.methods.folded.filters.window import Window
 from parerg.methods.folded.last_level.ritz import EIGH_FLOPS, RitzSpace
@@ -25,7 +23,7 @@ from parerg.methods.folded.last_level.states import WindowStates
 from parerg.numerics.chebyshev import fit
 from parerg.numerics.kaiser import bump
 from parerg.numerics.moments import ChebyshevMoments
-from parerg.parallel.comm import alltoall, even_cuts, summed
+from parerg.parallel.comm import summed
 from parerg.parallel.events import phase
 from parerg.parallel.runtime import MPI, PETSc
 from parerg.parallel.threads import lent_cores
@@ -33,25 +31,37 @@ from parerg.parallel.threads import lent_cores
 FILTER_BETA = 0.85  # over the step's beta: a state's error enters rho times its small G
 ROUNDING = 1e-14  # of a Gram matrix
 SLAB = 256  # rows or columns handled at once
+SEEDS = 100  # the first seed of these vectors, which the probes never reach
+PANEL = 32  # vectors that are filtered at once
 SPARE = 8  # random vectors that must add nothing new
 FILTER_ERROR = 8  # times the filter's own value at the window's edge: more terms gain nothing
 LEAK_GROWTH = 30  # of a vector's noise, when the other vectors are subtracted from it
 COUNT_MARGIN = 1.02  # for the blur in the count of the window's states
+UNEVEN = 1.25  # the states over those that the first vectors' norms show for an even density
 SHIFT = 100  # roundings: makes a Gram matrix safely positive
 NEW_DIRECTION = 0.01  # a squared pivot, among vectors that should be orthonormal
 
 
 class FilteredSubspace:
-    """Samples the window's states. `samples` holds this rank's rows of the vectors found so far."""
+    """Samples the window's states. `samples` holds this rank's rows of the vectors found so far.
+
+    The filter is as clean as a step of the shape `beta`. `moments` are those of H.
+    """
 
     def __init__(
-        self, H: Rows, bounds: tuple[float, float], window: Window, moments: ChebyshevMoments
+        self,
+        H: Rows,
+        steps: Recurrence,
+        bounds: tuple[float, float],
+        window: Window,
+        beta: float,
+        moments: ChebyshevMoments,
     ):
-        self.H, self.window = H, window
+        self.H, self.steps, self.window = H, steps, window
         self.ghosts, self.columns = Ghosts.of_columns(H)
-        self.panels = Panels(in_common(stencil.doubled(H, *bounds)))
         middle, radius = sum(bounds) / 2, (bounds[1] - bounds[0]) / 2
-        beta = FILTER_BETA * window.step.beta
+        beta = FILTER_BETA * beta
+        self._mean_square = float(np.mean(bump(np.linspace(-1, 1, 200), beta) ** 2))
 
         def shape(y: np.ndarray) -> np.ndarray:
             return bump((middle + radius * y - window.centre) / window.width, beta)
@@ -62,53 +72,41 @@ class FilteredSubspace:
         self.leak = LEAK_GROWTH * float(np.diff(moments.cumulative, prepend=0) @ errors**2)
         inside = moments.states_between((window.ends[::2] - middle) / radius)
         self.wanted = int(COUNT_MARGIN * inside) + 3 * SPARE
-        self.most = min(2 * self.wanted, H.n + 4 * LANES)  # beyond this, new vectors are noise
+        self.most = min(2 * self.wanted, H.n + 2 * PANEL)  # beyond this, new vectors are noise
         self.samples = np.zeros((H.local.shape[0], 0), H.local.dtype)
 
-    def _extend(self, tick: Callable[[float], None]) -> None:
-        """Filter random vectors until there are as many as wanted."""
-        done = self.samples.shape[1] // LANES
-        batch = self.panels.batch * self.H.comm.size // self.panels.comm.size
-        total = max(-(-self.wanted // LANES), done)
-        whole = np.empty((len(self.samples), total * LANES), self.samples.dtype)
-        whole[:, : done * LANES] = self.samples
-        for first in range(done, total, batch):
-            count = min(batch, total - first)
+    def _extend(self, wanted: int, tick: Callable[[float], None]) -> None:
+        """Filter random vectors until there are `wanted` ones, or a few more."""
+        H, done = self.H, self.samples.shape[1]
+        total = max(wanted + -wanted % (PANEL // 2), done)
+        whole = np.empty((len(self.samples), total), self.samples.dtype)
+        whole[:, :done] = self.samples
+        for first in range(done, total, PANEL):
+            last = min(first + PANEL, total)
+            signs = random_signs(H.start, len(whole), last - first, SEEDS + first)
             with phase("Series0"):
-                whole[:, first * LANES : (first + count) * LANES] = self._filtered(first, count)
-            self.samples = whole[:, : (first + count) * LANES]
-            tick((first + count) / total)
+                meanwhile = partial(tick, first / max(total, self.wanted))
+                whole[:, first:last] = self.steps.apply(self.series, signs, meanwhile)
+            self.samples = whole[:, :last]
+            tick(last / max(total, self.wanted))
         self.samples = whole
-
-    def _filtered(self, first: int, count: int) -> np.ndarray:
-        """This rank's rows of `count` filtered panels, which each rank makes whole if it can."""
-        H, panels = self.H, self.panels
-        if panels.comm.size == H.comm.size:
-            return self._apply(first, count)
-        cuts, heights = even_cuts(count, H.comm.size), np.diff(H.cuts)
-        mine = self._apply(first + cuts[H.comm.rank], np.diff(cuts)[H.comm.rank])
-        arrived = alltoall(H.comm, mine.ravel(), heights * mine.shape[1])
-        height = heights[H.comm.rank]
-        pieces = zip(np.split(arrived, height * LANES * cuts[1:-1]), np.diff(cuts), strict=True)
-        return np.hstack([piece.reshape(height, LANES * size) for piece, size in pieces])
-
-    def _apply(self, first: int, count: int) -> np.ndarray:
-        panels = self.panels
-        filtered = panels.apply(self.series, panels.noise(count, 1 + first))[:, : panels.owned]
-        vectors = filtered.transpose(1, 0, 2).reshape(panels.owned, count * LANES)
-        return vectors[::2] + 1j * vectors[1::2] if np.iscomplexobj(self.samples) else vectors
 
     def sample(self, tick: Callable[[float], None]) -> None:
         """Add vectors until the last ones bring nothing new."""
+        # The moments blur the bands' edges into a window in a gap. The first vectors do not.
+        self._extend(2 * SPARE, tick)
+        first = self.samples[:, : 2 * SPARE]
+        weight = self.H.comm.allreduce(float(np.linalg.norm(first) ** 2)) / first.shape[1]
+        self.wanted = min(self.wanted, int(UNEVEN * weight / self._mean_square) + 2 * SPARE)
         while True:
-            self._extend(tick)
+            self._extend(self.wanted, tick)
             with phase("Basis"):
                 self._gram = _gram(self.samples, self.H.comm)
                 self.chosen, self._factor = self._independent(self.leak)
             count = self.samples.shape[1]
             if len(self.chosen) <= count - SPARE or count >= self.most:
                 return
-            self.wanted = count * 9 // 8 + LANES
+            self.wanted = count + max(count // 8, PANEL)
 
     def _orthonormal(self) -> np.ndarray:
         """A basis of the samples' range, in their place.
@@ -212,8 +210,8 @@ class FilteredSubspace:
         ghosts = np.concatenate([np.zeros((self.ghosts.size - len(Y), 0)), *foreign], axis=1)
         for slab in _slabs(len(Y)):
             left = Y[slab] @ small
-            for start in range(slab.start, slab.stop, 2 * LANES):
-                ends = indptr[start : min(start + 2 * LANES, slab.stop) + 1]
+            for start in range(slab.start, slab.stop, PANEL):
+                ends = indptr[start : min(start + PANEL, slab.stop) + 1]
                 needed, column = np.unique(self.columns[ends[0] : ends[-1]], return_inverse=True)
                 own = np.searchsorted(needed, len(Y))
                 right = np.concatenate([Y[needed[:own]], ghosts[needed[own:] - len(Y)]])

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
@@ -12,12 +12,16 @@ import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.blocks import BlockMatrix
+from parerg.linalg.chebyshev.recurrence import Recurrence, recurrence
+from parerg.linalg.graph.colouring import ClumpGraph
 from parerg.linalg.graph.partition import Renumbering, by_locality
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel
 from parerg.methods.folded.engines import Backend
 from parerg.methods.folded.error import Thresholds
-from parerg.methods.folded.setup.loewdin import InverseRoot, LoewdinBasis, inverse_root
+from parerg.methods.folded.probing.reach import Reach
+from parerg.methods.folded.setup.loewdin import InverseRoot, LoewdinBasis, bonding, inverse_root
+from parerg.methods.folded.setup.stochastic import stochastic_traces
 from parerg.numerics.bounds import spectrum_ends
 from parerg.numerics.inverse_sqrt import Iterate
 from parerg.parallel.comm import summed
@@ -47,7 +51,9 @@ class SetupState:
 
 @dataclass
 class OrthogonalHamiltonian:
-    """`H` is Z* (H - `origin` S) Z, renumbered, and stored on all the wanted entries of rho.
+    """`H` is Z* (H - `origin` S) Z, renumbered, and stored on the wanted entries of rho.
+
+    With an overlap those depend on more entries of the orthonormal rho, which `widen` adds.
 
     `memo` holds what the next, similar problem may reuse.
     """
@@ -59,6 +65,7 @@ class OrthogonalHamiltonian:
     basis: LoewdinBasis | None
     memo: dict[str, Any]
     near_the_last: bool = False  # whether `ends` found H close to that of the last problem
+    _made: dict[str, Any] = field(default_factory=dict)  # the last of each kind, with its key
 
     @classmethod
     def build(
@@ -78,7 +85,7 @@ class OrthogonalHamiltonian:
             H = patterns.stored_on(channel.H, pattern)
             if begun is None:
                 graph = pattern.local.indptr, pattern.local.indices
-                order = partial(by_locality, channel.H, backend.ordering)
+                order = partial(by_locality, bonding(channel.H, S), backend.ordering)
                 begun = SetupState(remembered(memo, "numbering", graph, H.comm, order))
             numbering = begun.numbering
             H = numbering.matrix(H)
@@ -87,7 +94,7 @@ class OrthogonalHamiltonian:
             if not energy_density:
                 return cls(channel, numbering, H, origin, None, memo)
         with phase("Overlap"):
-            key: tuple[np.ndarray, ...] = (numbering.target, np.array(thresholds.ripple))
+            key: tuple[np.ndarray, ...] = (numbering.target, np.array(thresholds.drop))
             if S is not None:
                 S = numbering.matrix(patterns.stored_on(S, pattern))
                 H = H.with_values(H.local.data - origin * S.local.data)
@@ -98,8 +105,17 @@ class OrthogonalHamiltonian:
             root = remembered(memo, "root", key, H.comm, iterate)
             if S is not None:
                 on_step(SetupState(numbering, root))
-            basis = LoewdinBasis(root, H, thresholds.drop, energy_density)
+            basis = LoewdinBasis(root, H, thresholds, energy_density)
             return cls(channel, numbering, basis.hamiltonian(), origin, basis, memo)
+
+    def widen(self, entries: Sequence[Rows] = (), for_any_rho: bool = True) -> None:
+        """Store H also on these `entries`, and on those that are needed `for_any_rho`."""
+        if self.basis is not None:
+            needed = [self.basis.needed_entries()] if for_any_rho else []
+            self.H = patterns.stored_on(self.H, patterns.union([self.H, *entries, *needed]))
+            if for_any_rho:  # Probes must keep their distance from these entries too.
+                self._made.pop("graph", None)
+                self._made.pop("reach", None)
 
     @property
     def setup(self) -> SetupState:
@@ -107,10 +123,16 @@ class OrthogonalHamiltonian:
         root = self.basis.root if self.basis and self.channel.S else None
         return SetupState(self.numbering, root)
 
-    @property
-    def defect(self) -> float:
-        """How far the basis is from orthonormal: see `InverseRoot`."""
-        return self.basis.root.defect if self.basis else 0.0
+    def overlap_error(self, mu: float) -> float:
+        """Return what the basis' defect D = Z* S Z - 1 may cost in E - mu N. Collective.
+
+        That is g Tr rho (H - mu) D, which is at most g |H - mu| |D| in Frobenius norms.
+        """
+        if self.basis is None:
+            return 0.0
+        shifted = self.H.local.data - mu * patterns.on_diagonal(self.H)
+        norm = np.sqrt(self.H.comm.allreduce(np.vdot(shifted, shifted).real))
+        return float(self.channel.weight * norm * self.basis.root.defect * np.sqrt(self.H.n))
 
     @cached_property
     def ends(self) -> tuple[tuple[float, float], tuple[float, float]]:
@@ -128,6 +150,31 @@ class OrthogonalHamiltonian:
         inner, outer = spectrum_ends(H)
         self.memo["ends"] = self.numbering, H.local, inner, outer
         return inner, outer
+
+    def steps(self, bounds: tuple[float, float], engine: str) -> Recurrence:
+        """Return Chebyshev's recurrence of H. Collective."""
+        return self._kept("steps", bounds, lambda: recurrence(self.H, bounds, engine))
+
+    def traces(
+        self, bounds: tuple[float, float], order: int, engine: str, tick: Callable[[], None]
+    ) -> np.ndarray:
+        """Return stochastic estimates of Tr T_0(H) to Tr T_order(H). Collective."""
+        key, known = self._made.get("traces", (None, ()))
+        if key != bounds or len(known) <= order:
+            known = stochastic_traces(self.H, self.steps(bounds, engine), order, tick)
+            self._made["traces"] = bounds, known
+        return known[: order + 1].copy()
+
+    def reach(self, bounds: tuple[float, float], series: np.ndarray, engine: str) -> Reach:
+        """Return exact columns of a Chebyshev `series` of H. Collective."""
+        graph = self._kept("graph", (), lambda: ClumpGraph(self.H))
+        columns = partial(Reach, self.H, graph, self.steps(bounds, engine), series)
+        return self._kept("reach", (bounds, series.tobytes()), columns)
+
+    def _kept(self, kind: str, key: object, make: Callable[[], T]) -> T:
+        if kind not in self._made or self._made[kind][0] != key:
+            self._made[kind] = key, make()
+        return self._made[kind][1]
 
     @cached_property
     def _back(self) -> Renumbering:

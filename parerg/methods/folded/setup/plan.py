@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from parerg.linalg.kernels import LANES
+from parerg.linalg.graph.clumps import CLUMP, LONG_ROW
 from parerg.methods.folded.setup.stochastic import LightCone
 from parerg.parallel.threads import speed_up
 
@@ -19,16 +19,20 @@ LARGEST_BLOCK = 3072  # a block's own G is a dense matrix on one rank
 LARGEST_LAST = 6000  # the last level is diagonalised on one rank
 WIDTHS = 0.5 * 0.85 ** np.arange(24)  # the half-widths tried, over that of the spectrum
 BLOCKS = np.array([0.15, 0.2, 0.28, 0.4, 0.55, 0.75])  # the block sizes tried, over the range
-SMALLEST_BLOCK = 4 * LANES
+SMALLEST_BLOCK = 64
+ALWAYS_EXACT = (
+    1024  # rows: a smaller matrix gets a probe for each row, which costs less than a look
+)
+MOST_COLOURS = 0.5  # of the rows: more colours gain too little over a probe for each row
+TEAM_ROWS = 25_000  # for each rank of a team: with fewer, the exchanges cost as much as the steps
 
 # Rates
 GEMM = 42e9  # operations a second in large products
 HALF_RATE_TILE = 45  # the size of the tiles whose products run at half of that
-ROW, ENTRY = 2e-9, 0.75e-9  # seconds to advance a panel by one row, and by each of its entries
-CACHED_ROWS, OUT_OF_CACHE = 3000, 1.45  # larger panels leave the cache, and are this much slower
+ROW, ENTRY = 0.4e-9, 0.1e-9  # seconds to advance a real vector by a row, and by each entry of it
+CACHED_ROWS, IN_CACHE = 20_000, 0.5  # a smaller panel stays in the cache, and takes this share
 EIGH = 2.5e-10  # seconds to diagonalise, over the cube of the dimension
 PER_BLOCK, PER_LEVEL, PER_RUN = 5e-4, 0.02, 0.05  # seconds of bookkeeping
-PER_PANEL_STEP = 3e-6 / 8  # the same for a step of a panel, which no added rank shortens
 FRESH = 2e-9  # seconds to touch a byte of new memory
 
 # The levels below level 0
@@ -43,16 +47,23 @@ GIANT_PRODUCTS = 3.5  # operations, over sqrt(order) and both row lengths, in a 
 
 # Bytes
 PER_ENTRY, PER_REAL, PER_ROW = 40, 24, 300  # of H: its copies, patterns, and orders
-PER_RANK, PER_RANK_WHOLE = 48e6, 3e7  # work space
+PER_RANK, PER_RANK_PROBING = 48e6, 3e7  # work space
+PROBING_ROW, PROBING_ENTRY = 900, 90  # two panels and the colours' balls; the sums and their places
 AT_ONCE = 0.7  # the share of the levels' bytes that is held at the peak
 LAST_COPIES = 13  # of the last level's dense matrix on rank 0, SLEPc's included
 
-# The engine `whole`
-SPARE_SAMPLES = 1.1  # vectors for each state in the window
-IMPLIED, IMPLIED_ROW = 0.4, 6  # the share of the rows that need no panel, up to this row length
+# A level 0 without blocks
+SPARE_SAMPLES, FEWEST_SAMPLES = 1.1, 32  # vectors for each state in the window, and in an empty one
+PER_STEP = 2e-5  # seconds for a step of one panel of 32 vectors, which no added rank shortens
+SETUP_ROW, SETUP_ENTRY = 8e-6, 1e-6  # seconds for the order, the look, the colours and the way back
+CLUMP_PRODUCTS = 1.2e-10  # seconds for a row of a product, over the square of its length
+LAST_STEPS = 3.5  # of a purification, after the window has reached the width of the spectrum
+FEW_STATES = 0.01  # of all, in its window: the noisy traces could not place mu among more
+CLUMP_BYTES = 150  # for each entry of the step
 FILTER_ORDER, SUBSPACE_OPERATIONS, SUBSPACE_EIGHS = 0.9, 7, 2.2
 
 # The engine `petsc`
+PETSC_STEP = 6  # the time of MatMatMult on a panel, over that of our kernel
 AIJ_OPERATIONS = 0.6e9  # a second in level 0's series, with its sums and its dropping
 PETSC_LEVELS = 10  # the time of the levels below it, over that of the tuned kernels
 PETSC_BYTES = 4  # their memory likewise: an index for each entry, and copies of the rows
@@ -71,12 +82,27 @@ class Geometry:
     cone: LightCone
     ranks: int
     cores: int
+    teams: int
+    petsc: bool
+
+
+@dataclass(frozen=True)
+class Extent:
+    """What level 0 needs if it has no blocks: so many `probes`, perhaps in `single` precision, or
+    else so many `passes` of tiles. Products keep so many entries in a `row` of rho."""
+
+    probes: float
+    single: bool
+    row: float
+    passes: int
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`engine` is "cones", "tiles", "whole" or "petsc". `block` and `tile` are numbers of rows.
+    """How level 0 is made: by the `engine` "probes", "products" or "tiles".
 
+    `block` and `tile` are numbers of rows. A `block` of 0 means that no level of blocks follows,
+    and a `tile` of `CLUMP` that the tiles are the clumps of H.
     `width` is the window's half-width over the spectrum's, or 0 for the Fermi function itself.
     """
 
@@ -87,6 +113,16 @@ class Plan:
     seconds: float
     bytes_total: float
     bytes_root: float
+
+    @property
+    def projects(self) -> bool:
+        """Whether the window's states go on to a level of blocks."""
+        return bool(self.block and self.width)
+
+
+def team_count(n: int, ranks: int, asked: int | None) -> int:
+    """Return the number of teams among which the probes of n rows are divided."""
+    return min(asked or max(ranks // -(-n // TEAM_ROWS), 1), ranks)
 
 
 def tile_rate(size: float) -> float:
@@ -100,60 +136,87 @@ def worth_diagonalising(dim: int, entries: int, effort: float) -> bool:
     return dim <= LARGEST_LAST and LAST_EIGHS * EIGH * dim**3 <= effort * series + PER_LEVEL
 
 
-def plans(
-    geometry: Geometry, width: float, order: float, share: float, petsc: bool
-) -> Iterator[Plan]:
-    """The ways to run a series of `order` whose window holds `share` of the states."""
-    n, cone, parts, ranks = geometry.n, geometry.cone, geometry.parts, geometry.ranks
-    reach, steps = float(cone(order)), np.arange(1, order + 1)
-    base = n * geometry.row_entries * (PER_ENTRY + PER_REAL * parts) + n * PER_ROW
+def with_blocks(geometry: Geometry, width: float, order: float, states: float) -> Plan:
+    """Return the plan for a series of `order` by tiles, whose window's `states` go on in blocks."""
+    n, ranks, reach = geometry.n, geometry.ranks, float(geometry.cone(order))
     largest = min(LARGEST_BLOCK, max(n / ranks, SMALLEST_BLOCK))
     blocks = np.clip(BLOCKS * reach, SMALLEST_BLOCK, largest)
-    rest, stored, block = min(_deeper_levels(geometry, order, share, int(b)) for b in blocks)
-    rest, stored = (rest, AT_ONCE * stored) if width else (0.0, 0.0)
+    rest, stored, block = min(_deeper_levels(geometry, order, states / n, int(b)) for b in blocks)
+    tile, seconds, size = _series_of_tiles(geometry, order)
+    slower, larger = (PETSC_LEVELS, PETSC_BYTES) if geometry.petsc else (1, 1)
+    seconds, size = seconds + slower * rest / ranks, size + larger * AT_ONCE * stored
+    return Plan("tiles", width, block, tile, seconds, _base_bytes(geometry) + size, 0)
 
-    # A `BlockSeries` multiplies rows of the whole range by T_m, about sqrt(order) times.
-    tile, m = LANES if petsc else 32 if reach < 1000 else 64, np.sqrt(order)
-    wide, narrow = min(reach + 2 * tile, n), min(float(cone(m)) + 2 * tile, n)
+
+def _series_of_tiles(geometry: Geometry, order: float) -> tuple[int, float, float]:
+    """Return the size of a `BlockSeries`' tiles, its seconds and its bytes.
+
+    It multiplies rows of the whole range by T_m, about m = sqrt(order) times.
+    """
+    n, parts, reach, m = geometry.n, geometry.parts, float(geometry.cone(order)), np.sqrt(order)
+    tile = 16 if geometry.petsc or reach < 300 else 32 if reach < 1000 else 64
+    wide, narrow = min(reach + 2 * tile, n), min(float(geometry.cone(m)) + 2 * tile, n)
     operations, T_m = parts**2 * n * GIANT_PRODUCTS * m * wide * narrow, 16 * parts * n * narrow
-    if petsc:
+    if geometry.petsc:
         rate = max(AIJ_OPERATIONS, tile_rate(narrow) / PETSC_LEVELS)
-        seconds = (operations / rate + PETSC_LEVELS * rest) / ranks
-        yield Plan("petsc", width, block, tile, seconds, base + PETSC_BYTES * (stored + T_m), 0)
+        return tile, operations / rate / geometry.ranks, PETSC_BYTES * T_m
+    return tile, operations / tile_rate(tile) / geometry.ranks, T_m
+
+
+def without_blocks(
+    geometry: Geometry, width: float, order: float, states: float, extent: Extent
+) -> Iterator[Plan]:
+    """Yield the ways to find only the wanted entries of a series of `order`.
+
+    The window's `states` are then found from filtered random vectors.
+    """
+    n, parts, ranks, teams = geometry.n, geometry.parts, geometry.ranks, geometry.teams
+    samples = SPARE_SAMPLES * states + FEWEST_SAMPLES if width else 0
+    if samples > LARGEST_LAST:
         return
-    if 2 * reach < n:
-        seconds = n * _step_seconds(geometry) * cone(steps).sum()
-        seconds *= 1 if reach < CACHED_ROWS else OUT_OF_CACHE
-        yield Plan("cones", width, block, LANES, (seconds + rest) / ranks, base + stored, 0)
-    seconds = (operations / tile_rate(tile) + rest) / ranks
-    yield Plan("tiles", width, block, tile, seconds, base + stored + T_m, 0)
-    samples = SPARE_SAMPLES * share * n + 2 * LANES if width else 0
-    if samples <= LARGEST_LAST:
-        yield _whole(geometry, width, order, samples, base)
-
-
-def _step_seconds(geometry: Geometry) -> float:
-    """For one step of the recurrence on one row of one vector."""
-    return geometry.parts * (ROW + ENTRY * geometry.parts * geometry.row_entries) / LANES
-
-
-def _whole(geometry: Geometry, width: float, order: float, samples: float, base: float) -> Plan:
-    """A pass for the wanted entries, one that filters `samples` vectors, and their Ritz states."""
-    n, parts, ranks, steps = geometry.n, geometry.parts, geometry.ranks, np.arange(1, order + 1)
-    step = _step_seconds(geometry) * OUT_OF_CACHE
-    panels = n * (1 - IMPLIED * min(IMPLIED_ROW / max(geometry.row_entries, 1), 1) ** 2)
-    # A panel's cone opens and closes again, and its own 16 sites add about 8 steps to it.
-    seconds = panels * step * geometry.cone(np.minimum(steps, order - steps) + LANES / 2).sum()
-    seconds += samples * n * FILTER_ORDER * order * step
-    seconds += parts**2 * SUBSPACE_OPERATIONS * n * samples**2 / GEMM
-    last = parts**2 * SUBSPACE_EIGHS * EIGH * samples**3 / speed_up(samples, geometry.cores)
-    seconds = seconds / ranks + last + PER_PANEL_STEP * order * n / LANES
+    rest = n * (SETUP_ROW + SETUP_ENTRY * geometry.row_entries) / ranks + PER_RUN
+    rest += _series_seconds(geometry, samples, FILTER_ORDER * order, ranks)
+    rest += parts**2 * SUBSPACE_OPERATIONS * n * samples**2 / GEMM / ranks
+    rest += parts**2 * SUBSPACE_EIGHS * EIGH * samples**3 / speed_up(samples, geometry.cores)
     # The samples with an eighth to spare, and on each rank three small matrices in their basis.
     small = 8 * parts * samples**2
-    memory = base + 9 * parts * n * samples + (3 * ranks + LAST_COPIES) * small
-    return Plan(
-        "whole", width, n, LANES, seconds, memory + PER_RANK_WHOLE * ranks, LAST_COPIES * small
-    )
+    size = _base_bytes(geometry) + 9 * parts * n * samples + (3 * ranks + LAST_COPIES) * small
+    size += PER_RANK_PROBING * ranks
+
+    probes = n if n <= ALWAYS_EXACT or extent.probes > MOST_COLOURS * n else extent.probes
+    vectors = probes / teams / (2 if extent.single else 1)
+    seconds = _series_seconds(geometry, vectors, order, ranks / teams)
+    copies = teams * n * (PROBING_ROW + parts * PROBING_ENTRY * geometry.row_entries)
+    yield Plan("probes", width, 0, 64, seconds + rest, size + copies, LAST_COPIES * small)
+
+    if not width:
+        tile, seconds, T_m = _series_of_tiles(geometry, order)
+        yield Plan("tiles", 0, 0, tile, extent.passes * seconds + rest, size + T_m, 0)
+    elif states <= FEW_STATES * n and geometry.row_entries >= LONG_ROW:
+        # Each step, of two products, makes the step 2.6 times as steep.
+        seconds = clump_seconds(
+            geometry, extent.row, 2 * (LAST_STEPS - np.log(width) / np.log(2.6))
+        )
+        size += CLUMP_BYTES * parts * n * extent.row * (PETSC_BYTES if geometry.petsc else 1)
+        yield Plan("products", width, 0, CLUMP, seconds + rest, size, LAST_COPIES * small)
+
+
+def clump_seconds(geometry: Geometry, row: float, products: float) -> float:
+    """Return the time of so many Hermitian `products` of clumps, whose rows have this length."""
+    seconds = products * geometry.parts**2 * geometry.n * (row + 8 * CLUMP) ** 2 * CLUMP_PRODUCTS
+    return float(seconds * (PETSC_LEVELS if geometry.petsc else 1) / geometry.ranks)
+
+
+def _base_bytes(geometry: Geometry) -> float:
+    return geometry.n * (geometry.row_entries * (PER_ENTRY + PER_REAL * geometry.parts) + PER_ROW)
+
+
+def _series_seconds(geometry: Geometry, vectors: float, order: float, ranks: float) -> float:
+    """Return the time of the recurrence on vectors in double precision, whose rows are divided."""
+    parts, rows = geometry.parts, geometry.n / ranks
+    step = parts * (ROW + ENTRY * parts * geometry.row_entries) * rows
+    step *= PETSC_STEP if geometry.petsc else IN_CACHE if rows < CACHED_ROWS else 1
+    return vectors * order * (step + PER_STEP / 32)
 
 
 def _deeper_levels(

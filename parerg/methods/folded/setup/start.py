@@ -12,17 +12,19 @@ import numpy as np
 
 from parerg.linalg import patterns
 from parerg.linalg.blocks import Tiling
+from parerg.linalg.graph.clumps import CLUMP, clump_tiling
 from parerg.methods.contract import Monitor, Problem, State
 from parerg.methods.folded import checkpoint
 from parerg.methods.folded.attempt import Attempt
 from parerg.methods.folded.engines import backend_of
-from parerg.methods.folded.error import Thresholds
+from parerg.methods.folded.error import LOOSE, Thresholds
 from parerg.methods.folded.filters.window import Window
 from parerg.methods.folded.setup.hamiltonian import OrthogonalHamiltonian, SetupState, mean_energy
-from parerg.methods.folded.setup.plan import Plan
-from parerg.methods.folded.setup.spectrum import SpectralEstimate, estimate_spectrum
+from parerg.methods.folded.setup.plan import SMALLEST_BLOCK, Plan
+from parerg.methods.folded.setup.spectrum import SpectralEstimate, Survey, geometry_of
 from parerg.methods.folded.state import ChannelState, SharedState
 from parerg.parallel.comm import even_cuts, offsets
+from parerg.parallel.events import phase
 
 
 class Prepared(list[Attempt]):
@@ -76,30 +78,52 @@ def common_bounds(hamiltonians: list[OrthogonalHamiltonian]) -> tuple[tuple[floa
     return (low, high), max(float(inner[:, 1].max() - inner[:, 0].min()), (high - low) / 2)
 
 
+def first_thresholds(problem: Problem, number: int) -> Thresholds:
+    """Return the thresholds with which the attempt of this `number` removes an overlap.
+
+    There is no plan before that. Where the relaxed ones save much, they are tried first.
+    """
+    if problem.tol >= LOOSE:
+        return Thresholds.relaxed(problem, number, thermal=False)
+    return Thresholds.of(problem, number)
+
+
 def fresh(
     problem: Problem,
-    thresholds: Thresholds,
     monitor: Monitor,
     number: int,
-    begun: Sequence[SetupState] = (),
+    begun: tuple[Thresholds, Sequence[SetupState]] | None = None,
 ) -> Attempt:
-    """The attempt of this `number`, before its first level."""
+    """Return the attempt of this `number`, before its first level.
+
+    `begun` is a saved setup with its thresholds.
+    """
     left = problem.reuse.record(Prepared)
     prepared = left.pop() if left else None
-    if prepared is not None and prepared.problem.channels is problem.channels:
+    if prepared and prepared.problem.channels is problem.channels and begun is None:
         return replace(prepared, monitor=monitor)
-    began = time.perf_counter()
+    began, given = time.perf_counter(), problem
+    thresholds, setups = begun or (first_thresholds(problem, number), ())
     tick = setup_ticker(monitor, lambda known: checkpoint.pack_setup(known, thresholds, number))
-    problem, hamiltonians = orthogonalise(problem, thresholds, tick, begun)
+    problem, hamiltonians = orthogonalise(given, thresholds, tick, setups)
     bounds, width = common_bounds(hamiltonians)
-    spectrum = _recalled(problem, hamiltonians, bounds, width) or estimate_spectrum(
-        problem,
-        [hamiltonian.H for hamiltonian in hamiltonians],
-        bounds,
-        width,
-        thresholds,
-        lambda: tick(1.0, [hamiltonian.setup for hamiltonian in hamiltonians]),
-    )
+    spectrum = _recalled(problem, hamiltonians, bounds, width)
+    if spectrum is None:
+        geometry = geometry_of(problem, hamiltonians[0], bounds)
+        survey = Survey(problem, hamiltonians, bounds, width, number, geometry)
+        spectrum = survey.estimate(lambda: tick(1.0, [h.setup for h in hamiltonians]))
+    if not spectrum.plan.projects:
+        thresholds = Thresholds.relaxed(problem, number, thermal=not spectrum.plan.width)
+    elif thresholds.slack:
+        thresholds = Thresholds.of(problem, number)
+        if any(hamiltonian.basis for hamiltonian in hamiltonians):
+            problem, hamiltonians = orthogonalise(given, thresholds, tick)
+            bounds, width = common_bounds(hamiltonians)
+            spectrum = replace(spectrum, bounds=bounds, width=width)
+    if spectrum.plan.engine != "products":  # which finds all of rho
+        for hamiltonian in hamiltonians:
+            with phase("Overlap"):
+                hamiltonian.widen()
     window = Window(thresholds.step, spectrum.mu, spectrum.plan.width * spectrum.radius)
     channels = [_in_blocks(hamiltonian, spectrum.plan) for hamiltonian in hamiltonians]
     shared = SharedState(thresholds, spectrum, window, number)
@@ -133,8 +157,12 @@ def _recalled(
 
 def _in_blocks(hamiltonian: OrthogonalHamiltonian, plan: Plan) -> ChannelState:
     """Cut each rank's rows into tiles, and those into blocks of about the plan's size."""
-    tiling = Tiling.regular(hamiltonian.H.local.shape[0], plan.tile, hamiltonian.H.comm)
-    size = 1 if plan.engine == "whole" else max(plan.block / plan.tile, 1)
+    H = hamiltonian.H
+    tiling = Tiling.regular(H.local.shape[0], plan.tile, H.comm)
+    if plan.tile == CLUMP:  # Molecules stand out more clearly before an overlap is removed.
+        before = hamiltonian.basis.Z.rows if hamiltonian.basis else None
+        tiling = before if before and before.largest <= CLUMP else clump_tiling(H)
+    size = max((plan.block or SMALLEST_BLOCK) / plan.tile, 1)
     counts = [np.diff(even_cuts(m, max(round(m / size), 1))) for m in np.diff(tiling.cuts) if m]
     return ChannelState(hamiltonian, tiling, offsets(np.concatenate(counts)))
 
@@ -154,7 +182,7 @@ def resumed(problem: Problem, monitor: Monitor) -> Attempt | None:
         cuts = [even_cuts(H.n, comm.size) for H in given]
         begun = checkpoint.unpack_setup(first, matrices, given, cuts)
         thresholds, number = checkpoint.setup_settings(first)
-        return fresh(problem, thresholds, monitor, number, begun)
+        return fresh(problem, monitor, number, (thresholds, begun))
     shared, channels = checkpoint.unpack_shared(last), []
     layouts = [checkpoint.unpack_layout(first, index, comm) for index in range(len(given))]
     begun = checkpoint.unpack_setup(first, matrices, given, [wanted.cuts for *_, wanted in layouts])
@@ -165,6 +193,6 @@ def resumed(problem: Problem, monitor: Monitor) -> Attempt | None:
         both = patterns.stored_on(hamiltonian.H, patterns.union([hamiltonian.H, wanted]))
         hamiltonian.H = wanted.with_values(patterns.values_at(both, wanted))
         channels.append(ChannelState(hamiltonian, tiling, blocks, checkpoint.count_of(last, index)))
-        projected = shared.spectrum.plan.engine != "whole"
+        projected = shared.spectrum.plan.projects
         checkpoint.restore_levels(saved, index, channels[-1], matrices, projected)
     return Attempt(problem, monitor, channels, shared, levels, in_hand)
