@@ -202,7 +202,7 @@ def test_sampling_gives_way_where_it_meets_few_states(monkeypatch):
 
 @pytest.mark.collective
 @pytest.mark.parametrize("method", METHODS)
-def test_a_stopped_run_goes_on_with_other_ranks(comm, folder, method, monkeypatch):
+def test_a_stopped_run_goes_on_with_other_ranks(comm, folder, method, monkeypatch, command):
     monkeypatch.setattr(Clock, "is_due", lambda self: True)
     H, energies = [crystal(seed, 6) for seed in range(2)], np.array([0.0, 0.5])
     monkeypatch.setattr(eigenstates, "STACK_ELEMENTS", 1)
@@ -216,6 +216,7 @@ def test_a_stopped_run_goes_on_with_other_ranks(comm, folder, method, monkeypatc
             compute_dos(asked, Supervision(folder, None, None, None, stop, chances))
 
     stopped(comm, 1)
+    assert json.loads(command("info", folder, "--json").stdout)["options"]["mu"] is None
     on_root(comm, lambda: stopped(MPI.COMM_SELF, 5 if method == "chebyshev" else 2))
     found, first = parerg.resume(folder), np.diag(np.arange(6 * points) % 6 == 0)
     parts = [exact(unfolded(own, (points, 1, 1)), None, energies, 2.0, first) for own in H]

@@ -110,11 +110,15 @@ def _outcome(meta: dict[str, Any]) -> Facts:
 def _problem(meta: dict[str, Any]) -> Facts:
     provenance = meta.get("provenance", {})
     numbers = next(filter(None, _outcome(meta).values()), meta)
+    options = dict(meta.get("options", {}))
+    if meta.get("kind") in ("dos", "green", "ldos") and "mu" in options:
+        # These calls fill no states, so their job's Fermi level may be a mere placeholder.
+        options["mu"] = options.pop("marked_mu", None)
     return {
         "source": provenance.get("source"),
         "n": numbers.get("n"),
         "units": meta.get("units", provenance.get("units", numbers.get("units"))),
-        "options": meta.get("options", {}),
+        "options": options,
     }
 
 

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
+from parerg.driver.eigenstates import scale_and_rounding
 from parerg.driver.job import Job
 from parerg.driver.tasks import Tasks, bloch_sum
 from parerg.errors import InputError, ParergError
 from parerg.greens.eigenpairs import Nearest
-from parerg.greens.scale import EPSILON, Scale, orbital_scales, scaled
+from parerg.greens.scale import EPSILON
 from parerg.greens.subspace import Eigenpairs
 from parerg.methods.contract import Monitor, State, Stored, once
 from parerg.methods.dense.bloch import eigenpairs_at
@@ -30,7 +31,6 @@ BYTES_PER_ELEMENT = 16 * 8  # of a dense matrix: H, S, the vectors and LAPACK's 
 # For this share of all states, Lanczos' basis takes as long as LAPACK and as much memory. But no
 # rank is given a whole matrix of more orbitals than this, which takes about 1 GB.
 MANY_STATES, MOST_FOR_MANY = 1 / 8, 3000
-GENERAL_POINT = np.sqrt([2.0, 3.0, 5.0]) / 12  # of the zone, where no symmetry cancels couplings
 
 
 class PathStates:
@@ -99,11 +99,27 @@ class PathStates:
 
 
 def diagonalises(job: Job, states: int) -> bool:
-    """Return whether each k-point is diagonalised whole, to find so many states."""
+    """Return whether each k-point is diagonalised whole, to find so many states. Collective."""
     if job.options.method == "dense" or (job.options.overlap_cutoff and job.S):
         return True
     many = MANY_STATES * job.n <= states and job.n <= MOST_FOR_MANY
-    return job.options.method != "poles" and (job.n <= SMALL or many)
+    if job.options.method == "poles" or not (job.n <= SMALL or many):
+        return False
+    scale, rounding = scale_and_rounding(job)
+    return rounding <= DEGENERATE * scale.half_width  # A high wall would split degenerate sets.
+
+
+def blurred(job: Job, states: int) -> str | None:
+    """Return a warning if a diagonalisation that was asked for loses digits. Collective."""
+    if not diagonalises(job, states):
+        return None
+    scale, rounding = scale_and_rounding(job)
+    if rounding <= max(job.options.tol**0.5, DEGENERATE) * scale.half_width:
+        return None
+    return (
+        f"H has entries so far above the others that diagonalising may move the bands by "
+        f"{rounding:.1e}: use method poles, without an overlap cut-off"
+    )
 
 
 def set_width(job: Job) -> float:
@@ -111,12 +127,7 @@ def set_width(job: Job) -> float:
 
     It is one for the whole path, since H(k) may vanish just where bands touch.
     """
-    pairs = []
-    for c, H in enumerate(job.H):
-        S = (overlap := job.overlap(c)) and bloch_sum(overlap, GENERAL_POINT)
-        d = orbital_scales(S)
-        pairs.append((scaled(bloch_sum(H, GENERAL_POINT), d), S and scaled(S, d)))
-    scale = Scale.of(pairs)
+    scale, _ = scale_and_rounding(job)
     return max(DEGENERATE * scale.half_width, 1024 * EPSILON * abs(scale.origin))
 
 

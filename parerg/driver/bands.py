@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from parerg.driver.band_points import PathStates, diagonalises, find_states, set_width
+from parerg.driver.band_points import PathStates, blurred, diagonalises, find_states, set_width
 from parerg.driver.execute import execute, predict
 from parerg.driver.job import Job
 from parerg.driver.mesh import at_points
@@ -62,6 +62,7 @@ class BandsJob:
             raise InputError(f"vectors must be True or False, not {vectors!r:.60}")
         found = (
             _idle_path(job, path),
+            blurred(job, int(states)),
             _gamma_alone(job) if not has_mesh and job.options.mu is None else None,
             NO_LATTICE if job.lattice is None and path.distance(None)[-1] else None,
         )

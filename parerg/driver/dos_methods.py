@@ -31,6 +31,7 @@ TASK = "density of states"
 STANDARD_ERRORS = 2.5  # fit into the accuracy, so that it holds 99 times in 100
 # The contour gets this share of the series' tolerance, since distant states add to its error too.
 CONTOUR_SHARE = 1e-2
+FAR = 9  # standard deviations, at which a Gaussian has fallen below the rounding of its peak
 
 Terms = list[tuple[str, Any, np.ndarray]]  # to be added: each to a named array, at an index
 
@@ -106,8 +107,9 @@ class Diagonalisation:
         self._request = request
 
     def seconds(self, _to_beat: float) -> float:
-        """Predict the time."""
-        return dense_seconds(self._request.job)
+        """Predict the time. It is infinite if rounding would spoil the Gaussians."""
+        request = self._request
+        return dense_seconds(request.job, request.tolerance * request.width)
 
     def start(self) -> Progress:
         """Return the progress before the first task."""
@@ -135,6 +137,10 @@ class Diagonalisation:
             centres, shifts = stack.energies.ravel()[order], stack.noise.ravel()[order] / width
             # The slope of a Gaussian stays below 2 / width times the Gaussian of twice that width.
             errors = 2 * broadened(centres, abs(weights) * shifts, energies, 2 * width)
+            # That bound fails for a state which may have moved by more than its width.
+            away = abs(centres - centres.clip(energies.min(), energies.max())) / width
+            if (lost := (shifts > 1) & (away < FAR * shifts)).any():
+                errors += shifts[lost].max() * peak(request, errors[0])
             values = broadened(centres, weights, energies, width)
             return [("values", ..., values), ("errors", ..., errors)]
 

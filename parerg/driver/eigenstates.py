@@ -16,13 +16,15 @@ from scipy import sparse
 from parerg.driver.job import Job
 from parerg.driver.periodic import periodic
 from parerg.driver.spectral import full_states, mesh_of
-from parerg.driver.tasks import Tasks
+from parerg.driver.tasks import Tasks, bloch_sum
 from parerg.errors import ParergError
-from parerg.linalg.patterns import diagonal, identity, union
+from parerg.greens.scale import Scale, orbital_scales, scaled
+from parerg.linalg.patterns import diagonal, identity, norm, union
 from parerg.linalg.periodic import PeriodicRows, phases
 from parerg.linalg.rows import Rows
 from parerg.methods.contract import Channel, Monitor, State
 from parerg.methods.dense.bloch import WholeCell
+from parerg.numerics.overlap import RESOLUTION
 from parerg.parallel.memory import available
 
 T = TypeVar("T")
@@ -32,11 +34,36 @@ ARRAYS = 8  # of n x n numbers at the peak: H, S, the vectors and LAPACK's work 
 PER_CUBE, PER_SQUARE = (1.2e-10, 2.5e-10), 1e-7
 COMPLEX_FACTOR = 3.5
 STACK_ELEMENTS = 2**17  # of the matrices that are diagonalised in one call, for some 0.1 s
+GENERAL_POINT = np.sqrt([2.0, 3.0, 5.0]) / 12  # of the zone, where no symmetry cancels couplings
+# An overlap multiplies the rounding error by a vector's squared length, which is seldom more.
+LONGEST = 30
 
 
-def dense_seconds(job: Job) -> float:
-    """Predict the time of all diagonalisations. It is infinite if they do not fit. Collective."""
-    if _shortage(job):
+def scale_and_rounding(job: Job) -> tuple[Scale, float]:
+    """Return the scale of a job's energies, and how far LAPACK may move an eigenvalue. Collective.
+
+    LAPACK's error is in proportion to the largest entry of H, so that a wall blurs all other
+    states. An elimination does not suffer from that.
+    """
+    pairs = []
+    for c, H in enumerate(job.H):
+        S = (overlap := job.overlap(c)) and bloch_sum(overlap, GENERAL_POINT)
+        d = orbital_scales(S)
+        pairs.append((scaled(bloch_sum(H, GENERAL_POINT), d), S and scaled(S, d)))
+    scale = Scale.of(pairs)
+    size = max(
+        norm(Rows((H.local - scale.origin * (S or identity(H)).local).tocsr(), H.cuts, H.comm))
+        for H, S in pairs
+    )
+    return scale, RESOLUTION / 4 * size * (LONGEST if job.S else 1)
+
+
+def dense_seconds(job: Job, rounding: float) -> float:
+    """Predict the time of all diagonalisations. Collective.
+
+    It is infinite if they do not fit, or may move an eigenvalue by more than `rounding`.
+    """
+    if _shortage(job) or scale_and_rounding(job)[1] > rounding:
         return math.inf
     each = PER_CUBE[bool(job.S)] * job.n**3 * (COMPLEX_FACTOR if _is_complex(job) else 1)
     return math.ceil(len(full_states(job)) / job.comm.size) * (each + PER_SQUARE * job.n**2)

@@ -313,6 +313,12 @@ class _Sweep:
         for energy, error in zip(z, errors, strict=True):
             if error <= allowed_residual(self._tasks.tol):
                 continue
+            if self._two_sided and not energy.imag:
+                raise InputError(
+                    f"G cannot be found at the real energy {energy.real:.12g}. Either it lies on "
+                    "an eigenvalue or too near one, or the self-energy couples orbitals of just "
+                    "that energy in one direction only: give it an imaginary part"
+                )
             if not energy.imag:
                 raise InputError(
                     f"the real energy {energy.real:.12g} lies on an eigenvalue or too near one, "

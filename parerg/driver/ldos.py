@@ -12,6 +12,7 @@ import numpy as np
 
 from parerg.driver.eigenstates import Eigenstates, Stack, dense_seconds
 from parerg.driver.job import Job
+from parerg.driver.options import LOOSEST
 from parerg.driver.spectral import SparseMatrices, add_from_teams, full_states
 from parerg.driver.supervise import Supervision
 from parerg.greens.pencil import ERROR_OVER_RESIDUAL
@@ -92,7 +93,7 @@ def local_density(
         sparse = SparseMatrices(job, count * batches, reuse=reuse)
         total = _Sum.read(monitor.partial, job) if monitor.partial else None
         if total is None or not total.done.any():
-            dense = _diagonalises(job, sparse, len(energies))
+            dense = _diagonalises(job, sparse, len(energies), broadening)
             values = np.zeros((job.H[0].local.shape[0], len(energies)))
             done = np.zeros(count * (1 if dense else batches), bool)
             total = _Sum(values, done, None if dense else 0.0, job.comm)
@@ -110,11 +111,12 @@ def local_density(
     return LocalDensityOfStates(energies, broadening, total, found.residual, found.values, job.comm)
 
 
-def _diagonalises(job: Job, sparse: SparseMatrices, energies: int) -> bool:
+def _diagonalises(job: Job, sparse: SparseMatrices, energies: int, width: float) -> bool:
     options = job.options
     if options.method == "dense" or (options.overlap_cutoff and job.S):
         return True
-    dense = math.inf if options.method == "poles" else dense_seconds(job)
+    rounding = allowed_residual(min(options.tol, LOOSEST)) * width
+    dense = math.inf if options.method == "poles" else dense_seconds(job, rounding)
     return dense < math.inf and dense <= sparse.inversion_seconds(energies, dense)
 
 
