@@ -157,7 +157,7 @@ def spoil_dense(monkeypatch, **changes):
 def test_an_answer_that_misses_the_tolerance_warns(monkeypatch):
     spoil_dense(monkeypatch, converged=False)
     with pytest.warns(RuntimeWarning, match="has not converged"):
-        assert not parerg.solve(chain(9), filling=0.5).converged
+        assert not parerg.solve(chain(9), filling=0.5, method="dense").converged
 
 
 @pytest.mark.collective

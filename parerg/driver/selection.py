@@ -12,8 +12,9 @@ from parerg.methods.poles.cost import least_seconds
 from parerg.methods.registry import METHODS, able
 from parerg.parallel.memory import Memory
 
-# The estimate for `folded` surveys the matrix, for these seconds and more for each entry. It is
-# made only where it adds less than this share to the time of the best method so far.
+# The estimate for `folded` surveys the matrix, for these seconds for each rank, since its many
+# short steps wait for messages, and more for each entry that a rank holds. It is made only where it
+# adds less than this share to the time of the best method so far.
 SURVEY, SURVEY_PER_ENTRY, SURVEY_SHARE = 0.02, 1.6e-6, 0.05
 # From this tolerance on, `folded` often wins, and its survey is worth a larger share.
 LOOSE, LOOSE_SHARE = 1e-6, 0.25
@@ -78,7 +79,7 @@ def choose(posed: Posed, method: str, thorough: bool = False) -> Prediction:
         METHODS[method].check(problem)
         costs = {method: _estimate(posed, method)} if METHODS[method].estimate else {}
         return Prediction(method, costs, room)
-    survey = SURVEY + SURVEY_PER_ENTRY * _entries(problem) / problem.ranks
+    survey = SURVEY * problem.ranks + SURVEY_PER_ENTRY * _entries(problem) / problem.ranks
     share = LOOSE_SHARE if problem.tol >= LOOSE else SURVEY_SHARE
     worth_asking = {"dense": 0.0, "poles": least_seconds(problem), "folded": survey / share}
     worth_asking = {name: s for name, s in worth_asking.items() if name in _able(problem)}
