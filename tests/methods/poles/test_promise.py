@@ -9,6 +9,7 @@ from scipy import sparse
 import parerg
 from tests.methods.folded import matrices as m
 from tests.methods.folded.test_promise import CASES as FOLDED_CASES
+from tests.methods.turns import in_turn, turns
 from tests.reference import Exact, assert_band_edges, chain, check_promise
 
 pytestmark = pytest.mark.collective
@@ -86,11 +87,11 @@ def posed(name):
 
 
 def combinations():
-    """Each case meets each tolerance and each way once. The other pairs are slow tests."""
+    """Each case meets each tolerance, way and number of ranks once. The rest are slow tests."""
     for number, name in enumerate(CASES):
         for t, tol in enumerate(TOLERANCES):
             for w, way in enumerate(WAYS):
-                marks = () if (number + t) % 3 == w else pytest.mark.slow
+                marks = in_turn(number // 3 + t, quick=(number + t) % 3 == w)
                 yield pytest.param(name, tol, way, marks=marks)
 
 
@@ -108,7 +109,7 @@ def test_promise(name, tol, way, route, comm):
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 129])
-@pytest.mark.parametrize("filling", [0, 0.3, 0.5, 1])
+@pytest.mark.parametrize("filling", turns([0.3, 0, 0.5, 1]))
 def test_tiny_matrices_and_fewer_rows_than_ranks(n, filling, comm):
     check_promise(chain(n, 0.5), filling=filling, method="poles", tol=1e-12, comm=comm)
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from tests.methods.folded.test_properties import random_problem
+from tests.methods.turns import seeds
 from tests.reference import Exact, assert_band_edges, check_promise
 
 pytestmark = pytest.mark.collective
@@ -15,9 +16,7 @@ QUICK = {*range(20), 35, 37, 174, 212, 236, 321, 410, 505, 612, 746, 781, 938}
 QUICK |= {109, 277, 494, 517, 547}
 
 
-@pytest.mark.parametrize(
-    "seed", [pytest.param(s, marks=() if s in QUICK else pytest.mark.slow) for s in range(ALL)]
-)
+@pytest.mark.parametrize("seed", seeds(sorted(QUICK), ALL))
 def test_random_problem(seed, route, comm):
     """Each is solved at its own tolerance, and at the loosest, the default and the tightest."""
     H, options = comm.bcast(random_problem(seed))[:2]

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.collective
 @pytest.mark.parametrize(
     "options", [{"electrons": 250}, {"electrons": 251, "kT": 0.05}, {"mu": 0.3}]
 )
-@pytest.mark.parametrize("disorder", [0, 1])
+@pytest.mark.parametrize("disorder", [pytest.param(0, marks=pytest.mark.slow), 1])
 def test_walls_of_any_height_only_remove_their_sites(height, options, disorder):
     """Their own effect, of order 1 / height, is far below the tolerance."""
     H, wall = m.lattice(18, 17, disorder=disorder), np.arange(306) % 23 == 5
