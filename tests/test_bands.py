@@ -19,7 +19,7 @@ from parerg.io.bands import Bands
 from parerg.io.stored import StoredFile
 from parerg.models import Cell
 from parerg.parallel.comm import on_root
-from parerg.parallel.runtime import MPI
+from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 from tests.conftest import ROOT
 from tests.driver.test_mesh import crystal, unfolded
 from tests.reference import Exact
@@ -204,6 +204,7 @@ def test_a_checkpoint_is_resumed_shown_and_drawn(command, folder):
     assert command("plot", run).returncode == 0
 
 
+@pytest.mark.skipif(COMPLEX_PETSC, reason="the sample is of a real PETSc")
 def test_a_checkpoint_of_the_first_layout_goes_on(command, tmp_path):
     """It has 3 of 7 points of a chain with the hoppings 1.2 and 0.8, in a cell of length 2."""
     run = shutil.copytree(SAMPLES / "stopped-bands-2", tmp_path / "run")

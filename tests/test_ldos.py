@@ -16,7 +16,7 @@ from parerg.errors import Stopped
 from parerg.io.stored import StoredFile
 from parerg.models import Cell, lattice
 from parerg.parallel.comm import on_root
-from parerg.parallel.runtime import MPI
+from parerg.parallel.runtime import COMPLEX_PETSC, MPI
 from tests.conftest import ROOT
 from tests.driver.test_mesh import crystal, unfolded
 from tests.test_restart import Chances
@@ -119,6 +119,7 @@ def test_refusals(command, folder, line, cause):
 
 @pytest.mark.parametrize(("method", "done"), [("poles", 4), ("auto", 2)])
 @pytest.mark.collective
+@pytest.mark.skipif(COMPLEX_PETSC, reason="the sample is of a real PETSc")
 def test_a_checkpoint_of_the_first_format_goes_on(comm, folder, method, done):
     """One stopped inside the second of three k-points, and one after it."""
     sample = ROOT / "tests" / "samples" / f"ldos-checkpoint-2-{method}"
