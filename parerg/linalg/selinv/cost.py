@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 
@@ -24,11 +25,16 @@ from parerg.linalg.selinv.share import Share
 SOLVE_PER_ENTRY, SOLVE_PER_ROW = 3e-10, 4e-8
 # A count's time in a subtree over that of a selected inversion: in large fronts, and in lanes.
 COUNT_SHARE = {1: (0.15, 0.2), 2: (0.22, 0.25)}
+# For each doubling of a team: the share by which its slowest rank misses the prediction, and the
+# seconds of the sums at the end of a sweep.
+UNEVEN, MEETINGS = 0.05, 3e-4
+# Blocks of many sizes leave gaps in the heap, and wait there until they have been received.
+MESSAGE_ROOM = 2
 # What a rank keeps for each of its fronts, for each of their rows, and for each of their entries
 # apart from the values.
 BYTES_PER_FRONT, BYTES_PER_FRONT_ROW, BYTES_PER_ENTRY = 90, 8, 56
 BYTES_PER_OUTLINE = 37  # for each front of the whole tree, on every rank
-BYTES_TO_ORDER = 95  # for each row of the matrix, on every rank, until the factor needs its memory
+BYTES_TO_ORDER = 105  # for each row of the matrix, on every rank, until the factor needs its memory
 FULLEST = 8  # the ranks whose memory is laid out, to find the fullest
 
 
@@ -86,11 +92,13 @@ class Prediction(Work):
             entries = (self.nonzeros + self.rows) / 2 * rows / self.rows
             lists = BYTES_PER_FRONT * len(share.size) + BYTES_PER_FRONT_ROW * int(share.size.sum())
             lists += (BYTES_PER_ENTRY + 16 * self.sides) * entries
+            lists += (MESSAGE_ROOM - 1) * layout.needs["messages"]
             needs = [lists + sum(kind.values()) for kind in (layout.needs, layout.needs_to_solve)]
             found = np.maximum(found, needs)
         ordering = 12 * self.rows + 4 * self.nonzeros * (ranks > 1)
         ordering += BYTES_PER_OUTLINE * len(loads.weight)
-        least, most = ordering + np.maximum(found, BYTES_TO_ORDER * self.rows)
+        to_order = BYTES_TO_ORDER * self.rows + 4 * self.nonzeros
+        least, most = ordering + np.maximum(found, to_order)
         return int(least), int(most)
 
 
@@ -104,6 +112,7 @@ def predict(ordering: Ordering, ranks: int, sides: int, frugal: bool = False) ->
     loads, wave = mapping.loads, mapping.wave
     select, count = (SELECT, COUNT) if sides == 1 else (COMPLEX_SELECT, COMPLEX_COUNT)
     counting = sides * float(np.interp(loads.lane_share, [0, 1], COUNT_SHARE[sides]))
+    uneven, meetings = 1 + UNEVEN * math.log2(ranks), MEETINGS * math.log2(ranks)
     entries = sides * loads.outline.entries
     # A solve is taken to gain from the ranks as a count of one energy does.
     gain = counting * loads.total / mapping.seconds(count, counting, 1)
@@ -112,8 +121,8 @@ def predict(ordering: Ordering, ranks: int, sides: int, frugal: bool = False) ->
         graph.nonzeros,
         entries,
         sides * loads.outline.multiplications,
-        mapping.seconds(select, sides, wave),
-        mapping.seconds(count, counting, wave),
+        uneven * mapping.seconds(select, sides, wave) + meetings,
+        uneven * mapping.seconds(count, counting, wave) + meetings,
         (SOLVE_PER_ENTRY * entries + SOLVE_PER_ROW * graph.n) / gain,
         loads.lane_share,
         wave,

@@ -7,6 +7,7 @@ smaller groups. A group of one rank takes whole subtrees. All other fronts make 
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -20,7 +21,7 @@ from parerg.linalg.selinv.outline import SECONDS, SMALL_FRONT, Outline, seconds
 # The columns that a rank takes in a row. Narrower blocks multiply more slowly, and with wider ones
 # the ranks wait longer for each other's multipliers.
 BLOCK = 64
-STAGE_SECONDS = 2e-4  # the Python and the latency of one front of the top, for one energy
+STAGE_SECONDS = 4e-4  # the Python and the latency of one front of the top, for one energy
 SECONDS_PER_BYTE = 5e-10  # into or out of one rank
 # More energies at once need fewer messages, but each needs room for its own factor. So the
 # smallest wave is taken that is within this factor of the fastest.
@@ -96,10 +97,11 @@ class Loads:
         if members == 1:
             return (pace.up + pace.down) * work + moved + STAGE_SECONDS * ways / 2
         # The blocks of pivots form a chain. Each link sends a panel, and multiplies it by a block.
+        # That overlaps with the shared work only in part.
         panels, block = p * (m + q) / 2, block_width(m, members)
         shared = work / members * (1.1 + block * members / (2 * m))
-        up = max(pace.up * shared, panels * (number + 4.5 * pace.up * block * multiply))
-        down = max(pace.down * shared, panels * (number + 3 * pace.down * block * multiply))
+        up = math.hypot(pace.up * shared, panels * (number + 4.5 * pace.up * block * multiply))
+        down = math.hypot(pace.down * shared, panels * (number + 3 * pace.down * block * multiply))
         steps = ways * (2 + p / block) * STAGE_SECONDS / 4
         return up + down * (ways - 1) + 1.5 * moved + steps
 
@@ -183,18 +185,14 @@ class Mapping:
 def deal(loads: Loads, ranks: int, frugal: bool = False) -> Mapping:
     """Return the mapping for a team. A `frugal` one takes one energy at a time, to save memory."""
     if (ranks, frugal) not in loads.mappings:
-        parent, waves = loads.outline.parent, (1,) if frugal else (1, 2, LANES)
-        whole = _Division(loads, ranks, waves[-1]).group(np.flatnonzero(parent < 0), range(ranks))
-        homes = {
-            front: group.ranks
-            for group in whole
-            for front in (*group.fronts, *group.roots[parent[group.roots] >= 0].tolist())
-        }
-        times = {
-            wave: Mapping(loads, whole, homes, wave).seconds(SELECT, 1, wave) for wave in waves
-        }
-        wave = next(wave for wave in waves if times[wave] <= WAVE_SLACK * min(times.values()))
-        loads.mappings[ranks, frugal] = Mapping(loads, whole, homes, wave)
+        best, allowed = None, math.inf
+        for wave in (w for w in (LANES, 2, 1) if w <= (1 if frugal else ranks)):
+            mapping = _Division(loads, ranks, wave).mapping()
+            if (time := mapping.seconds(SELECT, 1, wave)) > allowed:
+                break
+            best, allowed = mapping, min(allowed, WAVE_SLACK * time)
+        assert best is not None
+        loads.mappings[ranks, frugal] = best
     return loads.mappings[ranks, frugal]
 
 
@@ -206,7 +204,7 @@ class _Division:
     """
 
     def __init__(self, loads: Loads, ranks: int, wave: int) -> None:
-        self._loads, self._wave, weight = loads, wave, loads.weight
+        self._loads, self._ranks, self._wave, weight = loads, ranks, wave, loads.weight
         heavy = np.flatnonzero(weight > SHARED * loads.total / ranks)
         self._heavy = np.sort(heavy[np.argsort(-weight[heavy])[: 4 * ranks]])
         losses = [0.0]
@@ -216,12 +214,23 @@ class _Division:
             losses.append(min(count * together - alone, count * alone))
         self._losses = np.cumsum(losses)
 
+    def mapping(self) -> Mapping:
+        """Return the mapping of the whole tree on the whole team."""
+        parent = self._loads.outline.parent
+        whole = self._group(np.flatnonzero(parent < 0), range(self._ranks))
+        homes = {
+            front: group.ranks
+            for group in whole
+            for front in (*group.fronts, *group.roots[parent[group.roots] >= 0].tolist())
+        }
+        return Mapping(self._loads, whole, homes, self._wave)
+
     def _shared(self, roots: np.ndarray) -> np.ndarray:
         """Return the weights of subtrees with the losses of their highest fronts."""
         first, end = np.searchsorted(self._heavy, [self._loads.first[roots], roots + 1])
         return self._loads.weight[roots] + self._losses[end] - self._losses[first]
 
-    def group(self, roots: np.ndarray, ranks: range) -> Group:
+    def _group(self, roots: np.ndarray, ranks: range) -> Group:
         """Return the group for a forest. It takes the heaviest root again and again, and keeps as
         many of those as leave the least time for itself and its slower half."""
         if len(ranks) == 1:
@@ -244,7 +253,7 @@ class _Division:
             spent += loads.arranged(front, count, self._wave)[0] + len(children) * STAGE_SECONDS
             fronts.append(front)
             roots = np.append(roots[1:], np.array(children, roots.dtype))
-        halves = list(map(self.group, parts, (ranks[:cut], ranks[cut:])))
+        halves = list(map(self._group, parts, (ranks[:cut], ranks[cut:])))
         return Group(ranks, sorted(fronts[:kept]), halves, roots[:0])
 
     def _halved(self, roots: np.ndarray, ranks: int) -> tuple[float, np.ndarray, int]:

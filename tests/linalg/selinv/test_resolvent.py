@@ -167,6 +167,17 @@ def test_pivoting_restores_the_digits_that_a_resonance_takes(gauge, small, comm,
     assert counted.growth.max() < 1e5
 
 
+@pytest.mark.parametrize("frugal", [False, True])
+def test_the_crews_share_a_front_and_its_factor(frugal, comm):
+    H = random_hermitian(150, reach=150) / 12
+    resolvent = resolvent_of(H, None, comm, frugal=frugal)()
+    check(resolvent, H, None, Z, 1e-11)
+    if comm.size > 1:
+        (root,) = resolvent.share.top
+        assert len(resolvent.share.spreads(root, 1)[0].crew) > comm.size / 2
+        assert resolvent.layout.needs["top"] < 2 * 16 * 150**2 * resolvent.analysis.wave / comm.size
+
+
 def self_energies(H, count, symmetric):
     """Random complex matrices on the pattern of H and its diagonal."""
     rng, stored = np.random.default_rng(3), (dense(H) != 0) | np.eye(H.shape[0], dtype=bool)

@@ -14,7 +14,7 @@ ctypes.CDLL = lambda name, *a, **k: load(sys.argv[1] if "_selinv" in str(name) e
 from parerg.linalg.selinv import native
 """
 OVERRUN = "import numpy; native.call('residuals', numpy.zeros(800), 101, numpy.zeros(16))"
-TESTS = "sys.exit(pytest.main(['-q', '-s', 'tests/linalg/selinv/test_resolvent.py']))"
+TESTS = "sys.exit(pytest.main(['-q', '-s', 'tests/linalg/selinv', '-m', 'collective']))"
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def test_the_sanitiser_sees_an_overrun(sanitised):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [1, 2, 3])
+@pytest.mark.parametrize("ranks", [1, 2, 5])
 def test_the_kernels_touch_only_their_own_memory(sanitised, ranks):
     done = sanitised(TESTS, ranks)
     assert done.returncode == 0 and " passed" in done.stdout, done.stdout + done.stderr[:4000]

@@ -32,12 +32,23 @@ typedef struct {
     Rotation *chosen_rotation;
 } Pivoting;
 
-/* A front of m rows, of which the first `ready` may be eliminated, and `done` have been. */
+/* A front of m rows, of which the first `ready` may be eliminated, and `done` have been.
+ *
+ * A pivot is subtracted from a ready column only when that column is looked at, or with many others
+ * in one product. The first `applied[j]` pivots are in column j, and the first `flushed` in all. */
 typedef struct {
-    idx m, ready, done;
+    idx m, ready, done, flushed;
     Value *F;
-    int32_t *labels;
+    int32_t *labels, *applied;
+    Value *room; /* STRIP x STRIP */
 } Dense;
+
+#define PENDING 24 /* the pivots that wait for one product */
+#define STRIP 128  /* the most columns and pivots in a product */
+
+INLINE double larger(double a, double b) { return a > b ? a : b; }
+
+INLINE idx least(idx a, idx b) { return a < b ? a : b; }
 
 #define F(i, j) d->F[(i) + (j) * d->m]
 
@@ -57,12 +68,53 @@ INLINE void swap(Dense *d, idx a, idx b) {
         Value x = F(i, a);
         F(i, a) = F(i, b), F(i, b) = x;
     }
-    for (idx j = 0; j < d->ready; j++) {
+    for (idx j = d->flushed; j < d->ready; j++) {
         Value x = F(a, j);
         F(a, j) = F(b, j), F(b, j) = x;
     }
     int32_t label = d->labels[a];
     d->labels[a] = d->labels[b], d->labels[b] = label;
+    int32_t applied = d->applied[a];
+    d->applied[a] = d->applied[b], d->applied[b] = applied;
+}
+
+/* Bring the ready column j up to date. */
+INLINE void catch_up(Dense *d, idx j) {
+    for (idx k = d->applied[j]; k < d->done; k++) {
+        Value l = conj(F(j, k)) / creal(F(k, k));
+        if (l == 0) continue;
+        for (idx i = d->done; i < d->m; i++) F(i, j) -= product(F(i, k), l);
+    }
+    d->applied[j] = d->done;
+}
+
+/* Subtract those of the pivots k0..k1 that are missing from the columns j0..j1, from row i on. */
+INLINE void subtract(Batch *batch, Dense *d, idx i, idx j0, idx j1, idx k0, idx k1) {
+    int m = d->m, rows = m - i, columns = j1 - j0, depth = k1 - k0;
+    double *next = (double *)d->room;
+    for (idx k = k0; k < k1; k++) {
+        double inverse = 1 / creal(F(k, k));
+        for (idx j = j0; j < j1; j++) {
+            Value l = j < d->ready && k < d->applied[j] ? 0 : F(j, k) * inverse;
+            *next++ = creal(l);
+            if (batch->sides == 2) *next++ = cimag(l);
+        }
+    }
+    pass_time(batch, (double)rows * columns * depth);
+    /* Real multipliers take a complex column as a real one of twice the length. */
+    const Blas *blas = batch->sides == 2 ? &batch->blas : &batch->real;
+    if (batch->sides == 1) rows *= 2, m *= 2;
+    Complex minus_one = {-1, 0}, one = {1, 0};
+    blas->gemm("N", "C", &rows, &columns, &depth, &minus_one, &F(i, k0), &m, d->room, &columns,
+               &one, &F(i, j0), &m);
+}
+
+/* Bring all ready columns up to date. */
+INLINE void flush(Batch *batch, Dense *d) {
+    for (idx j = d->done; j < d->ready && d->flushed < d->done; j += STRIP)
+        subtract(batch, d, d->done, j, least(j + STRIP, d->ready), d->flushed, d->done);
+    for (idx j = d->done; j < d->ready; j++) d->applied[j] = d->done;
+    d->flushed = d->done;
 }
 
 INLINE int is_stable(const Pivoting *plan, double pivot, double largest_square) {
@@ -70,16 +122,11 @@ INLINE int is_stable(const Pivoting *plan, double pivot, double largest_square) 
     return largest_square <= bound * bound;
 }
 
-/* Eliminate the next row from the ready columns. The others wait for `finish`. */
+/* Make the next row, whose column is up to date, a pivot. */
 INLINE void eliminate_next(Pivoting *plan, Dense *d, idx front, Rotation rotation) {
     idx k = d->done++;
     double pivot = copysign(fmax(fabs(creal(F(k, k))), plan->floor), creal(F(k, k)));
     F(k, k) = pivot;
-    for (idx j = k + 1; j < d->ready; j++) {
-        Value l = conj(F(j, k)) / pivot;
-        if (l == 0) continue;
-        for (idx i = k + 1; i < d->m; i++) F(i, j) -= product(F(i, k), l);
-    }
     plan->chosen_label[plan->chosen] = d->labels[k];
     plan->chosen_front[plan->chosen] = front;
     plan->chosen_rotation[plan->chosen++] = rotation;
@@ -89,6 +136,7 @@ static const Rotation NONE = {1, {0, 0}};
 
 /* Eliminate the rows j and r together, if Jacobi's rotation makes two stable pivots of them. */
 INLINE int try_pair(Pivoting *plan, Dense *d, idx front, idx j, idx r) {
+    catch_up(d, r);
     double a = creal(F(j, j)), b = creal(F(r, r)), coupling = cabs(F(r, j));
     double ratio = (a - b) / (2 * coupling);
     double tangent = copysign(1, ratio) / (fabs(ratio) + hypot(1, ratio)),
@@ -97,8 +145,8 @@ INLINE int try_pair(Pivoting *plan, Dense *d, idx front, idx j, idx r) {
     double first = 0, second = 0;
     for (idx i = d->done; i < d->m; i++)
         if (i != j && i != r) {
-            first = fmax(first, square(c * F(i, j) + product(s, F(i, r))));
-            second = fmax(second, square(c * F(i, r) - product(conj(s), F(i, j))));
+            first = larger(first, square(c * F(i, j) + product(s, F(i, r))));
+            second = larger(second, square(c * F(i, r) - product(conj(s), F(i, j))));
         }
     a += tangent * coupling, b -= tangent * coupling;
     if (s == 0 || !is_stable(plan, a, first) || !is_stable(plan, b, second)) return 0;
@@ -120,6 +168,7 @@ INLINE int try_pair(Pivoting *plan, Dense *d, idx front, idx j, idx r) {
 INLINE int try_row(Pivoting *plan, Dense *d, idx front, idx j) {
     double largest = 0, strongest = 0;
     idx partner = -1;
+    catch_up(d, j);
     for (idx i = d->done; i < d->m; i++) {
         double size = i == j ? 0 : square(F(i, j));
         if (size > largest) largest = size;
@@ -163,30 +212,23 @@ INLINE void assemble(const Fronts *tree, const Batch *batch, Pivoting *plan, idx
 }
 
 /* The effective Hamiltonian of the rows that are left, or NULL if there is no room for it. */
-INLINE Remainder *finish(const Batch *batch, Dense *d) {
-    idx size = d->m - d->done, delayed = d->ready - d->done;
+INLINE Remainder *finish(Batch *batch, Dense *d) {
+    idx size = d->m - d->done, delayed = d->ready - d->done, done = d->done;
     idx bytes = sizeof(Remainder) + size * size * sizeof(Value) + (delayed + 1) / 2 * sizeof(idx);
-    int m = d->m, q = d->m - d->ready, done = d->done;
     Remainder *r = malloc(bytes);
-    Value *L = malloc(((idx)q * done + 1) * sizeof(Value));
-    if (r && L) {
-        for (idx k = 0; k < done; k++)
-            for (idx i = 0; i < q; i++) L[i + k * q] = F(d->ready + i, k) / creal(F(k, k));
-        Complex minus_one = {-1, 0}, one = {1, 0};
-        if (q && done)
-            batch->blas.gemm("N", "C", &q, &q, &done, &minus_one, (Complex *)L, &q,
-                             (Complex *)&F(d->ready, 0), &m, &one,
-                             (Complex *)&F(d->ready, d->ready), &m);
-        r->bytes = bytes, r->delayed = delayed, r->size = size;
-        for (idx j = 0; j < size; j++)
-            for (idx i = j; i < size; i++) {
-                r->values[j + i * size] = conj(F(done + i, done + j));
-                r->values[i + j * size] = F(done + i, done + j);
-            }
-        memcpy(labels_of(r), d->labels + done, delayed * sizeof(int32_t));
-    } else
-        free(r), r = NULL;
-    free(L);
+    if (!r) return NULL;
+    for (idx j = done; j < d->ready; j++) catch_up(d, j);
+    for (idx j = d->ready; j < d->m && !batch->stopped; j += STRIP)
+        for (idx k = 0; k < done; k += STRIP)
+            subtract(batch, d, j, j, least(j + STRIP, d->m), k, least(k + STRIP, done));
+    r->bytes = bytes, r->delayed = delayed, r->size = size;
+    for (idx j = 0; j < size; j++)
+        memcpy(r->values + j + j * size, &F(done + j, done + j), (size - j) * sizeof(Value));
+    for (idx first = 0; first < size; first += 16) /* in tiles that stay in the cache */
+        for (idx i = first + 1; i < size; i++)
+            for (idx j = first; j < least(first + 16, i); j++)
+                r->values[j + i * size] = conj(r->values[i + j * size]);
+    memcpy(labels_of(r), d->labels + done, delayed * sizeof(int32_t));
     return r;
 }
 
@@ -196,22 +238,29 @@ VECTORISED int selinv_choose(const Fronts *tree, const Sweep *sweep, Batch *batc
         idx f = sweep->fronts[t], delayed = 0;
         for (idx c = tree->child[f]; c >= 0; c = tree->sibling[c])
             delayed += plan->remainders[c]->delayed;
-        Dense front = {tree->size[f] + delayed, tree->pivots[f] + delayed, 0, NULL, NULL},
-              *d = &front;
+        Dense front = {.m = tree->size[f] + delayed, .ready = tree->pivots[f] + delayed};
+        Dense *d = &front;
+        idx room = least(d->m, STRIP) * least(d->ready, STRIP);
         if (plan->chosen + d->ready > plan->room) return OUT_OF_MEMORY;
-        d->F = calloc(d->m * d->m + d->ready, sizeof(Value));
+        d->F = calloc(d->m * d->m + room + d->ready, sizeof(Value));
         if (!d->F) return OUT_OF_MEMORY;
-        d->labels = (int32_t *)(d->F + d->m * d->m);
+        d->room = d->F + d->m * d->m;
+        d->labels = (int32_t *)(d->room + room), d->applied = d->labels + d->ready;
         assemble(tree, batch, plan, f, d);
         for (idx before = -1; before < d->done && !batch->stopped;) {
             before = d->done;
             for (idx j = d->done; j < d->ready && !batch->stopped;
-                 j = j < d->done ? d->done : j + 1)
-                if (try_row(plan, d, f, j)) pass_time(batch, d->m * (d->ready - d->done));
+                 j = j < d->done ? d->done : j + 1) {
+                try_row(plan, d, f, j);
+                pass_time(batch, PENDING * d->m);
+                if (d->done - d->flushed >= PENDING) flush(batch, d);
+            }
         }
         /* A root has a stable pivot, its largest entry, unless its numbers have overflowed. */
-        while (tree->parent[f] < 0 && d->done < d->ready && !batch->stopped)
+        while (tree->parent[f] < 0 && d->done < d->ready && !batch->stopped) {
+            flush(batch, d);
             eliminate_next(plan, d, f, NONE);
+        }
         plan->remainders[f] = finish(batch, d);
         free(d->F);
         if (!plan->remainders[f]) return OUT_OF_MEMORY;
