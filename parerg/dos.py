@@ -74,13 +74,7 @@ def dos(
     from parerg.driver.spectral import unfilled
 
     with public_call(
-        H,
-        comm,
-        monitor=monitor,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        max_time=max_time,
-        started=started,
+        H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
     ) as supervision:
         job = unfilled("dos", H, S, problem, "overlap_cutoff", comm=comm, observables=observables)
         mu = None if problem.get("mu") is None else job.options.mu

@@ -69,13 +69,7 @@ def green(
     from parerg.driver.spectral import unfilled
 
     with public_call(
-        H,
-        comm,
-        monitor=monitor,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        max_time=max_time,
-        started=started,
+        H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
     ) as supervision:
         job = unfilled("green", H, S, problem, comm=comm, pattern=pattern)
         return compute_green(GreenJob.of(job, energies, sites), supervision, self_energy)

@@ -58,13 +58,7 @@ def ldos(
     from parerg.driver.spectral import check_request, unfilled
 
     with public_call(
-        H,
-        comm,
-        monitor=monitor,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        max_time=max_time,
-        started=started,
+        H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
     ) as supervision:
         values, width = check_request(energies, broadening)
         job = unfilled("ldos", H, S, problem, "overlap_cutoff", "method", comm=comm)

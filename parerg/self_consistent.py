@@ -82,13 +82,7 @@ def self_consistent(
 
     with (
         public_call(
-            H,
-            comm,
-            monitor=monitor,
-            checkpoint=checkpoint,
-            checkpoint_interval=checkpoint_interval,
-            max_time=max_time,
-            started=started,
+            H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
         ) as supervision,
         Reuse() if reuse is None else nullcontext(reuse) as kept,
     ):

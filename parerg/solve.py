@@ -118,13 +118,7 @@ def solve(
     if isinstance(reuse, dict):  # `Reuse` was once a dictionary, and a plain one served too.
         reuse = reuse.setdefault("parerg", Reuse())
     with public_call(
-        H,
-        comm,
-        monitor=monitor,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        max_time=max_time,
-        started=started,
+        H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
     ) as supervision:
         job = prepare(
             H,

@@ -79,13 +79,7 @@ def bands(
     from parerg.driver.projections import projected
 
     with public_call(
-        H,
-        comm,
-        monitor=monitor,
-        checkpoint=checkpoint,
-        checkpoint_interval=checkpoint_interval,
-        max_time=max_time,
-        started=started,
+        H, comm, monitor, checkpoint, checkpoint_interval, max_time, started
     ) as supervision:
         check_names("bands", problem, (*_MATRICES, *_FILLING, "kshift", "teams"))
         corners, points = None if path is None else corners_of(path), checked_points(points)

@@ -20,7 +20,6 @@ from parerg.parallel.threads import one_thread
 def public_call(
     H: Any,
     comm: MPI.Comm | None,
-    *,
     monitor: Monitor | None = None,
     checkpoint: str | Path | None = None,
     checkpoint_interval: float | None = None,
