@@ -5,6 +5,7 @@ Each test starts mpirun. tests/team_cases.py has the problems, and tests/team_fa
 
 import json
 import random
+import re
 import shutil
 import sys
 
@@ -17,6 +18,7 @@ from parerg.io.stored import StoredFile
 from parerg.parallel.runtime import PETSc
 from tests.cli.test_resume import CHECKPOINTS, SAMPLES, half_filled_chain
 from tests.conftest import ROOT
+from tests.manual import blocks, commands
 from tests.samples.make import OVERLAP
 from tests.test_interruptions import BY_POLES, PARERG, finish, kill_run, run, started
 
@@ -42,6 +44,18 @@ def assert_cube(done):
     allowed = 1e-8 * energies.size * np.ptp(energies)
     assert result["band_energy"] == pytest.approx(2 * energies[: ELECTRONS // 2].sum(), abs=allowed)
     return result
+
+
+def test_the_recipe_for_the_number_of_ranks(command):
+    """The report has the lines that the page shows, and one team needs less memory."""
+    chosen, single = (words[1:] for words in commands("docs/clusters.md"))
+    (shown,), printed = blocks("docs/clusters.md", "text"), command(*chosen).stdout
+    labels = [set(re.findall(r"^(.*?)  ", text, re.MULTILINE)) for text in (shown, printed)]
+    assert labels[0] == labels[1]
+    assert re.search(r"poles on 64 ranks in \d+ teams", printed)
+    megabytes = re.search(r"poles needs .*up to (\d+) MB", printed)[1]
+    one_team = json.loads(command(*single, "--json").stdout)
+    assert one_team["teams"] == 1 and one_team["bytes_per_rank"] < 1e6 * int(megabytes)
 
 
 def test_the_promise_on_four_ranks():
