@@ -107,7 +107,7 @@ def one(case: str, side: str, method: str, keep: str = "") -> None:
         "method": result.method,
         "seconds": seconds if comm.size > 1 else used,
         "GB": comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6),
-        "share": comm.allreduce(product) / comm.allreduce(PETSc.Log.getFlops()),
+        "share": comm.allreduce(product) / max(comm.allreduce(PETSc.Log.getFlops()), 1),
     }
     if not result.converged:
         sys.exit(f"{case} has not converged")
@@ -158,7 +158,8 @@ def against_ntpoly(prefix: str, side: int, folder: str, exact: Any, ours: float)
         io.mmwrite(f"{folder}/{name}.mtx", matrix, symmetry="general")
     script = Path(__file__).with_name("ntpoly.py")
     command = [sys.executable, script, prefix, folder, str(states), str(NTPOLY_THRESHOLD)]
-    alone = {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "PATH": f"{prefix}/bin"}
+    alone = {"HOME": folder, "PATH": f"{prefix}/bin"}  # without the settings of our own MPI
+    alone |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     seconds = float(subprocess.run(command, check=True, stdout=subprocess.PIPE, env=alone).stdout)
     error = abs(sparse.csr_matrix(io.mmread(f"{folder}/rho.mtx")).multiply(exact != 0) - exact)
     print(f"{'':18}NTPoly {seconds:.1f} s: {seconds / ours:.1f} times; its error {error.max():.1e}")
