@@ -33,7 +33,7 @@ _SIGNATURES = {
     "column_dots": ":iiiipipp",
     "graph_order": "i:ippip",
     "graph_balls": "i:ipppiiippi",
-    "graph_colour": ":ippppip",
+    "graph_colour": ":ipppipip",
     "graph_clumps": "i:ipppidp",
 }
 for _name, _signature in _SIGNATURES.items():
@@ -65,7 +65,10 @@ class Record:
 
 def call(name: str, *arguments: Any) -> Any:
     """Run a kernel. Arrays must be contiguous and of the type that it declares."""
-    return getattr(_library, name)(*map(address, arguments))
+    function = getattr(_library, name)
+    if len(arguments) != len(function.argtypes):  # ctypes would cut surplus ones to 32 bits
+        raise TypeError(f"the kernel {name} takes {len(function.argtypes)} arguments")
+    return function(*map(address, arguments))
 
 
 def aligned(*shape: int, dtype: np.dtype | type = float) -> np.ndarray:
