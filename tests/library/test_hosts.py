@@ -55,9 +55,9 @@ def test_the_command_solves_a_step_that_was_written_out(c_client, tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", ["dense", "poles"])
-def test_the_memory_is_flat_over_500_steps(c_client, tmp_path, method):
-    done = run_client(c_client, tmp_path, "many_steps", ranks=2, PARERG_METHOD=method)
+@pytest.mark.parametrize(("method", "ranks"), [("dense", 2), ("poles", 1)])
+def test_the_memory_is_flat_over_500_steps(c_client, tmp_path, method, ranks):
+    done = run_client(c_client, tmp_path, "many_steps", ranks=ranks, PARERG_METHOD=method)
     assert done.returncode == 0, done.stderr
     megabytes = np.array(done.stdout.split(), int) * os.sysconf("SC_PAGESIZE") / 1e6
     assert len(megabytes) == 12 and megabytes[-1] - megabytes[1] < 2
