@@ -56,3 +56,4 @@ bench: setup ## the measured figures of the manual
 	. scripts/mpi.sh; $(BIN)/python -m benchmarks.bands
 	. scripts/mpi.sh; $(BIN)/python -m benchmarks.dos
 	. scripts/mpi.sh; mpirun -n 2 $(BIN)/python -m benchmarks.bridge
+	. scripts/mpi.sh; $(BIN)/python -m benchmarks.linear
