@@ -28,17 +28,6 @@ class Factor:
         """Return G(z) B."""
         return self._apply(self._solver.solve, B)
 
-    def solve_adjoint(self, B: np.ndarray) -> np.ndarray:
-        """Return G(z)* B, which is G(z*) B."""
-        return self._apply(self._solver.solve_adjoint, B)
-
-    def solve_imaginary(self, B: np.ndarray) -> np.ndarray:
-        """Return Im G(z) B, with Im G = (G - G*) / 2i, which is negative above the real axis.
-
-        It takes one solve if H, S and B are real, and else two.
-        """
-        return self._apply(self._solver.solve_imaginary, B)
-
     def whiten(self, B: np.ndarray) -> np.ndarray:
         """Return vectors of covariance d A^-1 d from white noise B, for a definite matrix A."""
         X = self._solver.whiten(B)
