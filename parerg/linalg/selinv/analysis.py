@@ -102,8 +102,10 @@ class Analysis:
         return values
 
     def is_symmetric(self, values: np.ndarray) -> bool:
-        """Whether the matrices with these values on the pattern, along the last axis, equal their
-        transposes. Collective."""
+        """Return whether the matrices whose values lie along the last axis equal their transposes.
+
+        Collective.
+        """
         both = self.at_entries(values.T)
         return self.comm.allreduce(np.array_equal(both[:, 0], both[:, 1]), op=MPI.LAND)
 

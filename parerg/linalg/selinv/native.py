@@ -26,7 +26,7 @@ Progress = ctypes.CFUNCTYPE(c_int)
 
 
 def pointer(array: np.ndarray, kind: Any) -> Any:
-    """A pointer of that C type, which keeps the array alive. Complex numbers pass as doubles."""
+    """Return a pointer of that C type, which keeps the array alive. Complex passes as double."""
     given = array.real.dtype if array.dtype.kind == "c" else array.dtype
     if not array.flags.c_contiguous or (kind is not c_void_p and given != np.dtype(kind._type_)):
         raise TypeError(f"a kernel cannot take this array of {array.dtype} as {kind.__name__}")
@@ -43,7 +43,7 @@ class Struct(ctypes.Structure):
         super().__setattr__(name, value)
 
     def view(self, name: str) -> np.ndarray:
-        """A field that is an array of doubles, as a NumPy array on the same memory."""
+        """Return a field that is an array of doubles, as a NumPy array on the same memory."""
         return np.frombuffer(getattr(self, name))
 
 

@@ -26,7 +26,7 @@ CACHE_LINE = 64
 
 @dataclass(frozen=True)
 class Inertia:
-    """For each energy: the pivots with a negative real part, and ln det(H - z S).
+    """For each energy: the number of pivots with a `negative` real part, and ln det(H - z S).
 
     On the real axis `negative` counts the eigenvalues below z (Sylvester's law). It is exact for a
     matrix that differs from H by about the rounding of `growth`, the largest term subtracted.
@@ -260,7 +260,8 @@ class Resolvent:
                     top.down(lanes, partial(subtrees, "down", lanes))
 
     def _residuals(self, diagonal: np.ndarray) -> np.ndarray:
-        """Return `native.residuals` of diag((H - z S) G) - 1 over this rank's rows.
+        """Return, for r = diag((H - z S) G) - 1 on this rank's rows and for each lane, the sums of
+        Re r, Im r and |r|^2, and the largest |r|^2.
 
         A row of the top has terms on all ranks of its group. They are summed from the halves of
         each group into its first rank, where the row is counted.

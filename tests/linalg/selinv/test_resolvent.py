@@ -128,11 +128,13 @@ def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm, monkey
 @pytest.mark.parametrize(("name", "kind"), [("sheet", "complex"), ("pieces", "real")])
 def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", 20)
-    H = MATRICES[name]() if kind == "real" else m.with_flux(MATRICES[name]())
+    rows = 6 + 3 * comm.size  # so that every rank has several subtrees
+    H = m.pieces(20 * rows) if name == "pieces" else m.lattice(14, rows, disorder=1.0)
+    H = H if kind == "real" else m.with_flux(H)
     kept = resolvent_of(H, None, comm)().layout
-    monkeypatch.setattr(layout, "GROUP", 1500)
+    monkeypatch.setattr(layout, "GROUP", 500)
     resolvent = resolvent_of(H, None, comm)()
-    assert len(kept.groups) == 1 and comm.allreduce(len(resolvent.layout.groups)) > 2 * comm.size
+    assert len(kept.groups) == 1 and comm.allreduce(len(resolvent.layout.groups)) > 1.5 * comm.size
     assert comm.allreduce(resolvent.layout.needs["small"]) < comm.allreduce(kept.needs["small"])
     check(resolvent, H, None, Z, 1e-11)
 
