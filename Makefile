@@ -24,7 +24,7 @@ test: setup ## the tests, on 1, 2 and 3 ranks
 test-slow: setup ## the long tests
 	@scripts/test.sh .venv slow 3600
 
-test-slurm: setup ## the job scripts, on a private one-node SLURM (needs root)
+test-slurm: setup ## the job scripts, on a private two-node SLURM (needs root)
 	@tests/slurm/run
 
 test-siesta: setup ## conda-forge's SIESTA on parerg, against its own diagonalisation (x86-64)

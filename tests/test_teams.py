@@ -106,9 +106,9 @@ def test_the_time_limit_stops_every_team(tmp_path):
     ],
 )
 def test_a_fault_in_one_team_ends_all_with_one_message(tmp_path, fault, words, saving):
-    """Team 0 has finished, team 1 is at work, and team 2, of two ranks, fails."""
+    """Team 0 has finished, team 1 is at work, and team 2, of three ranks, fails."""
     solve = [*CUBE, "--teams", 3, *(["--checkpoint", tmp_path] if saving else [])]
-    failed = run(*FAULTS, fault, 2, "1", *solve, ranks=4)
+    failed = run(*FAULTS, fault, 2, "1", *solve, ranks=7)
     assert (failed.returncode, failed.stdout) == (1, ""), failed.stderr
     assert failed.stderr.count(words) == 1, failed.stderr
     assert failed.stderr.count("Traceback") == (fault == "exception"), failed.stderr

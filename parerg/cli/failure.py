@@ -84,6 +84,10 @@ class Failures:
                 say(message)
             comm.Barrier()
             return status
+        if self.comm is not None:
+            from parerg.parallel.failures import give_way
+
+            give_way(self.comm)
         say(f"rank {comm.rank} of {comm.size} ends the job: {message}")
         comm.Abort(status)
 

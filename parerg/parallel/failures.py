@@ -22,6 +22,9 @@ from parerg.errors import InputError, ParergError
 from parerg.parallel.runtime import MPI
 
 PATIENCE = 10.0  # seconds that a rank with an exception waits for the others to come to the vote
+# Before it aborts the job, a rank tells so many of the next ranks, and listens for so many seconds.
+NEIGHBOURS, LISTENING = 32, 1.0
+_NOTICE, _NEVER_SENT = 1, 2  # tags
 
 
 @dataclass
@@ -96,6 +99,7 @@ def _vote(ballot: _Ballot, own: BaseException | None) -> None:
         request.Wait()
     elif not completes(request, PATIENCE):
         trace = "".join(traceback.format_exception(own))
+        give_way(comm)
         print(f"{trace}parerg: rank {comm.rank} of {comm.size} ends the job", file=sys.stderr)
         sys.stderr.flush()
         comm.Abort(own.status if isinstance(own, ParergError) else 1)
@@ -107,6 +111,19 @@ def _vote(ballot: _Ballot, own: BaseException | None) -> None:
         if not isinstance(copy, ParergError):
             copy.add_note(f"This was raised on rank {root}.")
         raise copy
+
+
+def give_way(comm: MPI.Comm) -> None:
+    """Wait before aborting the job, so that of the ranks that fail together only the lowest speaks.
+
+    All ranks of a team often run out of memory at once. Each tells the next ones, and a rank that
+    is told waits for the lower one to end the job. This is not collective.
+    """
+    for rank in range(comm.size)[comm.rank + 1 :][:NEIGHBOURS]:
+        comm.Isend(b"", rank, _NOTICE).Free()
+    if completes(comm.Irecv(bytearray(), MPI.ANY_SOURCE, _NOTICE), LISTENING):
+        # Unlike a sleep, this keeps our own notices moving.
+        completes(comm.Irecv(bytearray(), MPI.ANY_SOURCE, _NEVER_SENT), PATIENCE)
 
 
 def completes(request: MPI.Request, seconds: float) -> bool:
