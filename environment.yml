@@ -23,6 +23,7 @@ dependencies:
   - tqdm>=4.64
   - matplotlib-base
   - pytest>=9
+  - pytest-xdist
   - c-compiler
   - fortran-compiler
   - cmake

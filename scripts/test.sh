@@ -1,5 +1,5 @@
 #!/bin/bash
-# Run the chosen tests in one process, and the collective ones among them on 2 and 3 ranks too.
+# Run the chosen tests on one rank, two at a time, and the collective ones on 2 and 3 ranks too.
 #
 #   test.sh VENV MARKERS SECONDS [pytest options]      a test that lasts SECONDS has hung
 set -euo pipefail
@@ -16,7 +16,7 @@ pytest=("$venv/bin/python" -m pytest -q -rfEs
 within=(timeout --foreground --kill-after 10 $((6 * limit)))
 status=0
 echo "== Tests on 1 rank"
-"${within[@]}" "${pytest[@]}" -m "$markers" || status=1
+"${within[@]}" "${pytest[@]}" -n 2 --dist loadfile -m "$markers" || status=1
 for ranks in 2 3; do
     echo "== Collective tests on $ranks ranks"
     "${within[@]}" mpirun -n $ranks "${pytest[@]}" --color=no -m "collective and $markers" \

@@ -50,8 +50,7 @@ def lent_cores(comm: MPI.Comm, rows: int, workers: int = 1) -> Iterator[None]:
     try:
         with ExitStack() as stack:
             if comm.rank < workers and count > blas_threads():
-                stack.callback(_bind, _cores())
-                _bind(cores)
+                stack.callback(_bind, _cores(), _bind(cores, {}))
                 count = _useful(rows, min(count, len(_cores())))
                 stack.enter_context(
                     _pools().limit(limits=max(count, blas_threads()), user_api="blas")
@@ -102,12 +101,18 @@ def _cores() -> set[int]:
     return set(range(os.cpu_count() or 1))
 
 
-def _bind(cores: set[int]) -> None:
-    """Let all threads of this process run on these cores, as far as the system allows."""
+def _bind(cores: set[int], own: dict[int, set[int]]) -> dict[int, set[int]]:
+    """Let each thread run on its `own` cores, or else on these, and return where each ran before.
+
+    A host program may have pinned its threads one by one, and gets them back so.
+    """
+    before = {}
     with suppress(OSError):
-        for thread in os.listdir("/proc/self/task"):
+        for thread in map(int, os.listdir("/proc/self/task")):
             with suppress(OSError):
-                os.sched_setaffinity(int(thread), cores)
+                before[thread] = os.sched_getaffinity(thread)
+                os.sched_setaffinity(thread, own.get(thread, cores))
+    return before
 
 
 def blas_threads() -> int:

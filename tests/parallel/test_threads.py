@@ -1,4 +1,5 @@
 import os
+import threading
 
 import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
@@ -81,3 +82,16 @@ def test_poles_keeps_a_blas_with_several_threads(count, keeps_blas, monkeypatch)
     monkeypatch.setattr(native, "USABLE", [native.PORTABLE, native.AVX512])
     with threadpool_limits(count):
         assert (native.fastest().large == "blas") == keeps_blas
+
+
+def test_a_thread_that_the_caller_has_pinned_is_pinned_again(comm):
+    done, core = threading.Event(), {min(os.sched_getaffinity(0))}
+    thread = threading.Thread(target=done.wait)
+    thread.start()
+    try:
+        os.sched_setaffinity(thread.native_id, core)
+        with lent_cores(comm, 5000):
+            pass
+        assert os.sched_getaffinity(thread.native_id) == core
+    finally:
+        done.set()
