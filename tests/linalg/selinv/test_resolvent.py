@@ -128,8 +128,8 @@ def test_a_front_that_takes_several_blocks_in_every_direction(kind, comm, monkey
 @pytest.mark.parametrize(("name", "kind"), [("sheet", "complex"), ("pieces", "real")])
 def test_small_fronts_that_are_eliminated_again(name, kind, comm, monkeypatch):
     monkeypatch.setattr(mapping, "SMALL_FRONT", 20)
-    rows = 6 + 3 * comm.size  # so that every rank has several subtrees
-    H = m.pieces(20 * rows) if name == "pieces" else m.lattice(14, rows, disorder=1.0)
+    rows = 10 + 3 * comm.size  # so that every rank has several subtrees
+    H = m.pieces(20 * rows) if name == "pieces" else m.lattice(14, rows, periodic=True)
     H = H if kind == "real" else m.with_flux(H)
     kept = resolvent_of(H, None, comm)().layout
     monkeypatch.setattr(layout, "GROUP", 500)
