@@ -128,14 +128,15 @@ def in_teams(count):
 @pytest.mark.parametrize("seed", range(12))
 def test_a_killed_run_continues_on_other_ranks_and_teams(tmp_path, seed):
     (ranks, teams), (other_ranks, other_teams) = CHANGES[seed % len(CHANGES)]
-    chance, files = random.Random(seed), 14
+    chance, latest = random.Random(seed), 10
     for attempt in range(8):
         folder, delay = tmp_path / f"attempt {attempt}", chance.uniform(0, 0.02)
-        writes = chance.randrange(max(files, 1))
-        files, killed = kill_run(in_teams(teams), folder, ranks, chance, writes, delay)
+        writes = chance.randint(2, latest)  # After two, the problem and some progress are there.
+        _, killed = kill_run(in_teams(teams), folder, ranks, chance, writes, delay)
         left = layout.names(folder)
         if killed and len(left) > 1 and layout.FINISHED not in left:
             break
+        latest = max(writes - 1, 2)
     else:
         pytest.fail("no run was killed between its first save and its end")
     assert not status(folder, thorough=True).damage
