@@ -24,7 +24,7 @@ ALWAYS_EXACT = (
     1024  # rows: a smaller matrix gets a probe for each row, which costs less than a look
 )
 MOST_COLOURS = 0.5  # of the rows: more colours gain too little over a probe for each row
-TEAM_ROWS = 25_000  # for each rank of a team: with fewer, the exchanges cost as much as the steps
+TEAM_ROWS = 60_000  # for each rank of a team: with fewer, the exchanges take much of a step
 
 # Rates
 GEMM = 42e9  # operations a second in large products
