@@ -299,7 +299,7 @@ def test_ldos(seed):
             assert_allclose(found, exact[f.order], atol=0.2 * NEAR / width, err_msg=method)
 
 
-@seeded(35, 23)
+@seeded(35, 49)
 def test_bands(seed, folder):
     p = Problem(seed, periodic=True)
     rng, near, A = p.rng, NEAR * p.dE, p.random_like(p.H[0])

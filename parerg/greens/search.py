@@ -33,6 +33,9 @@ ROOM_PER_STATE, ROOM_IN_BLOCKS = 4, 14
 CROWDED, PATIENCE = 0.15, 5
 # A shift lies this share of an interval from its middle, where symmetry may put an eigenvalue.
 ASIDE = 0.02 * np.sqrt(2)
+# A state that is so many half widths away is kept only if it is needed. All found vectors are
+# rotated together, and the rounding of a wall's energy would spoil the others.
+FAR_STATE = 1e4
 
 # Given the Ritz values in an interval, returns which of them are needed, and whether they suffice.
 Goal = Callable[[np.ndarray], tuple[np.ndarray, bool]]
@@ -167,6 +170,7 @@ class Search:
             self._aside += 1e-3 * width
             return
         taken = sharp | needed & (ritz.residuals <= self.allowed(ritz.energies))
+        taken &= needed | (abs(ritz.energies - shift) <= FAR_STATE * pencil.scale.half_width)
         V = np.hstack([known, lanczos.vectors(ritz.coefficients[:, taken])])
         del lanczos, known
         self.counts[shift] = factor.below
