@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import cached_property
+
 import numpy as np
 
 from parerg.linalg.chebyshev.recurrence import Recurrence
@@ -33,10 +36,20 @@ class Reach:
     Making one is collective, and so are its methods.
     """
 
-    def __init__(self, H: Rows, graph: ClumpGraph, steps: Recurrence, series: np.ndarray) -> None:
-        self.graph, self.comm, self.units = graph, H.comm, unit_vectors(H)
+    def __init__(
+        self, H: Rows, graph: Callable[[], ClumpGraph], steps: Recurrence, series: np.ndarray
+    ) -> None:
+        self._graph, self.comm, self.units = graph, H.comm, unit_vectors(H)
         self.columns = steps.apply(series, self.units)
-        self._weights = [np.bincount(graph.clump, abs(column) ** 2) for column in self.columns.T]
+
+    @cached_property
+    def graph(self) -> ClumpGraph:
+        """The graph of H's clumps, which `errors` does not need. Collective."""
+        return self._graph()
+
+    @cached_property
+    def _weights(self) -> list[np.ndarray]:
+        return [np.bincount(self.graph.clump, abs(column) ** 2) for column in self.columns.T]
 
     def rows_above(self, threshold: float) -> float:
         """Return the mean number of rows in the clumps where a column's norm passes `threshold`."""

@@ -167,7 +167,7 @@ class OrthogonalHamiltonian:
 
     def reach(self, bounds: tuple[float, float], series: np.ndarray, engine: str) -> Reach:
         """Return exact columns of a Chebyshev `series` of H. Collective."""
-        graph = self._kept("graph", (), lambda: ClumpGraph(self.H))
+        graph = partial(self._kept, "graph", (), lambda: ClumpGraph(self.H))
         columns = partial(Reach, self.H, graph, self.steps(bounds, engine), series)
         return self._kept("reach", (bounds, series.tobytes()), columns)
 
