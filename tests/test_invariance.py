@@ -27,6 +27,7 @@ SHIFTS = np.array([(0, 0, 0), (1, 0, 0), (-1, 0, 0), (0, 1, 0), (0, -1, 0)])
 
 
 def seeded(*quick):
+    """Runs a test for all seeds. `make test` takes the `quick` ones on 3, 1 and 2 ranks in turn."""
     return pytest.mark.parametrize("seed", seeds(quick, ALL))
 
 
@@ -355,7 +356,7 @@ def test_derivative(seed, folder):
         assert result.derivative(*changes) / f.unit == pytest.approx(exact, abs=NEAR * size)
 
 
-@seeded(35, 34)
+@seeded(None, 34)
 def test_self_consistent(seed):
     """With a repulsion, the free energy is convex in the populations, so the answer is unique."""
     p = Problem(seed)
@@ -384,7 +385,7 @@ def test_self_consistent(seed):
         assert_allclose(V, potential(q), atol=4 * U * (1e-6 + NEAR), rtol=0)
 
 
-@seeded(11, 37)
+@seeded(None, 37)
 def test_load_and_predict(seed, folder, comm):
     """The blocks of a periodic problem are summed, since Matrix Market has no lattice."""
     p = Problem(seed)
