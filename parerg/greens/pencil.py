@@ -214,7 +214,7 @@ class Pencil(Matrices):
 
 def check_room(analysis: Analysis, purpose: str) -> None:
     """Refuse a factor that no prediction has foreseen, if it does not fit. Collective."""
-    needs = analysis.comm.allgather(sum(analysis.layout.needs_to_solve.values()))
+    needs = analysis.comm.allgather(analysis.needs(solves=True))
     room = available(analysis.comm)
     for need, free, where in (
         (sum(needs), room.total, "in all"),

@@ -20,6 +20,9 @@ from parerg.parallel.runtime import MPI
 MEMORY_SHARE = 0.6
 # Fewer teams need less memory, so more are taken only if they are faster by this factor.
 GAIN = 1.05
+# Teams that take more than so many tasks each are larger than they need be. They are slow to
+# predict and seldom faster, and so they are looked at only if no others fit.
+FEWER = 6
 # A rank never needs more than this many bytes for each entry of its share of the factor and for
 # each row of the matrix. So most runs fit without the slow look at the fullest rank.
 AMPLE_PER_ENTRY, AMPLE_PER_ROW = 150, 200
@@ -87,17 +90,26 @@ def divide(demand: Demand, ranks: int, room: Memory, comm: MPI.Comm, teams: int 
     most = min(ranks, max(demand.tasks, 1))
     # For each size of a team, the most teams that the ranks and the tasks allow.
     counts = {min(teams, ranks)} if teams else {min(ranks // q, most) for q in range(1, ranks + 1)}
-    own = (demand.timed(ranks, count) for count in sorted(counts)[comm.rank :: comm.size])
+    likely = {count for count in counts if FEWER * count >= most}
+    for tried in filter(None, (likely, counts - likely)):
+        own = _fitting(demand, ranks, room, sorted(tried)[comm.rank :: comm.size])
+        if fitting := [one for part in comm.allgather(own) for one in part]:
+            fastest = min(one.seconds for one in fitting)
+            return min((one for one in fitting if one.seconds <= GAIN * fastest), key=_teams)
+    return demand.sized(ranks, demand.timed(ranks, min(counts), frugal=True))
+
+
+def _fitting(demand: Demand, ranks: int, room: Memory, counts: list[int]) -> list[Division]:
+    """Return the fastest few of these numbers of teams that fit in memory."""
     fitting: list[Division] = []
-    for one in sorted(own, key=lambda one: one.seconds):
+    for one in sorted(
+        (demand.timed(ranks, count) for count in counts), key=lambda one: one.seconds
+    ):
         if fitting and one.seconds > GAIN * fitting[0].seconds:
             break
         if (one := demand.sized(ranks, one, room)).most_bytes <= _allowed(room, ranks):
             fitting.append(one)
-    if fitting := [one for part in comm.allgather(fitting) for one in part]:
-        fastest = min(one.seconds for one in fitting)
-        return min((one for one in fitting if one.seconds <= GAIN * fastest), key=_teams)
-    return demand.sized(ranks, demand.timed(ranks, min(counts), frugal=True))
+    return fitting
 
 
 def _teams(division: Division) -> int:

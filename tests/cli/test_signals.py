@@ -71,6 +71,7 @@ time.sleep(0.6)
 def test_a_ctrl_c_that_a_library_swallows_still_ends_the_command(fate):
     run = python(f"""
 from parerg.cli import info, main
+signal.signal(signal.SIGINT, signal.default_int_handler)  # A background job starts without it.
 def run(args):
     try:
         signal.raise_signal(signal.SIGINT)

@@ -48,10 +48,6 @@ class Pulse:
         while self._meet(busy=False):
             pass
 
-    def beat(self) -> None:
-        """Call `tick` if it is time. Collective, for work outside the kernels."""
-        self._meet(busy=False)
-
     def wait(self, requests: list[MPI.Request]) -> bool:
         """Complete these requests inside `work`, and meet meanwhile. Return whether to stop.
 

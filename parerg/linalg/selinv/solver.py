@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from parerg.linalg.selinv import native
@@ -45,12 +43,6 @@ class Solver:
         """Return G(z) B."""
         return self._run(B)
 
-    def solve_imaginary(self, B: np.ndarray) -> np.ndarray:
-        """Return (G(z) - G(z)*) B / 2i. For real H, S and B that is Im G(z) B: a single solve."""
-        if self._resolvent.dtype.kind == "f":
-            return self._run(B, part=np.imag)
-        return (self._run(B) - self.solve_adjoint(B)) / 2j
-
     def solve_adjoint(self, B: np.ndarray) -> np.ndarray:
         """Return G(z)* B, where * is the adjoint."""
         return self._run(B.conj(), transposed=True).conj()
@@ -65,7 +57,6 @@ class Solver:
         B: np.ndarray,
         transposed: bool = False,
         whiten: bool = False,
-        part: Callable[[np.ndarray], np.ndarray] = np.asarray,
     ) -> np.ndarray:
         share, resolvent, columns = self._share, self._resolvent, B.shape[1]
         if resolvent.workspace.uses != self._use:
@@ -88,7 +79,7 @@ class Solver:
                 native.call(f"{self._kernel}_backward", fronts, forest, batch, vectors)
         PETSc.Log.logFlops(FLOPS * batch.work)
         batch.work = 0
-        X = np.ascontiguousarray(part(X[self._held]))
+        X = np.ascontiguousarray(X[self._held])
         result = np.empty(B.shape, X.dtype)
         self._rows.put(X, result)
         return result

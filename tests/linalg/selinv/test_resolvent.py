@@ -81,8 +81,8 @@ def check(resolvent, H, S, z, accuracy):
     B, mine = rng.normal(size=(n, 9)), slice(*pattern.cuts[pattern.comm.rank :][:2])
     solver = Solver(resolvent, z[0])
     adjoint = G[0].conj().T
-    solves = solver.solve, solver.solve_adjoint, solver.solve_imaginary
-    for solve, A in zip(solves, (G[0], adjoint, (G[0] - adjoint) / 2j), strict=True):
+    solves = solver.solve, solver.solve_adjoint
+    for solve, A in zip(solves, (G[0], adjoint), strict=True):
         for columns in (1, 9):
             X = joined(pattern.comm, solve(B[mine, :columns]))
             assert abs(X - A @ B[:, :columns]).max() < n * allowed
