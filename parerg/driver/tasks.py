@@ -120,7 +120,7 @@ def _demand(job: Job, count: int, reuse: Reuse) -> Demand:
         outside = SECONDS_PER_TASK + SECONDS_PER_ENTRY * work.nonzeros / (ranks // teams)
         return math.ceil(count / teams) * (work.seconds + outside)
 
-    def further(ranks: int, teams: int) -> float:
+    def further(ranks: int, teams: int, _work: Work) -> float:
         return (BYTES_PER_ENTRY * entries + BYTES_PER_ROW * job.n) / (ranks // teams)
 
     return Demand(ordering, sides, count, True, seconds, further)

@@ -43,9 +43,9 @@ class Division:
 class Demand:
     """What is to be done with the factors of one `ordering`, by at most `tasks` teams.
 
-    `seconds(ranks, teams, work)` is its time if each team can do that `work`, and `further(ranks,
-    teams)` the bytes that it needs on a rank beside the elimination's. `sides` is 1 for real
-    matrices and 2 for complex ones. If it `solves`, it keeps whole factors.
+    `seconds(ranks, teams, work)` is its time if each team can do that `work`, and `further`, of the
+    same arguments, the bytes that it needs on a rank beside the elimination's. `sides` is 1 for
+    real matrices and 2 for complex ones. If it `solves`, it keeps whole factors.
     """
 
     ordering: Ordering
@@ -53,7 +53,7 @@ class Demand:
     tasks: int
     solves: bool
     seconds: Callable[[int, int, Work], float]
-    further: Callable[[int, int], float]
+    further: Callable[[int, int, Work], float]
 
     def predicted(self, ranks: int, division: Division) -> Prediction:
         """Return the prediction for the smallest of the teams, which is the slowest and fullest."""
@@ -66,7 +66,8 @@ class Demand:
 
     def sized(self, ranks: int, division: Division, room: Memory | None = None) -> Division:
         """Return the division with its fullest rank's memory, or a quick bound if that fits."""
-        work, further = self.predicted(ranks, division), self.further(ranks, division.teams)
+        work = self.predicted(ranks, division)
+        further = self.further(ranks, division.teams, work)
         entries = (work.entries + 2 * work.nonzeros) / (ranks // division.teams)
         needs = AMPLE_PER_ENTRY * entries + AMPLE_PER_ROW * work.rows + 4 * work.nonzeros + further
         if room is None or needs > _allowed(room, ranks):

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
-from functools import partial
 
 from parerg.greens.pencils import orderings
 from parerg.greens.planning import Demand, Division, batches, divide
@@ -77,13 +76,16 @@ class _Model:
     tol: float
     states: int
 
+    def window(self, teams: int, work: Work) -> int:
+        return window_states(work, self.overlap, max(teams // self.channels, 1))
+
     def poles(self, window: int) -> int:
         gap = max(max(window, 0.5) / (self.rows * self.channels), math.sqrt(self.tol) / 10)
         return pole_count(gap, 1.0, 0.04 * math.sqrt(self.tol), 0.2 * self.tol)
 
     def seconds(self, ranks: int, teams: int, work: Work) -> float:
         sharing, held = max(teams // self.channels, 1), math.ceil(self.channels / teams)
-        window, probes = window_states(work, self.overlap, sharing), probes_of_a_team(work)
+        window, probes = self.window(teams, work), probes_of_a_team(work)
         likely = [self.poles(window) + more for more in MORE_POLES[: 1 + 2 * (teams > 1)]]
         poles = [math.ceil(count * self.channels / teams) for count in likely]
         passing = sum(batches(work, own) for own in poles) / len(poles)
@@ -97,7 +99,7 @@ class _Model:
         fixed = START + (entries + PER_SERIAL_ENTRY) * self.entries + meetings
         return fixed + counting + solving + passing * work.seconds
 
-    def further_bytes(self, ranks: int, teams: int, window: int = 0) -> float:
+    def further_bytes(self, ranks: int, teams: int, work: Work) -> float:
         size, held = ranks // teams, math.ceil(self.channels / teams) + (self.channels % teams > 0)
         held = min(held, self.channels)
         copies = BYTES_PER_ENTRY * self.channels / ranks + BYTES_PER_TEAM_ENTRY * held / size * (
@@ -105,7 +107,7 @@ class _Model:
         )
         # The elimination's own figure has the lists of one channel.
         copies += BYTES_PER_ENTRY * (held - 1) / size
-        states = max(window, self.states)
+        states = max(self.window(teams, work), self.states)
         vectors = BYTES_PER_ROW + BYTES_PER_VECTOR * (most_vectors(states) if states else 0)
         return self.sides * (copies * self.entries + vectors * self.rows / size) + BLAS_BYTES
 
@@ -154,10 +156,8 @@ def estimate(problem: Problem) -> Estimate:
     chosen = _division(problem, demand, model)
     # A run needs to know only whether it fits, for which the division's bound will do.
     if problem.planned_ranks or chosen.frugal or ranks == 1:
-        sharing = max(chosen.teams // model.channels, 1)
-        window = window_states(demand.predicted(ranks, chosen), model.overlap, sharing)
-        solves = bool(window or model.overlap or model.states)
-        exact = replace(demand, solves=solves, further=partial(model.further_bytes, window=window))
+        window = model.window(chosen.teams, demand.predicted(ranks, chosen))
+        exact = replace(demand, solves=bool(window or model.overlap or model.states))
         chosen = exact.sized(ranks, chosen, None if problem.planned_ranks else problem.room())
     useful = _useful_ranks(demand) if problem.planned_ranks and comm.rank == 0 else None
     own, useful = chosen.most_bytes, comm.bcast(useful)
