@@ -10,13 +10,13 @@ import os
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
+import subprocess
 import sys
 from functools import cache
 from typing import Any
 
 import numpy as np
 
-from benchmarks import small as small_problems
 from benchmarks import two_ranks
 from benchmarks.cases import MATERIALS
 from benchmarks.measure_one import measure
@@ -115,7 +115,8 @@ def auto() -> None:
 
 def small() -> None:
     """Small problems, against SciPy's `eigh`."""
-    print(small_problems.table(), flush=True)
+    # A process that has started MPI cannot run mpirun, so this one must not import them.
+    subprocess.run([sys.executable, "-m", "benchmarks.small"], check=True)
 
 
 def million() -> None:
