@@ -34,8 +34,7 @@ CHEAP_BATCH, CHEAP_WINDOW = 2e-3, 8
 # For each entry of the pattern: H, S and the sums, among all ranks and again in each team.
 BYTES_PER_ENTRY, BYTES_PER_TEAM_ENTRY = 34, 50
 BYTES_PER_ROW = 40  # Lanczos' vectors
-# For each row of a window's vector, beyond the memory of the sums, which are made after it.
-BYTES_PER_VECTOR = 50
+BYTES_PER_VECTOR = 8  # for each row of each vector that the window's search may hold
 BLAS_BYTES = 6e6  # the buffers that large products touch
 # More ranks gain little if twice as many are faster by less than this. No more are looked at.
 WORTH_DOUBLING, MOST_RANKS = 1.25, 2**13
