@@ -1,7 +1,6 @@
 """The tables of docs/performance.md. Run it on an idle machine with two cores or more.
 
     python -m benchmarks [cases] [phases] [variants] [parallel] [auto] [small] [million] [portable]
-                         [folded]
 
 The first six run by default. Every answer is checked.
 """
@@ -134,17 +133,7 @@ def portable() -> None:
         row(name, found, f"{Y:4.1f} Y, {ratio:.2f} times as long")
 
 
-def folded() -> None:
-    """The method `folded` on the four lattices, and its `petsc` engine on the chain."""
-    for name, method in [*((name, "folded") for name in LATTICES), (CHAIN, "folded/petsc")]:
-        found = measure(name, 1, method)
-        row(f"{name}, {method}", found, f"{found['seconds'] / yardstick(name):.0f} Y")
-
-
-PARTS = {
-    p.__name__: p
-    for p in (cases, phases, variants, parallel, auto, small, million, portable, folded)
-}
+PARTS = {p.__name__: p for p in (cases, phases, variants, parallel, auto, small, million, portable)}
 
 if __name__ == "__main__":
     if set(sys.argv[1:]) - set(PARTS):
