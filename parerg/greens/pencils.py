@@ -90,10 +90,9 @@ class Pencils:
     ) -> Pencil:
         """Return the unchecked pencil with these scales. It inherits the pivots of the last
         pencil of the same `name`, as a first guess."""
-        plain, orders = self.analysis(matrices), self._kept.orders
-        if name not in orders or orders[name].plain is not plain:
-            orders[name] = Orders(plain)
-        own = orders[name] = Orders(plain, orders[name].pivoted)
+        plain, last = self.analysis(matrices), self._kept.orders.get(name)
+        inherited = last.pivoted if last and last.plain is plain else None
+        own = self._kept.orders[name] = Orders(plain, inherited)
         return Pencil(matrices, own, self.workspace, self._pulse, scale, d)
 
     def analysis(self, matrices: Matrices) -> Analysis:
@@ -116,8 +115,8 @@ class Pencils:
         A `Reuse` shows that it belongs to a loop by being used a second time.
         """
         self._kept.uses += 1
-        held, free = self._ranks * self.workspace.nbytes, available(MPI.COMM_SELF).total
-        if self._kept.uses == 1 or held > KEPT_SHARE * free:
+        held = self._ranks * self.workspace.nbytes
+        if self._kept.uses == 1 or held > KEPT_SHARE * available(MPI.COMM_SELF).total:
             self.workspace.clear()
 
 

@@ -85,7 +85,8 @@ class _Model:
     def seconds(self, ranks: int, teams: int, work: Work) -> float:
         sharing, held = max(teams // self.channels, 1), math.ceil(self.channels / teams)
         window, probes = self.window(teams, work), probes_of_a_team(work)
-        likely = [self.poles(window) + more for more in MORE_POLES[: 1 + 2 * (teams > 1)]]
+        foreseen = self.poles(window)
+        likely = [foreseen + more for more in MORE_POLES] if teams > 1 else [foreseen]
         poles = [math.ceil(count * self.channels / teams) for count in likely]
         passing = sum(batches(work, own) for own in poles) / len(poles)
         rounds = max(SEARCH_BITS / math.log2(1 + probes * sharing), LEAST_ROUNDS)
